@@ -1,0 +1,124 @@
+"""Causal convolution and its inverse, on rows of shape ``(1 or series, time)``.
+
+Short rows are summed directly, which keeps tiny tails exact and positive. Long rows go through FFTs over
+doubling prefixes, so that the rounding of large late values cannot swamp small early ones.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_LONGEST_DIRECT = 128
+_FEW_ROWS = 48
+
+
+def convolve(first: Tensor, second: Tensor) -> Tensor:
+    """``out[i] = Σ_{k ≤ i} first[k] * second[i - k]``."""
+    return _Convolve.apply(first, second)
+
+
+def resolvent(weights: Tensor, live: Tensor | None = None) -> Tensor:
+    """The solution of ``x = δ + weights ∗ x``, with zeros where ``live`` is false."""
+    if live is not None:
+        weights = weights.expand(max(len(weights), len(live)), -1)
+    return _Resolvent.apply(weights, live)
+
+
+def _correlate(grad: Tensor, other: Tensor, rows: int) -> Tensor:
+    result = convolve(grad.flip(-1), other).flip(-1)
+    return result.sum(0, keepdim=True) if rows == 1 else result
+
+
+def _toeplitz(values: Tensor) -> Tensor:
+    """``out[row, i, j] = values[row, i - j]``, zero above the diagonal."""
+    length = values.shape[1]
+    return torch.nn.functional.pad(values, (length - 1, 0)).unfold(1, length, 1).flip(-1)
+
+
+def _convolve_directly(first: Tensor, second: Tensor) -> Tensor:
+    if len(first) > len(second):
+        first, second = second, first
+    if len(first) == 1:
+        return second @ _toeplitz(first)[0].T
+    if len(first) <= _FEW_ROWS:
+        return (_toeplitz(first) @ second[..., None])[..., 0]
+    first, second = first.T.contiguous(), second.T.contiguous()
+    result = first[0] * second
+    for lag, factor in enumerate(first.unbind()[1:], start=1):
+        result[lag:].addcmul_(second[:-lag], factor)
+    return result.T.contiguous()
+
+
+def _convolve(first: Tensor, second: Tensor) -> Tensor:
+    length = first.shape[1]
+    if length <= _LONGEST_DIRECT:
+        return _convolve_directly(first, second)
+    half = (length + 1) // 2
+    late = _cyclic(first, second, _fft_size(2 * length - half))[:, half:length]
+    return torch.cat([_convolve(first[:, :half], second[:, :half]), late], dim=1)
+
+
+def _cyclic(first: Tensor, second: Tensor, size: int) -> Tensor:
+    return torch.fft.irfft(torch.fft.rfft(first, size) * torch.fft.rfft(second, size), size)
+
+
+def _fft_size(least: int) -> int:
+    """The next size of the form 2ᵏ, 3·2ᵏ or 5·2ᵏ."""
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5))
+
+
+def _solve(weights: Tensor, live: Tensor | None) -> Tensor:
+    length = weights.shape[1]
+    if length <= _LONGEST_DIRECT:
+        result = _solve_directly(weights)
+    else:
+        # What the known first half sends into the second is a new input, which meets the same response.
+        half = (length + 1) // 2
+        early = _solve(weights[:, :half], None if live is None else live[:, :half])
+        size = _fft_size(length)
+        sent = _cyclic(weights, early, size)[:, half:length]
+        result = torch.cat([early, _cyclic(sent, early, size)[:, : length - half]], dim=1)
+    return result if live is None else torch.where(live, result, 0)
+
+
+def _solve_directly(weights: Tensor) -> Tensor:
+    if len(weights) <= _FEW_ROWS:
+        identity = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
+        return torch.linalg.solve_triangular(identity - _toeplitz(weights), identity[:, :1], upper=False)[..., 0]
+    gain = 1 / (1 - weights[:, 0])
+    scaled = weights.T.contiguous() * gain
+    result = torch.zeros_like(scaled)
+    result[0] = gain
+    for done, value in enumerate(result.unbind()[:-1], start=1):
+        result[done:].addcmul_(scaled[1 : len(scaled) - done + 1], value)
+    return result.T.contiguous()
+
+
+class _Convolve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, first: Tensor, second: Tensor) -> Tensor:
+        ctx.save_for_backward(first, second)
+        return _convolve(first, second).clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        first, second = ctx.saved_tensors
+        return (
+            _correlate(grad, second, len(first)) if ctx.needs_input_grad[0] else None,
+            _correlate(grad, first, len(second)) if ctx.needs_input_grad[1] else None,
+        )
+
+
+class _Resolvent(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, weights: Tensor, live: Tensor | None) -> Tensor:
+        result = _solve(weights, live).clone()
+        ctx.save_for_backward(result, live)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        result, live = ctx.saved_tensors
+        grad = grad if live is None else torch.where(live, grad, 0)
+        return _correlate(grad, convolve(result, result), len(result)), None

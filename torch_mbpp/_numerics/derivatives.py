@@ -1,0 +1,42 @@
+"""Per-row derivatives by autograd. Rows never interact, so one pass serves all of them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+
+@contextmanager
+def recording_gradients() -> Iterator[None]:
+    """Autograd on, also inside Lightning's validation and prediction loops."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def row_gradients(output: Tensor, inputs: Sequence[Tensor], create_graph: bool = False) -> Tensor:
+    """``d output[row] / d input[row]`` for each input: ``(inputs, rows)``."""
+    if not output.requires_grad:
+        return torch.zeros_like(torch.stack(list(inputs)))
+    gradients = torch.autograd.grad(
+        output.sum(), inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )
+    return torch.stack(gradients)
+
+
+def row_jacobian(output: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
+    """``d output[row, :] / d input[row]`` for each input.
+
+    A backward pass is linear in its seed, so differentiating it by the seed gives a column of the Jacobian.
+    Unlike forward mode, this works for any operation that a user's kernel may call.
+    """
+    if not output.requires_grad or not inputs:
+        return [torch.zeros_like(output) for _ in inputs]
+    seed = torch.zeros_like(output, requires_grad=True)
+    pulled = torch.autograd.grad(output, inputs, seed, create_graph=True, allow_unused=True)
+    return [
+        torch.autograd.grad(part.sum(), seed, retain_graph=True, materialize_grads=True)[0]
+        if part is not None and part.requires_grad
+        else torch.zeros_like(output)
+        for part in pulled
+    ]

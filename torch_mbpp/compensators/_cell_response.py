@@ -1,0 +1,78 @@
+"""The impulse response of any kernel, from a grid of cells.
+
+Each cell's events are spread evenly over it, which is second order; two grids are extrapolated to fourth.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._grid import Grid
+from torch_mbpp._numerics.convolution import convolve, resolvent
+from torch_mbpp._numerics.interpolation import STENCIL, interpolate
+from torch_mbpp._numerics.quadrature import gauss_rule
+from torch_mbpp.kernels import Kernel
+
+Resolvent = Callable[[Tensor, Tensor | None], Tensor]
+
+
+class CellResponse:
+    """``cells`` per interval of an even grid, or in all for an uneven one; the second grid has twice as many."""
+
+    def __init__(self, kernel: Kernel, grid: Grid, cells: int, solve: Resolvent = resolvent) -> None:
+        self.kernel, self.grid, self.cells = kernel, grid, cells
+        self.width = (grid.widths if grid.even else torch.where(grid.end > 0, grid.end, 1)) / cells
+        count = (grid.size if grid.even else 1) * cells + STENCIL
+        coarse, fine = (self._solve(self.width / split, count * split, split, solve) for split in (1, 2))
+        self.children, self.once, self.twice = ((4 * f[:, ::2] - c) / 3 for c, f in zip(coarse, fine, strict=True))
+
+    def at_edges(self, integrals: int) -> Tensor:
+        return (self.once if integrals == 1 else self.twice)[:, : self.grid.size * self.cells + 1 : self.cells]
+
+    def at(self, lags: Tensor, integrals: int) -> Tensor:
+        position = lags / self.width
+        # Later generations are smoother than the first, so only they are interpolated where the first is known.
+        if integrals == 0:
+            return self.kernel._density_at(lags) + interpolate(self.once - self.children, position, 1) / self.width
+        if integrals == 1 and self.kernel._has_integral:
+            return self.kernel._integral_at(lags) + interpolate(self.once - self.children, position)
+        return interpolate(self.once if integrals == 1 else self.twice, position)
+
+    def _solve(self, width: Tensor, count: int, split: int, solve: Resolvent) -> list[Tensor]:
+        """Φ, ∫h and ∫∫h at the cells' edges."""
+        mass, lean = cell_moments(self.kernel, width, count)
+        weights = mass - lean + torch.nn.functional.pad(lean[:, :-1], (1, 0))
+        live = None
+        if self.grid.even and self.grid.live is not None:
+            live = torch.arange(count, device=width.device) < (self.grid.end / width).round() + STENCIL * split
+        response = solve(weights, live)
+        after_step = (response.cumsum(1) - 1) * width
+        return [torch.nn.functional.pad(p.cumsum(1), (1, 0)) for p in (mass, convolve(response, mass), after_step)]
+
+
+def cell_moments(kernel: Kernel, width: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The kernel's mass in each cell, and that mass weighted by the position in the cell, from 0 to 1."""
+    near = min(count, 8)
+    rules = [
+        (0, 1, gauss_rule(5, width, halvings=30)),
+        (1, near, gauss_rule(8, width)),
+        (near, count, gauss_rule(3, width)),
+    ]
+    masses, leans = [], []
+    for first, last, (nodes, weights) in rules:
+        if first < last:
+            starts = torch.arange(first, last, dtype=width.dtype, device=width.device)
+            density = kernel._density_at(width[..., None] * (starts[:, None] + nodes))
+            masses.append(density @ weights * width)
+            leans.append(density @ (weights * nodes) * width)
+    if kernel._has_integral:
+        # Exact even where the density is infinite at 0.
+        masses[0] = kernel._integral_at(width)
+    return torch.cat(masses, dim=1), torch.cat(leans, dim=1)
+
+
+def finest_level(grid: Grid) -> int:
+    """How often the cells may be doubled before memory and time run away."""
+    return max(2, min(10, 17 - math.ceil(math.log2(grid.size)))) if grid.even else 11

@@ -1,0 +1,57 @@
+"""Methods in which each cell's count is its outside events plus a weighted sum of the cells' counts."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._grid import Grid
+from torch_mbpp._numerics.convolution import convolve, resolvent
+from torch_mbpp._sources import Source
+from torch_mbpp.compensators.base import Compensator
+
+
+class RecursiveCompensator(Compensator):
+    """A subclass says how many children an event of one interval has in another."""
+
+    def _transfer(self, targets: Tensor, origins: Tensor) -> Tensor:
+        """``(1 or series, targets, origins)``, from the edges of both."""
+        raise NotImplementedError
+
+    def _lag_weights(self, grid: Grid) -> Tensor:
+        """The same on even intervals, where only the lag matters."""
+        return self._transfer(grid.edges, grid.edges[:, :2])[..., 0]
+
+    def _continue(self, history: Tensor, past: Tensor, outside: Any, future: Tensor) -> Tensor:
+        """Run the recursion over the intervals ``future``, from the counts ``history`` on the intervals ``past``."""
+        inherited = (self._transfer(future, past) @ history[..., None])[..., 0]
+        return _solve(self._transfer(future, future), inherited + outside)
+
+    def _carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
+        return self._continue(surplus, past, 0, future.edges + start)
+
+
+class Recursion:
+    """Solves a recursive compensator on its cells."""
+
+    def __init__(self, method: RecursiveCompensator, cells: Grid) -> None:
+        self.cells = cells
+        if cells.even:
+            response = resolvent(method._lag_weights(cells), cells.live)
+            self.weights = torch.cat([response[:, :1] - 1, response[:, 1:]], dim=1)
+        else:
+            transfer = method._transfer(cells.edges, cells.edges)
+            self.weights = transfer if cells.live is None else transfer * cells.live[..., None]
+
+    def offspring(self, source: Source) -> Tensor:
+        outside = source.masses(self.cells)
+        if not self.cells.even:
+            return _solve(self.weights, (self.weights @ outside[..., None])[..., 0])
+        if getattr(source, "at_origin", False):
+            return self.weights * outside[:, :1]
+        return convolve(self.weights, outside)
+
+
+def _solve(transfer: Tensor, outside: Tensor) -> Tensor:
+    identity = torch.eye(transfer.shape[1], dtype=transfer.dtype, device=transfer.device)
+    return torch.linalg.solve_triangular(identity - transfer, outside[..., None], upper=False)[..., 0]

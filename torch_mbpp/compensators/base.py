@@ -1,0 +1,168 @@
+"""What all compensators share: the public calls, and the linearity of ξ in s."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._calls import at_times, on_intervals
+from torch_mbpp._grid import Grid
+from torch_mbpp._numerics.derivatives import row_gradients, row_jacobian
+from torch_mbpp._numerics.quadrature import gauss_rule
+from torch_mbpp._sources import Impulses, Source, Term, merge_counts, total_masses, total_rate, weighted_sum
+from torch_mbpp.errors import InputError
+from torch_mbpp.exogenous.base import Exogenous, require_exogenous
+from torch_mbpp.kernels import Kernel
+from torch_mbpp.parameters import Parametrised
+
+
+class Solver(Protocol):
+    """One kernel's response on one grid, to any source."""
+
+    def offspring(self, source: Source) -> Tensor:
+        """Expected descendants in each interval."""
+
+    def excitation(self, source: Source) -> Tensor:
+        """The endogenous intensity just before each edge."""
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Expected counts and their derivatives: ``d mean / d leaf[p] = Σ_q columns[q] * chain[q, p]``.
+
+    Attributes:
+        mean: ``(series, intervals)``.
+        columns: ``(quantities, series, intervals)``, derivatives by whatever the compensator finds cheapest.
+        chain: ``(quantities, leaves, series)``, or ``None`` if the quantities are the leaves.
+    """
+
+    mean: Tensor
+    columns: Tensor
+    chain: Tensor | None
+
+
+class Compensator(Parametrised):
+    """Base class of the methods that solve ξ = s + φ∗ξ. Calling one gives Ξ(t), the integral of ξ from 0."""
+
+    #: The method is itself a recursion on counts, with a kernel that means nothing outside it.
+    is_discrete: ClassVar[bool] = False
+
+    def __init__(self, kernel: Kernel, exogenous: Exogenous) -> None:
+        super().__init__()
+        if not isinstance(kernel, Kernel):
+            raise InputError(f"kernel must be a Kernel, such as ExponentialKernel(), not {type(kernel).__name__}.")
+        self.kernel = kernel
+        self.exogenous = require_exogenous(exogenous, "exogenous")
+        self._anchor = kernel._anchor.clone()
+        if (exogenous.dtype, exogenous.device) != (kernel.dtype, kernel.device):
+            raise InputError(
+                f"The kernel is {kernel.dtype} on {kernel.device}, but the exogenous function is {exogenous.dtype} on "
+                f"{exogenous.device}. Build the model first, then call .to() on all of it."
+            )
+
+    def forward(self, times: Any, endogenous: bool = False, **given: Any) -> Tensor:
+        """Ξ(t), the expected number of events in [0, t].
+
+        Args:
+            times: A scalar, ``(points,)`` or ``(series, points)``.
+            endogenous: Count only offspring.
+            given: ``rows``, ``parameters`` and ``drivers``, as in :meth:`given`.
+        """
+        view = self.given(**given)
+        return at_times(view, times, lambda g: torch.nn.functional.pad(view._counts(g, endogenous).cumsum(1), (1, 0)))
+
+    def counts(self, edges: Any, endogenous: bool = False, **given: Any) -> Tensor:
+        """The expected count in each interval, computed directly: differences of a large Ξ would lose the tail."""
+        view = self.given(**given)
+        return on_intervals(view, edges, lambda grid: view._counts(grid, endogenous))
+
+    def intensity(self, times: Any, endogenous: bool = False, **given: Any) -> Tensor:
+        """ξ(t), without the impulses of s, and without the effect of an impulse at exactly t."""
+        view = self.given(**given)
+        return at_times(view, times, lambda grid: view._intensity(grid, endogenous))
+
+    def _solver(self, grid: Grid) -> Solver:
+        raise NotImplementedError
+
+    def _terms(self, grid: Grid) -> list[Term]:
+        return self.exogenous._terms(grid)
+
+    def _counts(self, grid: Grid, endogenous: bool) -> Tensor:
+        terms = merge_counts(self._terms(grid), grid)
+        offspring = self._offspring(terms, grid).clamp_min(0)
+        return offspring if endogenous else offspring + total_masses(terms, grid)
+
+    def _intensity(self, grid: Grid, endogenous: bool) -> Tensor:
+        terms = merge_counts(self._terms(grid), grid)
+        excitation = self._excitation(terms, grid).clamp_min(0)
+        return excitation if endogenous else excitation + total_rate(terms, grid)
+
+    def _offspring(self, terms: list[Term], grid: Grid) -> Tensor:
+        solver = self._solver(grid)
+        return weighted_sum(terms, [solver.offspring(term.source) for term in terms])
+
+    def _excitation(self, terms: list[Term], grid: Grid) -> Tensor:
+        solver = self._solver(grid)
+        return weighted_sum(terms, [solver.excitation(term.source) for term in terms])
+
+    def _linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
+        """Derivatives by ``leaves``, of which the first ``kernel_leaves`` determine the kernel."""
+        terms = self._terms(grid)
+        shape = len(leaves[0]), grid.size
+        if len(leaves) == kernel_leaves or any(term.source.requires_grad for term in terms):
+            mean = self._counts(grid, endogenous).expand(shape)
+            return Linearisation(mean.detach(), torch.stack(row_jacobian(mean, leaves)), None)
+
+        # The weights enter linearly: their derivatives are the responses themselves.
+        solver = self._solver(grid)
+        fixed = [Term(term.weight.detach(), term.source) for term in terms]
+        responses = [solver.offspring(term.source) for term in terms]
+        by_kernel = row_jacobian(weighted_sum(fixed, responses).expand(shape), leaves[:kernel_leaves])
+        by_weight = [
+            (response.detach() + (0 if endogenous else term.source.masses(grid))).expand(shape)
+            for term, response in zip(terms, responses, strict=True)
+        ]
+        chain = chain_rule([*leaves[:kernel_leaves], *(term.weight for term in terms)], leaves)
+        return Linearisation(weighted_sum(fixed, by_weight), torch.stack(by_kernel + by_weight), chain)
+
+    def _kernel_mass(self, grid: Grid) -> Tensor:
+        """Direct offspring per event within the series, as this method counts them: ``(1 or series, 1)``."""
+        return self.kernel._integral_at(grid.end)
+
+    def _branching_ratio(self) -> Tensor:
+        return self.kernel.branching_ratio
+
+    def _at_level(self, level: int | None) -> Self:
+        """This method at one fixed resolution (``None``: a cheap one to search at), which reads nothing back."""
+        return self
+
+    def _needed_levels(self, grid: Grid) -> Tensor | None:
+        """Each series' resolution for the method's tolerance; 0 where the searching one suffices."""
+        return None
+
+    def _carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
+        """The descendants, after ``start``, of ``surplus`` events spread evenly over the intervals ``past``.
+
+        ``future`` counts time from ``start``. The surplus's children there are outside events to it.
+        """
+        # A short kernel's children come right after the start, so the first interval is graded.
+        first, first_weights = gauss_rule(3, past, halvings=12)
+        later, later_weights = gauss_rule(3, past)
+        starts, widths = future.edges[:, :-1, None], future.edges.diff()[..., None]
+        times = torch.cat([widths[:, 0] * first, (starts + widths * later)[:, 1:].flatten(1)], dim=1)
+        weights = torch.cat([widths[:, 0] * first_weights, (widths * later_weights)[:, 1:].flatten(1)], dim=1)
+        rates = surplus / past.diff()
+        jumps = torch.nn.functional.pad(rates, (1, 1)).diff()[..., None]
+        children = [
+            (self.kernel._integral_at((part + start)[..., None] - past[:, None]) @ jumps)[..., 0]
+            for part in times.split(8, dim=1)
+        ]
+        terms = [Term(past.new_ones(1, 1), Impulses(times, torch.cat(children, dim=1) * weights))]
+        return self._offspring(terms, future) + total_masses(terms, future)
+
+
+def chain_rule(quantities: Sequence[Tensor], leaves: Sequence[Tensor]) -> Tensor:
+    """``d quantity / d leaf`` for each row: ``(quantities, leaves, series)``."""
+    return torch.stack([row_gradients(quantity, leaves) for quantity in quantities])

@@ -1,0 +1,175 @@
+"""The exact solution for the exponential kernel, linear in the number of intervals.
+
+With φ = b·exp(−θt) and a = b − θ, the endogenous intensity obeys y′ = a·y + b·s.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._grid import Grid
+from torch_mbpp._numerics.exponentials import exp_curvature, exp_slope, phi, phi1
+from torch_mbpp._numerics.scan import delay, linear_scan, scan_in_place
+from torch_mbpp._sources import (
+    Counts,
+    Impulses,
+    Source,
+    Steps,
+    Term,
+    Waves,
+    locate,
+    pick,
+    total_by_interval,
+    weighted_sum,
+)
+from torch_mbpp._tensors import resize_time
+from torch_mbpp.compensators.base import Compensator, Linearisation, chain_rule
+from torch_mbpp.errors import InputError
+from torch_mbpp.exogenous import Exogenous
+from torch_mbpp.kernels import Kernel
+
+
+class ClosedFormCompensator(Compensator):
+    """``method="closed_form"``: exact for the exponential kernel on any intervals, also at and above κ = 1."""
+
+    def __init__(self, kernel: Kernel, exogenous: Exogenous) -> None:
+        super().__init__(kernel, exogenous)
+        if not self.applies_to(kernel, exogenous):
+            culprit = exogenous if kernel.is_exponential else kernel
+            raise InputError(f"{type(culprit).__name__} has no closed form. Use method='volterra'.")
+
+    @staticmethod
+    def applies_to(kernel: Kernel, exogenous: Exogenous) -> bool:
+        return kernel.is_exponential and exogenous.has_closed_form
+
+    def _solver(self, grid: Grid) -> "ExponentialSolver":
+        jump, decay = self.kernel._exponential(**self.kernel._columns())
+        return ExponentialSolver(jump - decay, jump, grid)
+
+    def _offspring(self, terms: list[Term], grid: Grid) -> Tensor:
+        solver = self._solver(grid)
+        return solver.collect(*solver.inject_all(terms))
+
+    def _carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
+        jump, decay = self.kernel._exponential(**self.kernel._columns())
+        remaining = torch.exp(-decay * (start - past[:, 1:]).clamp_min(0)) * phi1(-decay * past.diff())
+        state = (surplus * remaining).sum(1, keepdim=True)
+        return state * self._solver(future).offspring(Impulses(state.new_zeros(1, 1), state.new_ones(1, 1), True))
+
+    def _linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
+        terms = self._terms(grid)
+        if not (grid.even and all(_is_on_grid(term.source) for term in terms)):
+            return super()._linearise(grid, endogenous, leaves, kernel_leaves)
+        jump, decay = self.kernel._exponential(**self.kernel._columns())
+        growth, gain = (jump - decay) * grid.widths, jump * grid.widths
+        chain = chain_rule([growth, gain, *(term.weight for term in terms)], leaves)
+        with torch.no_grad():
+            rows = len(leaves[0])
+            mean, columns = _sensitivities(growth[:, 0].expand(rows), gain[:, 0], terms, grid.size, endogenous)
+        return Linearisation(mean.T, columns.permute(1, 2, 0), chain)
+
+
+class ExponentialSolver:
+    """Solves y′ = growth·y + jump·s from edge to edge."""
+
+    def __init__(self, growth: Tensor, jump: Tensor, grid: Grid) -> None:
+        self.growth, self.jump, self.grid = growth, jump, grid
+        self.widths = grid.without_padding(grid.widths)
+        self.exponent = growth * self.widths
+        self.phi1, self.phi2 = phi(self.exponent, 2)
+
+    def offspring(self, source: Source) -> Tensor:
+        return self.collect(*self._inject(source))
+
+    def excitation(self, source: Source) -> Tensor:
+        return self.jump * torch.nn.functional.pad(self._state(self._inject(source)[0]), (1, 0))
+
+    def inject_all(self, terms: list[Term]) -> tuple[Tensor, Tensor]:
+        left, born = zip(*(self._inject(term.source) for term in terms), strict=True)
+        return weighted_sum(terms, list(left)), weighted_sum(terms, list(born))
+
+    def collect(self, left: Tensor, born: Tensor) -> Tensor:
+        return self.jump * (delay(self._state(left)) * (self.widths * self.phi1) + born)
+
+    def _state(self, left: Tensor) -> Tensor:
+        return linear_scan(self.exponent.exp(), left)
+
+    def _inject(self, source: Source) -> tuple[Tensor, Tensor]:
+        """Per unit jump: what each interval's own input leaves in y at its end, and its offspring inside it."""
+        size = self.grid.size
+        match source:
+            case Counts():
+                return source.counts * self.phi1, source.counts * (self.widths * self.phi2)
+            case Impulses(at_origin=True) if self.grid.even:
+                left, born = self.exponent[:, :1].exp(), (self.widths * self.phi1)[:, :1]
+                return resize_time(source.sizes * left, size), resize_time(source.sizes * born, size)
+            case Impulses():
+                # An impulse on an edge starts the next interval, so it does not excite its own time.
+                index = locate(self.grid.edges, source.times, right=True).clamp_max(size - 1)
+                inside = source.times < self.grid.end
+                return self._to_interval_end(source.sizes * inside, 0, source.times, index)
+            case Steps():
+                starts, ends, rates, index = source.pieces(self.grid)
+                widths = torch.where(ends <= self.grid.end, ends - starts, 0)
+                first, second = phi(self.growth * widths, 2)
+                return self._to_interval_end(rates * widths * first, rates * widths**2 * second, ends, index)
+            case Waves():
+                at_start = source.coefficient * torch.exp(source.exponent * self.grid.edges[:, :-1]) * self.widths
+                pair = torch.broadcast_tensors(self.exponent + 0j, source.exponent * self.widths)
+                return (at_start * exp_slope(*pair)).real, (at_start * self.widths * exp_curvature(*pair)).real
+        raise InputError("An exogenous function that is known only by its rate needs method='volterra'.")
+
+    def _to_interval_end(self, state: Tensor, born: Tensor | int, at: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+        """Let states that arise at times ``at`` run on to the ends of their intervals."""
+        rest = (torch.minimum(pick(self.grid.edges[:, 1:], index), self.grid.end) - at).clamp_min(0)
+        exponent = self.growth * rest
+        return (
+            total_by_interval(state * exponent.exp(), index, self.grid.size),
+            total_by_interval(born + state * rest * phi1(exponent), index, self.grid.size),
+        )
+
+
+def _is_on_grid(source: Source) -> bool:
+    simple = isinstance(source, Counts) or (isinstance(source, Impulses) and source.at_origin)
+    return simple and not source.requires_grad
+
+
+def _sensitivities(z: Tensor, gain: Tensor, terms: list[Term], size: int, endogenous: bool) -> tuple[Tensor, Tensor]:
+    """The mean ``(time, series)`` and its derivatives ``(time, quantities, series)`` by z = aΔ, bΔ and each weight.
+
+    Time leads, so that each step of a scan is one contiguous operation.
+    """
+    decay, (p1, p2, p3) = z.exp(), phi(z, 3)
+    slope1, slope2 = p1 - p2, p2 - 2 * p3
+    columns = z.new_zeros(size, 2 + len(terms), len(z))
+    by_growth, by_gain, states = columns[:, 0], columns[:, 1], columns[:, 2:]
+    inputs: list[Tensor | None] = []
+    spread, state = torch.zeros_like(by_gain), torch.zeros_like(by_gain)
+    for term, own in zip(terms, states.unbind(1), strict=True):
+        if isinstance(term.source, Impulses):
+            own[0] = term.source.sizes[:, 0]
+            inputs.append(None)
+        elif isinstance(term.source, Counts):
+            inputs.append(counts := term.source.counts.T.contiguous())
+            torch.mul(counts[:-1], p1, out=own[1:])
+            spread.addcmul_(counts, term.weight[:, 0])
+    scan_in_place(decay[None], states)
+    for term, own in zip(terms, states.unbind(1), strict=True):
+        state.addcmul_(own, term.weight[:, 0])
+
+    torch.mul(state[:-1], decay, out=by_growth[1:]).addcmul_(spread[:-1], slope1)
+    scan_in_place(decay[None], by_growth)
+    by_growth.mul_(gain * p1).addcmul_(state, gain * slope1).addcmul_(spread, gain * slope2)
+    torch.mul(state, p1, out=by_gain).addcmul_(spread, p2)
+
+    mean = torch.mul(by_gain, gain, out=state) if endogenous else spread.addcmul_(by_gain, gain)
+    for term, own, counts in zip(terms, states.unbind(1), inputs, strict=True):
+        outside = None if endogenous or counts is not None else own[0].clone()
+        own.mul_(gain * p1)
+        if counts is not None:
+            own.addcmul_(counts, gain * p2 + (0 if endogenous else 1))
+        if outside is not None:
+            own[0] += outside
+            mean[0] += outside * term.weight[:, 0]
+    return mean, columns

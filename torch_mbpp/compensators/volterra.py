@@ -1,0 +1,52 @@
+"""The numerical method for any kernel and any exogenous function."""
+
+from torch import Tensor
+
+from torch_mbpp._grid import Grid
+from torch_mbpp.compensators._cell_response import CellResponse, finest_level
+from torch_mbpp.compensators._contour_response import ContourResponse
+from torch_mbpp.compensators._refinement import RefiningCompensator
+from torch_mbpp.compensators._superposition import Response
+from torch_mbpp.errors import InputError
+from torch_mbpp.exogenous import Exogenous
+from torch_mbpp.kernels import Kernel
+
+_CELLS_WHEN_UNEVEN = 64
+
+
+class VolterraCompensator(RefiningCompensator):
+    """``method="volterra"``: any kernel, any intervals, with the error controlled series by series.
+
+    Most kernels are solved on cells, to fourth order, and the cells are halved until the result settles.
+    A mixture of exponentials, such as the power law, needs no cells and is solved exactly however narrow it is.
+
+    Args:
+        kernel: Any kernel.
+        exogenous: Any exogenous function.
+        tolerance: The relative change between two resolutions at which a series is settled.
+        cells: Use this many cells per interval (and twice as many, to extrapolate) with no control of the error.
+    """
+
+    def __init__(self, kernel: Kernel, exogenous: Exogenous, tolerance: float = 1e-5, cells: int | None = None) -> None:
+        super().__init__(kernel, exogenous, tolerance)
+        if cells is not None and (not isinstance(cells, int) or cells < 1):
+            raise InputError(f"cells must be a whole number of at least 1, but got {cells!r}.")
+        self.cells = cells
+        self._level = None if cells is None else 0
+
+    @property
+    def _search_level(self) -> int:
+        return 0 if self.kernel.is_mixture or self.cells else 1
+
+    def _needed_levels(self, grid: Grid) -> Tensor | None:
+        return None if self.cells else super()._needed_levels(grid)
+
+    def _response(self, grid: Grid, level: int) -> Response:
+        if self.cells:
+            return CellResponse(self.kernel, grid, self.cells * (1 if grid.even else grid.size))
+        if self.kernel.is_mixture:
+            return ContourResponse(self.kernel, grid, level)
+        return CellResponse(self.kernel, grid, (1 if grid.even else _CELLS_WHEN_UNEVEN) << level)
+
+    def _finest_level(self, grid: Grid) -> int:
+        return 6 if self.kernel.is_mixture else finest_level(grid)

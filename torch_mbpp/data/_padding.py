@@ -1,0 +1,127 @@
+"""From a panel's ragged storage to a padded batch."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mbpp._grid import Grid
+from torch_mbpp._sources import Counts, Impulses, Observation, Steps
+from torch_mbpp.data._missing import fill_recent_mean
+from torch_mbpp.data._ragged import Ragged
+from torch_mbpp.data.batch import Batch, Future
+from torch_mbpp.errors import InputError
+
+if TYPE_CHECKING:
+    from torch_mbpp.data.panel import Panel
+
+
+def make_batch(panel: "Panel", rows: np.ndarray, train: int | None, horizon: int) -> Batch:
+    lengths = panel.lengths[rows] if train is None else np.minimum(panel.lengths[rows], train)
+    width = max(int(lengths.max()), 1)
+    counts = panel._counts.pad(rows, width + horizon)
+    edges = padded_edges(panel, rows, lengths + horizon, width + horizon)
+    position = np.arange(width + horizon)
+    training, needed = position < lengths[:, None], position < (lengths + horizon)[:, None]
+
+    drivers: dict[str, Observation] = {}
+    filled = np.zeros(counts.shape, dtype=np.int64)
+    mask = training & ~np.isnan(counts)
+    for name, driver in panel._drivers.items():
+        if not isinstance(driver, Ragged):
+            drivers[name] = take_driver(driver, rows)  # type: ignore[assignment]
+            _check_reach(panel, rows, name, drivers[name], np.take_along_axis(edges, (lengths + horizon)[:, None], 1))
+            continue
+        values = driver.pad(rows, width + horizon)
+        gaps = np.isnan(values) & needed
+        if gaps.any():
+            values = _fill(panel, rows, name, np.where(needed, values, np.nan), gaps, np.diff(edges))
+            # With no value at all there is nothing to fill from, so the series has no usable data.
+            mask &= ~(np.isnan(values) & needed).any(1, keepdims=True)
+            filled += gaps & ~np.isnan(values)
+        drivers[name] = Counts(torch.from_numpy(np.where(needed, np.nan_to_num(values), 0)), batched=True)
+
+    future = None
+    if horizon:
+        steps = lengths[:, None] + np.arange(horizon)
+        grid = Grid.of(torch.from_numpy(edges), torch.from_numpy(lengths + horizon))
+        observed = torch.from_numpy(np.take_along_axis(counts, steps, 1))
+        future = Future(observed, torch.from_numpy(steps), grid, drivers, _tensor((filled * ~training).sum(1)))
+        edges = padded_edges(panel, rows, lengths, width)
+    return Batch(
+        counts=_tensor(np.where(mask, counts, 0)[:, :width]),
+        mask=_tensor(mask[:, :width]),
+        lengths=_tensor(lengths),
+        rows=_tensor(rows),
+        grid=Grid.of(torch.from_numpy(edges), torch.from_numpy(lengths)),
+        drivers={name: _training_part(driver, training[:, :width]) for name, driver in drivers.items()},
+        filled=_tensor((filled * training).sum(1)),
+        weights=None if panel._weights is None else _tensor(panel._weights.pad(rows, width, 0.0)),
+        events=None if panel._events is None else _padded_events(panel._events, rows),
+        future=future,
+    )
+
+
+def padded_edges(panel: "Panel", rows: np.ndarray, lengths: np.ndarray, width: int) -> np.ndarray:
+    """Each series' own edges for ``lengths`` intervals, as far as it has them, then steps of the last width."""
+    position = np.arange(width + 1.0)
+    if panel._edges is None:
+        return np.tile(position, (len(rows), 1))
+    edges = panel._edges.pad(rows, width + 1)
+    last = np.minimum(panel._edges.lengths_of(rows) - 1, np.maximum(lengths, 1))[:, None]
+    end = np.take_along_axis(edges, last, 1)
+    step = np.where(last > 0, end - np.take_along_axis(edges, np.maximum(last - 1, 0), 1), 1)
+    # The mean width continues even intervals without adding up the rounding of one of them.
+    mean = (end - edges[:, :1]) / np.maximum(last, 1)
+    step = np.where(np.isclose(mean, step, rtol=1e-9, atol=0), mean, step)
+    return np.where(position <= last, edges, end + step * (position - last))
+
+
+def take_driver(driver: Ragged | Observation, rows: np.ndarray) -> Ragged | Observation:
+    if isinstance(driver, Ragged):
+        return driver if len(driver) == 1 else driver.take(rows)
+    return driver.take(torch.from_numpy(rows))
+
+
+def _tensor(array: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array))
+
+
+def _training_part(driver: Observation, training: np.ndarray) -> Observation:
+    if not isinstance(driver, Counts):
+        return driver
+    return Counts(driver.counts[:, : training.shape[1]] * _tensor(training), batched=True)
+
+
+def _padded_events(events: Ragged, rows: np.ndarray) -> Impulses:
+    times = events.pad(rows, max(1, int(events.lengths_of(rows).max())))
+    return Impulses(_tensor(np.nan_to_num(times)), _tensor(~np.isnan(times)).double())
+
+
+def _fill(
+    panel: "Panel", rows: np.ndarray, name: str, values: np.ndarray, gaps: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    if panel.missing_drivers == "error":
+        row, interval = np.argwhere(gaps)[0]
+        raise InputError(
+            f"Driver {name!r} of series {panel.ids[rows[row]]!r} has no value for interval {interval + 1}. "
+            "Supply it, or set missing_drivers to 'recent_mean' or 'zero'."
+        )
+    if panel.missing_drivers == "zero":
+        return np.nan_to_num(values)
+    gappy = gaps.any(1)
+    values[gappy] = fill_recent_mean(values[gappy], widths[gappy])
+    return values
+
+
+def _check_reach(panel: "Panel", rows: np.ndarray, name: str, driver: Observation, ends: np.ndarray) -> None:
+    """A driver on its own intervals says nothing about the time after them."""
+    if not isinstance(driver, Steps) or panel.missing_drivers == "zero":
+        return
+    reach = np.broadcast_to(driver.edges[:, -1].cpu().numpy(), len(rows))
+    for row in np.flatnonzero(reach < ends[:, 0] * (1 - 1e-12))[:1]:
+        raise InputError(
+            f"Driver {name!r} of series {panel.ids[rows[row]]!r} ends at time {reach[row]:g}, but is needed up to "
+            f"{ends[row, 0]:g}. Extend it, or set missing_drivers='zero' if there were no events after that."
+        )

@@ -1,0 +1,111 @@
+"""Padded, masked series: what losses, the fitter and Lightning work on."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._grid import Grid
+from torch_mbpp._sources import Impulses, Observation, pick
+
+
+class Batch:
+    """Series of different lengths, padded to one. :meth:`Panel.batch` makes them.
+
+    Everything here but ``future`` describes the training window alone, so no loss can see held-out counts.
+
+    Attributes:
+        counts: ``(series, intervals)``, 0 where ``mask`` is false.
+        mask: True where a count was observed: false on missing counts and on padding.
+        lengths: Each series' number of intervals.
+        rows: Each series' position in its panel; pass it as ``rows=`` to a model with per-series parameters.
+        drivers: Pass them as ``drivers=`` to a model.
+        weights: A weight for each count, or ``None``.
+        filled: How many missing driver values were filled in, per series.
+        future: The horizon, or ``None`` without one.
+    """
+
+    def __init__(
+        self,
+        counts: Tensor,
+        mask: Tensor,
+        lengths: Tensor,
+        rows: Tensor,
+        grid: Grid,
+        drivers: dict[str, Observation],
+        filled: Tensor,
+        weights: Tensor | None = None,
+        events: Impulses | None = None,
+        future: "Future | None" = None,
+    ) -> None:
+        self.counts, self.mask, self.lengths, self.rows = counts, mask, lengths, rows
+        self.drivers, self.filled, self.weights, self.future = drivers, filled, weights, future
+        self._grid, self._events = grid, events
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def edges(self) -> Tensor:
+        """``(1 or series, intervals + 1)``. On padding they go on in steps of the last width."""
+        return self._grid.edges[:, self._grid.lead :]
+
+    def take(self, rows: Tensor) -> Self:
+        """Some of the series, by their position in this batch."""
+        return _map(self, lambda tensor: tensor.index_select(0, rows), lambda part: part.take(rows))
+
+    def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
+        """On another device, and with counts and times in another precision."""
+        target, precision = torch.device(device), dtype or self.counts.dtype
+        return _map(self, lambda t: _move(t, target, precision), lambda part: part.to(target, precision))
+
+    def _without(self, *names: str) -> Self:
+        lean = copy.copy(self)
+        vars(lean).update(dict.fromkeys(names))
+        return lean
+
+
+class Future:
+    """The intervals after each series' training window.
+
+    Attributes:
+        observed: ``(series, horizon)``, NaN where the count is not known.
+        steps: The index of each step among the series' intervals, ``(series, horizon)``.
+        drivers: The drivers over the training window and the horizon together.
+        filled: How many missing driver values were filled in over the horizon, per series.
+    """
+
+    def __init__(
+        self, observed: Tensor, steps: Tensor, grid: Grid, drivers: dict[str, Observation], filled: Tensor
+    ) -> None:
+        self.observed, self.steps, self.drivers, self.filled = observed, steps, drivers, filled
+        self._grid = grid
+
+    @property
+    def edges(self) -> Tensor:
+        """``(series, horizon + 1)``."""
+        return pick(self._grid.edges, torch.cat([self.steps, self.steps[:, -1:] + 1], dim=1) + self._grid.lead)
+
+    def take(self, rows: Tensor) -> Self:
+        return _map(self, lambda tensor: tensor.index_select(0, rows), lambda part: part.take(rows))
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        return _map(self, lambda tensor: _move(tensor, device, dtype), lambda part: part.to(device, dtype))
+
+
+def _move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype)
+
+
+def _map(holder: Any, on_tensor: Callable[[Tensor], Tensor], on_part: Callable[[Any], Any]) -> Any:
+    result = copy.copy(holder)
+    for name, value in vars(holder).items():
+        if isinstance(value, Tensor):
+            setattr(result, name, on_tensor(value))
+        elif isinstance(value, dict):
+            setattr(result, name, {key: on_part(part) for key, part in value.items()})
+        elif value is not None:
+            setattr(result, name, on_part(value))
+    return result

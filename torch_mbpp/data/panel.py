@@ -1,0 +1,220 @@
+"""A collection of series with their intervals and drivers."""
+
+import copy
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from torch_mbpp._sources import Counts, Observation
+from torch_mbpp.data._missing import POLICIES, MissingPolicy
+from torch_mbpp.data._padding import make_batch, take_driver
+from torch_mbpp.data._ragged import Ragged
+from torch_mbpp.data.batch import Batch
+from torch_mbpp.data.timeline import Timeline
+from torch_mbpp.errors import InputError
+from torch_mbpp.exogenous import Exogenous
+from torch_mbpp.exogenous.observed import as_observation
+
+IMMIGRANTS = "immigrants"
+
+
+class Panel:
+    """One or many series of counts, of any lengths. They are stored unpadded, and padded batch by batch.
+
+    Args:
+        counts: One sequence, an array ``(series, intervals)`` or a list of sequences. NaN marks a missing count.
+        edges: The intervals' edges, shared or per series; unit intervals from 0 by default.
+            They may run on past the counts, to set the intervals of a forecast.
+        drivers: Observed inputs by name: counts on the same intervals, which may run on past ``counts`` and may hold
+            NaN, or an :class:`~torch_mbpp.LHPP` or :class:`~torch_mbpp.MultiImpulse` with times of its own.
+        immigrants: The process's own outside events, in the same forms. ``counts`` are then the offspring alone.
+        ids: A distinct name for each series; their positions by default.
+        weights: A weight for each count in the loss.
+        missing_drivers: What stands in for a missing driver value: ``"recent_mean"``, the mean rate of the last seven
+            observed intervals before it; ``"zero"``; or ``"error"``. Fits and forecasts report how many were filled.
+        timeline: Maps times to the stamps of the table that they came from.
+
+    Example:
+        >>> panel = Panel([[5, 3, 4], [9, float("nan")]], drivers={"shares": [[1, 0, 2], [4, 1]]}, ids=["a", "b"])
+        >>> panel.batch().mask.tolist()
+        [[True, True, True], [True, False, False]]
+    """
+
+    def __init__(
+        self,
+        counts: Any,
+        edges: Any = None,
+        *,
+        drivers: Mapping[str, Any] | None = None,
+        immigrants: Any = None,
+        ids: Sequence[Any] | None = None,
+        weights: Any = None,
+        missing_drivers: MissingPolicy = "recent_mean",
+        timeline: Timeline | None = None,
+    ) -> None:
+        self._counts = Ragged.of(counts, "counts")
+        if not len(self._counts):
+            raise InputError("counts holds no series. Give at least one.")
+        self.ids: list[str] = _checked_ids(ids, len(self._counts))
+        self._check_counts(self._counts, "counts")
+        if missing_drivers not in POLICIES:
+            raise InputError(f"missing_drivers must be one of {list(POLICIES)}, not {missing_drivers!r}.")
+        self.missing_drivers = missing_drivers
+        self.timeline = timeline or Timeline(np.zeros(len(self)))
+        self._edges = None if edges is None else self._checked_edges(edges)
+        self._weights = None if weights is None else self._alongside(weights, "weights")
+        if self._weights is not None:
+            bad = ~(np.isfinite(self._weights.values) & (self._weights.values >= 0))
+            self._weights.refuse(bad, "weights must be finite and not negative", "Use 0 to drop a count.", self.ids)
+        if IMMIGRANTS in (drivers or {}) and immigrants is not None:
+            raise InputError(f"A driver is called {IMMIGRANTS!r}, and immigrants= is given too. Rename the driver.")
+        self.separable = immigrants is not None
+        named = {**(drivers or {}), **({IMMIGRANTS: immigrants} if self.separable else {})}
+        self._drivers = {name: self._checked_driver(name, value) for name, value in named.items()}
+        self._events: Ragged | None = None
+
+    @classmethod
+    def from_events(cls, times: Any, end: Any, **options: Any) -> Self:
+        """Series of event times, each observed over [0, end].
+
+        Args:
+            times: One sequence of times, or a list of them, in any order.
+            end: When observation stopped: one time, or one per series.
+            options: ``drivers``, ``immigrants``, ``ids`` and ``timeline``, as for counts. A driver is an
+                :class:`~torch_mbpp.LHPP` or a :class:`~torch_mbpp.MultiImpulse`.
+        """
+        events = Ragged.of(times, "times")
+        ends = Ragged.of(end if np.ndim(end) else [end], "end").values
+        if len(ends) not in (1, len(events)):
+            raise InputError(f"end has {len(ends)} times for {len(events)} series. Give one each, or one for all.")
+        panel = cls(events.lengths[:, None], np.stack([np.zeros_like(ends), ends], axis=1), **options)
+        series = np.repeat(np.arange(len(events)), events.lengths)
+        inside = (events.values >= 0) & (events.values <= np.broadcast_to(ends, len(events))[series])
+        events.refuse(~inside, "times must lie between 0 and end", "Shift them, or raise end.", panel.ids)
+        falls = (np.diff(events.values) < 0) & (np.diff(series) == 0)
+        order = np.lexsort((events.values, series)) if falls.any() else slice(None)
+        panel._events = Ragged(events.values[order], events.offsets)
+        return panel
+
+    @property
+    def has_event_times(self) -> bool:
+        """Whether the series are event times rather than counts."""
+        return self._events is not None
+
+    def __len__(self) -> int:
+        return len(self._counts)
+
+    def __repr__(self) -> str:
+        shortest, longest = self.lengths.min(), self.lengths.max()
+        span = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
+        return f"Panel({len(self)} series of {span} intervals, drivers={self.driver_names})"
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Each series' number of intervals."""
+        return self._counts.lengths
+
+    @property
+    def driver_names(self) -> list[str]:
+        return list(self._drivers)
+
+    def batch(self, rows: Any = None, *, train: int | None = None, horizon: int = 0) -> Batch:
+        """Pad some series (by position; all by default) into a batch, in float64 on the CPU.
+
+        Args:
+            rows: The series to take.
+            train: Keep only the first so many intervals of each for training; a shorter series keeps all its own.
+            horizon: Describe so many intervals after them as the batch's ``future``.
+        """
+        check_window(train, horizon)
+        return make_batch(self, self._positions(rows), train, horizon)
+
+    def select(self, rows: Any) -> Self:
+        """A panel of some of the series, by position."""
+        index = self._positions(rows)
+        part = copy.copy(self)
+        part.ids, part.timeline = [self.ids[row] for row in index], self.timeline.take(index)
+        part._counts = self._counts.take(index)
+        part._edges, part._weights, part._events = (
+            r if r is None or len(r) == 1 else r.take(index) for r in (self._edges, self._weights, self._events)
+        )
+        part._drivers = {name: take_driver(driver, index) for name, driver in self._drivers.items()}
+        return part
+
+    def _workloads(self, train: int | None) -> np.ndarray:
+        """What each series adds to a batch's width."""
+        if self._events is not None:
+            return self._events.lengths
+        return self.lengths if train is None else np.minimum(self.lengths, train)
+
+    def _positions(self, rows: Any) -> np.ndarray:
+        if rows is None or isinstance(rows, slice):
+            index = np.arange(len(self))[slice(None) if rows is None else rows]
+        else:
+            index = np.asarray(rows.cpu() if hasattr(rows, "cpu") else rows)
+        if index.ndim != 1 or not len(index) or index.dtype.kind not in "iu":
+            raise InputError(f"rows must be a list of at least one position, not {rows!r}.")
+        if index.min() < 0 or index.max() >= len(self):
+            raise InputError(f"rows must lie in [0, {len(self)}), but run from {index.min()} to {index.max()}.")
+        return index.astype(np.int64)
+
+    def _check_counts(self, counts: Ragged, name: str) -> None:
+        bad = (counts.values < 0) | np.isinf(counts.values)
+        remedy = "Correct it, or mark it as missing with NaN."
+        counts.refuse(bad, f"{name} must be finite and not negative", remedy, self.ids)
+
+    def _alongside(self, data: Any, name: str, extra: int = 0) -> Ragged:
+        """Values that accompany the counts, shared or per series, at least as long as they are."""
+        ragged = Ragged.of(data, name)
+        self._check_rows(len(ragged), name)
+        have = ragged.lengths_of(np.arange(len(self)))
+        for row in np.flatnonzero(have < self.lengths + extra)[:1]:
+            raise InputError(
+                f"Series {self.ids[row]!r} has {self.lengths[row]} counts, so {name} needs at least "
+                f"{self.lengths[row] + extra} values, but has {have[row]}."
+            )
+        return ragged
+
+    def _check_rows(self, rows: int, name: str) -> None:
+        if rows not in (1, len(self)):
+            raise InputError(f"{name} has {rows} series, but counts has {len(self)}. Give one each, or one for all.")
+
+    def _checked_edges(self, data: Any) -> Ragged:
+        edges = self._alongside(data, "edges", extra=1)
+        bad = ~np.isfinite(edges.values) | (edges.values < 0)
+        edges.refuse(bad, "edges must be finite and not negative", "Shift them: a process starts at 0.", self.ids)
+        falls = np.diff(edges.values, prepend=-np.inf) <= 0
+        falls[edges.offsets[:-1]] = False
+        edges.refuse(falls, "edges must increase", "Sort them and remove repeats.", self.ids)
+        return edges
+
+    def _checked_driver(self, name: str, value: Any) -> Ragged | Observation:
+        label = name if name == IMMIGRANTS else f"driver {name!r}"
+        if isinstance(value, Exogenous | Observation):
+            seen = as_observation(value, label)
+            if not isinstance(seen, Counts):
+                self._check_rows(seen.rows, label)
+                return seen
+            value = seen.counts
+        counts = self._alongside(value, label)
+        self._check_counts(counts, label)
+        return counts
+
+
+def check_window(train: int | None, horizon: int) -> None:
+    if train is not None and (not isinstance(train, int | np.integer) or train < 1):
+        raise InputError(f"train must be a whole number of intervals, at least 1, but got {train!r}.")
+    if not isinstance(horizon, int | np.integer) or horizon < 0:
+        raise InputError(f"horizon must be a whole number of intervals, 0 or more, but got {horizon!r}.")
+
+
+def _checked_ids(ids: Sequence[Any] | None, count: int) -> list[str]:
+    names = [str(name) for name in (range(count) if ids is None else ids)]
+    if len(names) != count:
+        raise InputError(f"ids has {len(names)} names for {count} series. Give one each.")
+    if len(set(names)) < count:
+        name, times = Counter(names).most_common(1)[0]
+        raise InputError(f"ids must be distinct, but {name!r} comes {times} times. Rename or merge those series.")
+    return names

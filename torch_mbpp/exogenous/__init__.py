@@ -1,0 +1,22 @@
+"""Exogenous functions s: the rate of events that come from outside."""
+
+from torch_mbpp.exogenous.augmented import Augmented
+from torch_mbpp.exogenous.base import Exogenous, Scaled, Sum
+from torch_mbpp.exogenous.observed import LHPP, Driver, MultiImpulse
+from torch_mbpp.exogenous.parametric import Constant, Dassios, Function, Impulse, Rectangle, Sinusoid
+
+__all__ = [
+    "LHPP",
+    "Augmented",
+    "Constant",
+    "Dassios",
+    "Driver",
+    "Exogenous",
+    "Function",
+    "Impulse",
+    "MultiImpulse",
+    "Rectangle",
+    "Scaled",
+    "Sinusoid",
+    "Sum",
+]

@@ -1,0 +1,106 @@
+"""What every exogenous function can do, and how they add and scale."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._calls import at_times, on_intervals
+from torch_mbpp._grid import Grid
+from torch_mbpp._sources import Smooth, Source, Term, total_masses, total_rate
+from torch_mbpp.errors import InputError
+from torch_mbpp.parameters import Amplitude, Bounds, Domain, Parametrised
+
+
+class Exogenous(Parametrised):
+    """Base class of exogenous functions. A subclass declares ``domains`` and writes ``_rate``.
+
+    ``_rate`` receives times ``(1 or series, points)`` and each parameter by name, shaped to broadcast against them.
+    It should be smooth and not negative; build jumps from :class:`Rectangle` or :class:`LHPP`.
+    ``a + b`` is the sum of two exogenous functions, and ``2 * a`` a fixed multiple.
+
+    Example:
+        >>> import torch_mbpp as mb
+        >>> class Ramp(mb.Exogenous):
+        ...     domains = {"slope": mb.Amplitude()}
+        ...     def _rate(self, t, slope):
+        ...         return slope * t
+        >>> Ramp(slope=2.0).counts([0, 1, 2]).round(decimals=9).tolist()
+        [1.0, 3.0]
+    """
+
+    def forward(self, t: Any, **given: Any) -> Tensor:
+        """The rate s(t), without its impulses. ``t`` is a scalar, ``(points,)`` or ``(series, points)``."""
+        view = self.given(**given)
+        return at_times(view, t, lambda grid: total_rate(view._terms(grid), grid))
+
+    def counts(self, edges: Any, **given: Any) -> Tensor:
+        """The expected number of outside events in each interval, impulses included."""
+        view = self.given(**given)
+        return on_intervals(view, edges, lambda grid: total_masses(view._terms(grid), grid))
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether its MBPP under the exponential kernel is known exactly."""
+        parts = (part for part in self._tree() if isinstance(part, Exogenous))
+        return all(type(part)._terms is not Exogenous._terms for part in parts)
+
+    def __add__(self, other: "Exogenous") -> "Sum":
+        return Sum(self, other) if isinstance(other, Exogenous) else NotImplemented
+
+    def __mul__(self, factor: Any) -> "Scaled":
+        return Scaled(self, factor, frozen=["scale"])
+
+    __rmul__ = __mul__
+
+    def _rate(self, *args: Any, **kwargs: Any) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define _rate(self, t, {', '.join(self.domains)}).")
+
+    def _rate_at(self, times: Tensor) -> Tensor:
+        return self._rate(times, **self._columns()) * torch.ones_like(times)
+
+    def _terms(self, grid: Grid) -> list[Term]:
+        return [self._unweighted(Smooth(self))]
+
+    def _unweighted(self, source: Source) -> Term:
+        return Term(self._anchor.new_ones(1, 1), source)
+
+
+class Sum(Exogenous):
+    """The sum of exogenous functions, also written ``a + b``."""
+
+    def __init__(self, *parts: Exogenous) -> None:
+        super().__init__()
+        if not parts:
+            raise InputError("Sum needs at least one exogenous function.")
+        for index, part in enumerate(parts):
+            self.add_module(f"part_{index}", require_exogenous(part, "Each part of a Sum"))
+
+    def _terms(self, grid: Grid) -> list[Term]:
+        # Not children(), which would count a part that is added twice only once.
+        return [term for part in self._modules.values() if isinstance(part, Exogenous) for term in part._terms(grid)]
+
+
+class Scaled(Exogenous):
+    """An exogenous function times a learnable ``scale``; ``2 * a`` is the same with the scale frozen."""
+
+    domains: ClassVar[Mapping[str, Domain]] = {"scale": Amplitude()}
+
+    def __init__(
+        self, source: Exogenous, scale: Any = 1.0, *, frozen: Sequence[str] = (), bounds: Bounds | None = None
+    ) -> None:
+        super().__init__(scale=scale, frozen=frozen, bounds=bounds)
+        self.source = require_exogenous(source, "source")
+
+    def _terms(self, grid: Grid) -> list[Term]:
+        return [term.scaled(self._columns()["scale"]) for term in self.source._terms(grid)]
+
+
+def require_exogenous(value: Any, name: str) -> Exogenous:
+    if not isinstance(value, Exogenous):
+        raise InputError(
+            f"{name} must be an exogenous function, such as Constant or LHPP, not {type(value).__name__}. "
+            "Wrap any other module or function of time in Function(...)."
+        )
+    return value

@@ -1,0 +1,7 @@
+"""Fitting many small problems at once."""
+
+from torch_mbpp.fitting.api import fit
+from torch_mbpp.fitting.result import FitResult
+from torch_mbpp.fitting.status import STATUSES
+
+__all__ = ["STATUSES", "FitResult", "fit"]

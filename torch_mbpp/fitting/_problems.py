@@ -1,0 +1,61 @@
+"""A batch of series, or of groups of them, as problems for the optimiser."""
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._numerics.derivatives import recording_gradients
+from torch_mbpp.data import Batch
+from torch_mbpp.fitting._optimiser import Point
+from torch_mbpp.fitting._space import SearchSpace, Task
+
+# Series times intervals in one evaluation: on a CPU, few enough to stay in the cache.
+_CPU_ELEMENTS = 300_000
+_GPU_ELEMENTS = 8_000_000
+
+
+class BatchProblems:
+    """``members`` ``(problems, size)`` lists each problem's series, padded with −1."""
+
+    def __init__(self, task: Task, batch: Batch, members: Tensor, space: SearchSpace) -> None:
+        self.task, self.space, self.members = task, space, members
+        self.batch = batch._without("future", "rows", "filled")
+        self.low, self.high = space.low, space.high
+        self.rescale = space.scale_is_free and members.shape[1] == 1
+        length = batch.counts.shape[1] if batch._events is None else batch._events.times.shape[1]
+        budget = _CPU_ELEMENTS if task.device.type == "cpu" else _GPU_ELEMENTS
+        self.series_at_once = max(1, budget // length)
+
+    def step_limits(self, position: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
+        low = torch.maximum(self.low[:, owner] - position, -self.space.stride)
+        high = torch.minimum(self.high[:, owner] - position, self.space.stride)
+        # A kernel of no mass has no gradient in its shape. Approaching 0 by stages lets the shape adapt first.
+        staged = self.space.is_mass & (position > 1e-4)
+        return torch.where(staged, torch.maximum(low, -0.8 * position), low), high
+
+    def expand(self, position: Tensor, owner: Tensor) -> Point:
+        size = self.members.shape[1]
+        series = self.members[owner].flatten()
+        spread = position.repeat_interleave(size, dim=1), owner.repeat_interleave(size)
+        # Padding repeats a real member, which keeps its numbers finite.
+        real = torch.where(series < 0, self.members[spread[1], 0], series)
+        pieces = -(-len(series) // self.series_at_once)
+        parts = zip(spread[0].chunk(pieces, dim=1), spread[1].chunk(pieces), real.chunk(pieces), strict=True)
+        moved, *sums = (torch.cat(part, dim=-1) for part in zip(*(self._expand(*part) for part in parts), strict=True))
+        if size > 1:
+            moved = position
+            sums = [torch.where(series >= 0, part, 0).unflatten(-1, (-1, size)).sum(-1) for part in sums]
+        value, gradient, curvature = sums
+        usable = (value + gradient.sum(0) + curvature.sum(dim=(0, 1))).isfinite()
+        return Point(moved, torch.where(usable, value, torch.inf), gradient, curvature)
+
+    def _expand(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Tensor, ...]:
+        task, batch = self.task._view(series), self.batch._without("drivers").take(series)
+        with recording_gradients():
+            leaves = [coordinate.clone().requires_grad_() for coordinate in position]
+            task = task._view(values=self.space.natural(leaves, task, owner))
+            local = task.loss._expand(task.model, batch, leaves, self.space.kernel_count, self.rescale)
+        if local.scale is None:
+            return position, local.value, local.gradient, local.curvature
+        # The weights absorb the scale.
+        factor = torch.where(self.space.is_weight, local.scale, 1)
+        return position * factor, local.value, local.gradient / factor, local.curvature / factor / factor[:, None]

@@ -1,0 +1,36 @@
+"""The damped Newton step inside a box, for many small problems. Problems are the last dimension."""
+
+import torch
+from torch import Tensor
+
+
+def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low: Tensor, high: Tensor) -> Tensor:
+    """Nearly minimise ``g·d + d·(H + damping·diag H)·d / 2`` over ``low <= d <= high``.
+
+    A coordinate that would leave the box is pinned to its side, and the others are solved again.
+    """
+    diagonal = curvature.diagonal().T
+    identity = torch.eye(len(gradient), dtype=gradient.dtype, device=gradient.device)[..., None]
+    damped = curvature + identity * (damping * diagonal)
+    pinned = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (diagonal <= 0) | (low >= high)
+    step = torch.zeros_like(gradient)
+    for _ in range(3):
+        system = torch.where(pinned[:, None], identity, damped)
+        free = _solve(system, torch.where(pinned, step, -gradient))
+        step = torch.clamp(free, low, high)
+        pinned = pinned | (step != free)
+    return step
+
+
+def predicted_fall(gradient: Tensor, curvature: Tensor, step: Tensor) -> Tensor:
+    return -(step * (gradient + (curvature * step).sum(1) / 2)).sum(0)
+
+
+def _solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """Gauss–Jordan without pivoting, which damping makes safe. LAPACK would take each matrix on its own."""
+    system = torch.cat([matrix, right[:, None]], dim=1)
+    for column in range(len(right)):
+        row = system[column, column:] / system[column, column]
+        system[:, column:] -= system[:, column, None] * row
+        system[column, column:] = row
+    return system[:, -1]

@@ -1,0 +1,143 @@
+"""Fitting one batch. ``fit``, the Lightning module and the command line all come through here."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_mbpp.data import Batch
+from torch_mbpp.errors import InputError
+from torch_mbpp.fitting._optimiser import Minimum, minimise
+from torch_mbpp.fitting._problems import BatchProblems
+from torch_mbpp.fitting._space import SearchSpace, Task, free_coordinates
+from torch_mbpp.fitting.status import AT_BOUND, CONVERGED, FAILED, MAX_ITERATIONS, NO_DATA
+
+BATCH_SIZE = 8192
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A row per problem. Without a fit, amplitudes are as low as they may be and the loss is NaN."""
+
+    values: dict[str, Tensor]
+    loss: Tensor
+    status: Tensor
+    iterations: Tensor
+
+    @classmethod
+    def join(cls, parts: list["Solution"], rows: Tensor) -> "Solution":
+        """Put together parts that, end to end, hold the problems ``rows``."""
+        order = rows.argsort()
+        values = {name: torch.cat([part.values[name] for part in parts])[order] for name in parts[0].values}
+        columns = zip(*((part.loss, part.status, part.iterations) for part in parts), strict=True)
+        return cls(values, *(torch.cat(column)[order] for column in columns))
+
+    def to(self, device: torch.device | str) -> "Solution":
+        values = {name: value.to(device) for name, value in self.values.items()}
+        return Solution(values, self.loss.to(device), self.status.to(device), self.iterations.to(device))
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """The optimiser's settings; see :func:`~torch_mbpp.fit`."""
+
+    starts: int = 10
+    seed: int = 0
+    max_iterations: int = 200
+    tolerance: float = 1e-9
+    warm_start: bool = False
+    batch_size: int = BATCH_SIZE
+
+    def __post_init__(self) -> None:
+        for name, least in (("starts", 1), ("seed", 0), ("max_iterations", 1), ("batch_size", 1)):
+            value = getattr(self, name)
+            if not hasattr(value, "__index__") or value < least:
+                raise InputError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+        if not 0 < self.tolerance < 1:
+            raise InputError(f"tolerance must lie between 0 and 1, but got {self.tolerance!r}.")
+
+    def solve(self, task: Task, batch: Batch, members: Tensor | None = None) -> Solution:
+        """Fit each series, or each row of ``members``: positions in the batch, padded with −1.
+
+        ``task`` is in float64, and its per-series values line up with the batch.
+        """
+        if not free_coordinates(task):
+            raise InputError("Every parameter is frozen, so there is nothing to fit. Unfreeze at least one.")
+        batch = batch.to(task.device, torch.float64)
+        task.loss._check(task.model, batch)
+        task = task._view(drivers=batch.drivers)
+        if members is None:
+            members = torch.arange(len(batch), device=task.device)[:, None]
+        present = members >= 0
+        problem = torch.empty_like(batch.lengths)
+        problem[members[present]] = present.nonzero()[:, 0]
+        ends = torch.where(present, batch._grid.end[:, 0].expand(len(batch))[members], -1)
+        longest = members.gather(1, ends.argmax(1, keepdim=True))[:, 0]
+
+        with torch.no_grad():
+            space = SearchSpace(task, batch, problem, longest)
+            starts = space.starts(self.starts, self.seed, self.warm_start)
+            empty = torch.zeros_like(longest)
+            best = Minimum(starts[..., 0].clone(), space.events * torch.nan, empty, empty > 0)
+            self._improve(best, task, batch, members, space, None, starts, (space.events > 0).nonzero()[:, 0])
+            self._refine(best, task, batch, members, space, problem)
+
+            status = _status(best, space)
+            values = _values(best, status, task, space)
+            fitted = task._view(values={name: value[problem] for name, value in values.items()})
+            loss = space._by_problem(fitted.loss._objective(fitted.model, batch))
+        return Solution(values, torch.where(status < NO_DATA, loss, torch.nan), status, best.iterations)
+
+    def _improve(
+        self,
+        best: Minimum,
+        task: Task,
+        batch: Batch,
+        members: Tensor,
+        space: SearchSpace,
+        level: int | None,
+        starts: Tensor,
+        owners: Tensor,
+    ) -> None:
+        if not len(owners):
+            return
+        task = task._view()
+        task._modules["model"] = task.model._at_level(level)
+        problems = BatchProblems(task, batch, members, space)
+        problems.series_at_once = max(1, problems.series_at_once >> (level or 0))
+        found = minimise(problems, starts[:, owners], owners, self.max_iterations, self.tolerance)
+        best.position[:, owners], best.value[owners], best.settled[owners] = found.position, found.value, found.settled
+        best.iterations[owners] += found.iterations
+
+    def _refine(
+        self, best: Minimum, task: Task, batch: Batch, members: Tensor, space: SearchSpace, problem: Tensor
+    ) -> None:
+        """Fit again, on a finer grid, the problems whose kernels turned out too narrow for the searching one."""
+        values = _values(best, _status(best, space), task, space)
+        fitted = task._view(values={name: value[problem] for name, value in values.items()})
+        needed = fitted.model._needed_levels(batch._grid)
+        if needed is None:
+            return
+        levels = torch.zeros_like(best.iterations).scatter_reduce(0, problem, needed.expand(len(batch)), "amax")
+        levels = torch.where(best.value.isfinite(), levels, 0)
+        for level in levels[levels > 0].unique().tolist():
+            polisher = replace(self, tolerance=max(self.tolerance, 1e-7))
+            owners = (levels == level).nonzero()[:, 0]
+            polisher._improve(best, task, batch, members, space, level, best.position[..., None], owners)
+
+
+def _status(best: Minimum, space: SearchSpace) -> Tensor:
+    on_bound = ((best.position <= space.low + 1e-12) | (best.position >= space.high - 1e-12)).any(0)
+    status = torch.where(best.settled, torch.where(on_bound, AT_BOUND, CONVERGED), MAX_ITERATIONS)
+    return torch.where(space.events > 0, torch.where(best.value.isfinite(), status, FAILED), NO_DATA)
+
+
+def _values(best: Minimum, status: Tensor, task: Task, space: SearchSpace) -> dict[str, Tensor]:
+    owners = torch.arange(len(status), device=status.device)
+    natural = space.natural(list(best.position), task._view(space.longest), owners)
+    values = {}
+    for coordinate in space.coordinates:
+        placeholder = 0 if coordinate.is_amplitude else space._own[coordinate.name]
+        value = torch.where(status < NO_DATA, natural[coordinate.name], placeholder)
+        values[coordinate.name] = value.clamp(*coordinate.declaration.limits)
+    return values

@@ -1,0 +1,63 @@
+"""The paper's two scores. Forecasts and observations are ``(series, horizon)``, with NaN where none is known."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._tensors import as_rows
+from torch_mbpp.errors import InputError
+
+
+def ape(forecast: Any, observed: Any) -> Tensor:
+    """Absolute percentile error of each series' total, in points.
+
+    The forecast and the true total are both ranked among the true totals of the scored series, with mid-ranks.
+    So it says little about a handful of series. One with an incomplete horizon is not scored, and gets NaN.
+    """
+    predicted, actual = (part.sum(1) for part in _aligned(forecast, observed))
+    scored = ~(predicted.isnan() | actual.isnan())
+    scale = actual[scored].sort().values
+
+    def percentile(totals: Tensor) -> Tensor:
+        ranks = torch.searchsorted(scale, totals) + torch.searchsorted(scale, totals, right=True)
+        return 50 * ranks.to(totals.dtype) / len(scale)
+
+    return torch.where(scored, (percentile(predicted) - percentile(actual)).abs(), torch.nan)
+
+
+def smape(forecast: Any, observed: Any) -> Tensor:
+    """Each series' mean over its observed steps of 200·|F − A|/(F + A), which is 0 where both are 0."""
+    predicted, actual = _aligned(forecast, observed)
+    error = torch.where(predicted == actual, 0, 200 * (predicted - actual).abs() / (predicted + actual))
+    return torch.where(predicted.isinf() & ~actual.isnan(), 200, error).nanmean(1)
+
+
+def score(forecasts: Mapping[str, Tensor], observed: Tensor) -> dict[str, dict[str, float | None]]:
+    """The mean and median APE and sMAPE of each forecast, all on the same series, with their number.
+
+    APE needs at least two series; a score that cannot be computed is ``None``.
+    """
+    forecast_by_all = ~torch.stack(list(forecasts.values())).isnan().any(dim=(0, 2))
+    observed = torch.where(forecast_by_all[:, None], observed, torch.nan)
+    scores: dict[str, dict[str, float | None]] = {}
+    for name, forecast in forecasts.items():
+        scores[name] = {}
+        for metric, least in ((ape, 2), (smape, 1)):
+            values = metric(forecast, observed)
+            values = values[~values.isnan()]
+            enough = len(values) >= least
+            scores[name] |= {
+                f"{metric.__name__}_mean": values.mean().item() if enough else None,
+                f"{metric.__name__}_median": values.quantile(0.5).item() if enough else None,
+                f"{metric.__name__}_series": len(values) if enough else 0,
+            }
+    return scores
+
+
+def _aligned(forecast: Any, observed: Any) -> tuple[Tensor, Tensor]:
+    predicted, actual = as_rows(forecast, "forecast"), as_rows(observed, "observed")
+    if predicted.shape != actual.shape:
+        raise InputError(f"forecast has shape {tuple(predicted.shape)}, but observed has {tuple(actual.shape)}.")
+    return predicted, actual.to(predicted)

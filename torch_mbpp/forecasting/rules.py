@@ -1,0 +1,82 @@
+"""Continuing a fitted model past the observed counts."""
+
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._calls import series_sizes
+from torch_mbpp._grid import Grid
+from torch_mbpp._sources import pick, total_masses
+from torch_mbpp._tensors import common_rows
+from torch_mbpp.compensators import Compensator, LowerBoundCompensator
+from torch_mbpp.compensators._recursion import RecursiveCompensator
+from torch_mbpp.data.batch import Batch, Future
+from torch_mbpp.errors import InputError
+from torch_mbpp.processes import MBPP
+
+ForecastRule = Literal["model", "paper"]
+
+
+def fitted_counts(model: MBPP, batch: Batch, endogenous: bool = False) -> Tensor:
+    """The model's expected counts over a batch's training window, ``(series, intervals)``, and 0 on padding."""
+    grid = batch._grid.to(model.device, model.dtype)
+    mean = model.compensator._view(drivers=batch.drivers)._counts(grid, endogenous)
+    return grid.without_padding(mean)[:, grid.lead :].expand(len(batch), -1)
+
+
+def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous: bool = False) -> Tensor:
+    """Expected counts over a batch's horizon, ``(series, horizon)``, with gradients.
+
+    Where a training count is missing, the fitted one stands in for it.
+
+    Args:
+        model: With its per-series parameters lined up with the batch.
+        batch: Made with a ``horizon``.
+        rule: ``"model"`` continues the fitted compensator, and adds the descendants of each interval's surplus of
+            observed over fitted events. ``"paper"`` is the paper's rule, which moves every event to the end of its
+            interval. A HIP model always continues by its own recursion.
+        endogenous: The counts, and so the forecasts, are offspring alone.
+    """
+    check_rule(rule)
+    batch = batch.to(model.device, model.dtype)
+    future = batch.future
+    if future is None:
+        raise InputError("The batch has no horizon to forecast. Make it with panel.batch(horizon=...).")
+    method = model.compensator._view(drivers=future.drivers)
+    common_rows(**series_sizes(method), **{"the batch": len(batch)})
+
+    grid, past = future._grid, batch._grid
+    mean = method._counts(grid, endogenous).expand(len(batch), -1)
+    observed = torch.nn.functional.pad(batch.mask, (past.lead, 0))
+    counts = torch.nn.functional.pad(batch.counts, (past.lead, 0))
+    fitted = mean[:, : past.size]
+    if rule == "paper" and not method.is_discrete:
+        return _paper(method, past.without_padding(torch.where(observed, counts, fitted)), past, future, endogenous)
+
+    edges = _shared_if_equal(future.edges)
+    start = edges[:, :1]
+    correction = method._carry_over(
+        torch.where(observed, counts - fitted, 0), past.edges, Grid.of(edges - start), start
+    )
+    return (pick(mean, future.steps + grid.lead) + correction).clamp_min(0)
+
+
+def check_rule(rule: str) -> None:
+    if rule not in get_args(ForecastRule):
+        raise InputError(f"The forecast rule must be one of {list(get_args(ForecastRule))}, not {rule!r}.")
+
+
+def _paper(method: Compensator, history: Tensor, past: Grid, future: Future, endogenous: bool) -> Tensor:
+    grid = future._grid
+    outside = total_masses(method._terms(grid), grid)
+    if endogenous:
+        history = history + past.without_padding(outside[:, : past.size])
+    outside = pick(outside, future.steps + grid.lead)
+    recursion: RecursiveCompensator = LowerBoundCompensator(method.kernel, method.exogenous)
+    events = recursion._continue(history, past.edges, outside, _shared_if_equal(future.edges))
+    return (events - outside).clamp_min(0) if endogenous else events
+
+
+def _shared_if_equal(edges: Tensor) -> Tensor:
+    return edges[:1] if bool((edges == edges[:1]).all()) else edges

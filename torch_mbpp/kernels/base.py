@@ -1,0 +1,122 @@
+"""What every kernel can do, given no more than its parameters and its density."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._numerics.quadrature import gauss_rule
+from torch_mbpp._tensors import as_rows, as_tensor, common_rows, refuse
+from torch_mbpp.parameters import Parametrised
+
+_QUADRATURE_ELEMENTS = 4_000_000
+
+
+class Kernel(Parametrised):
+    """Base class of kernels. A subclass declares ``domains`` and writes ``_density``.
+
+    The hooks receive ages ``t > 0`` of shape ``(1 or series, points)`` and each parameter by name, shaped to
+    broadcast against them. ``_integral`` and ``_branching_ratio`` are optional: quadrature stands in for them.
+
+    Example:
+        >>> import torch_mbpp as mb
+        >>> class HalfNormal(mb.Kernel):
+        ...     domains = {"kappa": mb.Amplitude(), "width": mb.Positive(time_power=1)}
+        ...     def _density(self, t, kappa, width):
+        ...         return kappa * (2 / torch.pi) ** 0.5 / width * torch.exp(-0.5 * (t / width) ** 2)
+        >>> round(HalfNormal(kappa=0.7, width=2.0).branching_ratio.item(), 9)
+        0.7
+    """
+
+    #: The density is one exponential, given by ``_exponential``; the closed form applies.
+    is_exponential: ClassVar[bool] = False
+    #: The density is a positive mixture of exponentials, given by ``_mixture``; no grid is needed to solve it.
+    is_mixture: ClassVar[bool] = False
+    # Search ranges that replace the declared ones under a method that samples the kernel at whole lags.
+    _discrete_search: ClassVar[Mapping[str, tuple[float, float]]] = {}
+
+    def forward(self, t: Any) -> Tensor:
+        """The density."""
+        return self.density(t)
+
+    def density(self, t: Any) -> Tensor:
+        """φ(t), which is 0 for t ≤ 0. ``t`` is a scalar, ``(points,)`` or ``(series, points)``."""
+        return self._evaluate(self._density_at, t)
+
+    def integral(self, t: Any) -> Tensor:
+        """Φ(t), the expected number of an event's direct offspring up to age ``t``. Shapes as in :meth:`density`."""
+        return self._evaluate(self._integral_at, t)
+
+    @property
+    def branching_ratio(self) -> Tensor:
+        """Φ(∞), the expected number of an event's direct offspring: a scalar or ``(series,)``."""
+        ratio = self._branching_ratio(**self._columns())[:, 0]
+        return ratio if self._per_series else ratio[0]
+
+    # Each subclass names its own parameters in these hooks, so the base takes any.
+    def _density(self, *args: Any, **kwargs: Any) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define _density(self, t, {', '.join(self.domains)}).")
+
+    def _integral(self, *args: Any, **kwargs: Any) -> Tensor:
+        (t,) = args
+        nodes, weights = gauss_rule(6, t, panels=16, halvings=36)
+        rows = max(len(t), *(len(value) for value in kwargs.values()), 1)
+        parts = []
+        for part in t.split(max(1, _QUADRATURE_ELEMENTS // (rows * len(nodes))), dim=1):
+            density = self._density((part[..., None] * nodes).flatten(1), **kwargs)
+            parts.append(density.unflatten(1, (-1, len(nodes))) @ weights * part)
+        return torch.cat(parts, dim=1)
+
+    def _branching_ratio(self, *args: Any, **kwargs: Any) -> Tensor:
+        # The trapezoid rule in log time converges geometrically and needs no knowledge of the kernel's scale.
+        step, reach = 0.05, 60
+        ages = torch.arange(-reach, reach, step, dtype=torch.float64, device=self.device).exp()[None]
+        mass = self._density(ages, **{name: value.double() for name, value in kwargs.items()}) * ages
+        # A power of t may overflow at absurd ages where the exponential beside it has long been 0.
+        total = mass.nan_to_num(0.0, math.inf).sum(1, keepdim=True) * step
+        return total.to(self.dtype)
+
+    def _exponential(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        """``(jump, decay)`` of a density ``jump * exp(-decay * t)``."""
+        raise NotImplementedError
+
+    def _mixture(self, *args: Any, **kwargs: Any) -> Tensor:
+        """ρ(rate) of a density ``∫ ρ(rate) * exp(-rate * t) d log(rate)``."""
+        raise NotImplementedError
+
+    @property
+    def _per_series(self) -> bool:
+        return any(value.ndim for value in self._own_values().values())
+
+    @property
+    def _has_integral(self) -> bool:
+        return type(self)._integral is not Kernel._integral
+
+    def _density_at(self, t: Tensor) -> Tensor:
+        return self._causal(self._density, t)
+
+    def _integral_at(self, t: Tensor) -> Tensor:
+        return self._causal(self._integral, t)
+
+    def _tail(self, t: Tensor) -> Tensor:
+        """The mass beyond age ``t``."""
+        return (self._branching_ratio(**self._columns()) - self._integral_at(t)).clamp_min(0)
+
+    def _causal(self, hook: Callable[..., Tensor], t: Tensor) -> Tensor:
+        """Call a hook on ages ``(1 or series, ...)``, in their precision, with 0 where the age is not positive."""
+        ages = t.flatten(1)
+        born = ages > 0
+        values = torch.where(born, hook(torch.where(born, ages, 1), **self._columns(t.dtype)), 0)
+        return values.unflatten(1, t.shape[1:])
+
+    def _evaluate(self, function: Callable[[Tensor], Tensor], t: Any) -> Tensor:
+        times = as_tensor(t, "t").to(self.device, self.dtype)
+        refuse(~times.isfinite(), times, "t must be finite", "For the whole integral, read branching_ratio.")
+        rows = as_rows(torch.atleast_1d(times), "t")
+        common_rows(t=len(rows), **{name: len(value) for name, value in self._columns().items()})
+        values = function(rows)
+        if times.ndim == 0:
+            values = values[:, 0]
+        return values if times.ndim == 2 or self._per_series else values[0]

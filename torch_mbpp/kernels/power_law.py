@@ -1,0 +1,62 @@
+"""The power-law kernel."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_mbpp.kernels.base import Kernel
+from torch_mbpp.parameters import Amplitude, Bounds, Domain, Positive
+
+
+class PowerLawKernel(Kernel):
+    """φ(t) = κ(t + c)^−(1+θ), with branching ratio κ/(θc^θ): a long memory, usual for social media.
+
+    Args:
+        kappa: The amplitude, 0 or more. It is not the branching ratio.
+        theta: The exponent of the tail, above 0.
+        c: The age at which the decay sets in, above 0.
+        frozen: Parameters to hold fixed.
+        bounds: ``{name: (low, high)}``.
+    """
+
+    domains: ClassVar[Mapping[str, Domain]] = {
+        "kappa": Amplitude(),
+        "theta": Positive(search=(1e-4, 20.0), typical=(0.05, 20.0)),
+        "c": Positive(time_power=1, search=(0.02, 10.0), typical=(0.03, 1.0)),
+    }
+    is_mixture = True
+    # Sampled at whole lags, the kernel is harmless as c nears 0, and that is where many HIP fits lie.
+    _discrete_search: ClassVar[Mapping[str, tuple[float, float]]] = {"c": (1e-5, 100.0)}
+
+    def __init__(
+        self,
+        kappa: Any = 0.4,
+        theta: Any = 0.8,
+        c: Any = 1.0,
+        *,
+        frozen: Sequence[str] = (),
+        bounds: Bounds | None = None,
+    ) -> None:
+        super().__init__(kappa=kappa, theta=theta, c=c, frozen=frozen, bounds=bounds)
+
+    def _density(self, t: Tensor, kappa: Tensor, theta: Tensor, c: Tensor) -> Tensor:
+        return kappa * torch.exp(-(1 + theta) * torch.log(t + c))
+
+    def _integral(self, t: Tensor, kappa: Tensor, theta: Tensor, c: Tensor) -> Tensor:
+        return -self._branching_ratio(kappa, theta, c) * torch.expm1(-theta * torch.log1p(t / c))
+
+    def _branching_ratio(self, kappa: Tensor, theta: Tensor, c: Tensor) -> Tensor:
+        return kappa / theta * torch.exp(-theta * c.log())
+
+    def _tail(self, t: Tensor) -> Tensor:
+        # Directly: with a tiny c, the mass before t can be so large that the difference would be rounding.
+        kappa, theta, c = self._columns().values()
+        return self._branching_ratio(kappa, theta, c + t)
+
+    def _mixture(self, rate: Tensor, kappa: Tensor, theta: Tensor, c: Tensor) -> Tensor:
+        exponent = (1 + theta) * rate.log() - c * rate - torch.lgamma(1 + theta)
+        # Far below this, exp would return denormal numbers, which are a hundred times slower to compute with.
+        floor = -(1 + theta) * c.log() - 150
+        return kappa * torch.maximum(exponent, floor.detach()).exp()

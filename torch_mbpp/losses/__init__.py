@@ -1,0 +1,18 @@
+"""Criteria on counts, and the objectives that the fitter minimises."""
+
+from torch_mbpp.losses.bregman import BregmanLoss, EndogenousBregmanLoss
+from torch_mbpp.losses.criterion import CountLoss
+from torch_mbpp.losses.icll import EndogenousICLLLoss, ICLLLoss
+from torch_mbpp.losses.objective import Objective
+from torch_mbpp.losses.sse import EndogenousSSELoss, SSELoss
+
+__all__ = [
+    "BregmanLoss",
+    "CountLoss",
+    "EndogenousBregmanLoss",
+    "EndogenousICLLLoss",
+    "EndogenousSSELoss",
+    "ICLLLoss",
+    "Objective",
+    "SSELoss",
+]

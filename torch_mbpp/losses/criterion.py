@@ -1,0 +1,139 @@
+"""Losses that compare expected with observed counts, interval by interval."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._tensors import as_tensor, check_counts, refuse
+from torch_mbpp.errors import InputError
+from torch_mbpp.losses.objective import Expansion, Objective
+
+if TYPE_CHECKING:
+    from torch_mbpp.data import Batch
+
+Reduction = Literal["sum", "mean", "series", "none"]
+
+
+class CountLoss(Objective):
+    """Base class of criteria on counts.
+
+    Args:
+        reduction: ``"sum"``, as in the paper; ``"mean"``, the weighted mean over observed counts; ``"series"``, a sum
+            for each series; or ``"none"``.
+        eps: The least expected count that a logarithm or a quotient sees. It keeps the loss finite where the model
+            expects 0, as the endogenous lower bound does in its first cell.
+    """
+
+    def __init__(self, reduction: Reduction = "sum", eps: float = 1e-9, **parameters: Any) -> None:
+        super().__init__(**parameters)
+        if reduction not in get_args(Reduction):
+            raise InputError(f"reduction must be one of {list(get_args(Reduction))}, not {reduction!r}.")
+        if not 0 < eps < torch.inf:
+            raise InputError(f"eps must be above 0, but got {eps}.")
+        self.reduction, self.eps = reduction, eps
+
+    def forward(self, input: Tensor, target: Any, mask: Any = None, weight: Any = None) -> Tensor:
+        """Compare expected counts ``input`` with observed ones, both ``(..., intervals)``.
+
+        Args:
+            input: Expected counts. A single row is shared by all series of ``target``.
+            target: Observed counts. NaN marks a missing one, which is left out.
+            mask: True where a count takes part.
+            weight: A factor for each count's loss. Like ``mask``, it broadcasts against ``target``.
+        """
+        input = as_tensor(input, "input")
+        target = as_tensor(target, "target").to(input)
+        shared = input.shape[-1:] == target.shape[-1:] and input.shape[:-1].numel() == 1
+        if input.shape != target.shape and not shared:
+            raise InputError(
+                f"input has shape {tuple(input.shape)} but target has {tuple(target.shape)}. "
+                "They need one value per interval each, which is one fewer than there are edges."
+            )
+        kept = ~target.isnan() & (True if mask is None else _like(mask, target, "mask") != 0)
+        weights = torch.where(kept, 1.0 if weight is None else _like(weight, target, "weight"), 0).to(input.dtype)
+        target, input = torch.where(kept, target, 1), torch.where(kept, input, 1)
+        check_counts(target, "target")
+        refuse(~(weights >= 0) | weights.isinf(), weights, "weight must be finite and not negative", "Correct it.")
+        refuse(~(input >= 0), input, "input must be an expected count, 0 or more", "Check the model's parameters.")
+        losses = self._pointwise(input, target) * weights
+        if self.reduction == "none":
+            return losses
+        if self.reduction == "series":
+            return losses.sum(-1)
+        return losses.sum() / (weights.sum().clamp_min(self.eps) if self.reduction == "mean" else 1)
+
+    def _pointwise(self, mean: Tensor, counts: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _local(self, mean: Tensor, counts: Tensor) -> Tensor:
+        """The expected second derivative by the mean. A Bregman divergence's slope is this times mean − count."""
+        raise NotImplementedError
+
+    def _divergence(self, mean: Tensor, counts: Tensor) -> Tensor:
+        """The loss less its value at a perfect fit. A large constant would hide whether it still falls."""
+        return self._pointwise(mean, counts)
+
+    def _check(self, model: Any, batch: "Batch") -> None:
+        if not hasattr(model, "compensator") or not hasattr(model.compensator, "_counts"):
+            raise InputError(f"{type(self).__name__} needs expected counts, so an MBPP, not {type(model).__name__}.")
+
+    def _weights(self, batch: "Batch") -> Tensor:
+        weights = batch.mask.to(batch.counts.dtype)
+        return weights if batch.weights is None else weights * batch.weights
+
+    def _objective(self, model: Any, batch: "Batch") -> Tensor:
+        mean = model.compensator._counts(batch._grid, self.endogenous)[:, batch._grid.lead :]
+        losses = self._pointwise(torch.where(batch.mask, mean, 1), torch.where(batch.mask, batch.counts, 1))
+        return (losses * self._weights(batch)).sum(1)
+
+    def _expand(
+        self, model: Any, batch: "Batch", leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
+    ) -> Expansion:
+        """Fisher scoring, from the compensator's own derivatives."""
+        grid = batch._grid
+        linear = model.compensator._linearise(grid, self.endogenous, leaves, kernel_leaves)
+        with torch.no_grad():
+            mean, columns = linear.mean[:, grid.lead :], linear.columns[..., grid.lead :]
+            if grid.live is not None:
+                mean, columns = torch.where(batch.mask, mean, 1), torch.where(batch.mask, columns, 0)
+            # The memory layout of the mean decides that of every product below.
+            counts, weights = (torch.empty_like(mean).copy_(part) for part in (batch.counts, self._weights(batch)))
+            scale = None
+            if rescale:
+                pull = self._local(mean, counts).mul_(weights).mul_(mean)
+                scale = ((pull * counts).sum(1) / pull.mul_(mean).sum(1)).nan_to_num(1).clamp(1e-30, 1e30)
+                mean = mean * scale[:, None]
+            value = self._divergence(mean, counts).mul_(weights).sum(1)
+            information = self._local(mean, counts).mul_(weights)
+            gradient, curvature = _normal_equations(columns, information, mean - counts)
+            if linear.chain is not None:
+                gradient = (linear.chain * gradient[:, None]).sum(0)
+                half = (curvature[:, :, None] * linear.chain).sum(1)
+                curvature = (linear.chain[:, :, None] * half[:, None]).sum(0)
+            if scale is not None:
+                gradient, curvature = gradient * scale, curvature * scale**2
+        return Expansion(value, gradient, curvature, scale)
+
+
+def _normal_equations(columns: Tensor, information: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """JᵀWr and JᵀWJ for each series."""
+    count, rows = columns.shape[:2]
+    gradient, curvature = columns.new_empty(count, rows), columns.new_empty(count, count, rows)
+    weighted, product = torch.empty_like(residual), torch.empty_like(residual)
+    for first in range(count):
+        torch.mul(columns[first], information, out=weighted)
+        gradient[first] = torch.mul(weighted, residual, out=product).sum(1)
+        for second in range(first, count):
+            entry = torch.mul(weighted, columns[second], out=product).sum(1)
+            curvature[first, second] = curvature[second, first] = entry
+    return gradient, curvature
+
+
+def _like(value: Any, target: Tensor, name: str) -> Tensor:
+    tensor = as_tensor(value, name).to(target)
+    try:
+        return tensor.expand(target.shape)
+    except RuntimeError:
+        raise InputError(f"{name} has shape {tuple(tensor.shape)}, but target has {tuple(target.shape)}.") from None

@@ -1,0 +1,41 @@
+"""The interval-censored log-likelihood."""
+
+import torch
+from torch import Tensor
+
+from torch_mbpp.losses.criterion import CountLoss, Reduction
+
+
+class ICLLLoss(CountLoss):
+    """IC-LL = Σ (Ξᵢ − Cᵢ·log Ξᵢ), the negative Poisson log-likelihood of counts Cᵢ with means Ξᵢ.
+
+    Args:
+        reduction: As for :class:`CountLoss`.
+        eps: As for :class:`CountLoss`.
+        full: Add the constant Σ log Cᵢ!, which the paper leaves out.
+
+    Example:
+        >>> ICLLLoss()(torch.tensor([1.0, 1.0]), [3, float("nan")]).item()
+        1.0
+    """
+
+    def __init__(self, reduction: Reduction = "sum", eps: float = 1e-9, full: bool = False) -> None:
+        super().__init__(reduction, eps)
+        self.full = full
+
+    def _pointwise(self, mean: Tensor, counts: Tensor) -> Tensor:
+        loss = mean - counts * mean.clamp_min(self.eps).log()
+        return loss + torch.lgamma(counts + 1) if self.full else loss
+
+    def _divergence(self, mean: Tensor, counts: Tensor) -> Tensor:
+        mean = mean.clamp_min(self.eps)
+        return counts.clamp_min(1e-30).div_(mean).log_().sub_(1).mul_(counts).add_(mean)
+
+    def _local(self, mean: Tensor, counts: Tensor) -> Tensor:
+        return mean.clamp_min(self.eps).reciprocal_()
+
+
+class EndogenousICLLLoss(ICLLLoss):
+    """IC-LL of offspring counts. The fitter compares them with ``model(edges, endogenous=True)``; do the same."""
+
+    endogenous = True

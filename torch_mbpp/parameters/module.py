@@ -1,0 +1,307 @@
+"""The base of every module that has constrained parameters or takes values per call."""
+
+import copy
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_mbpp._tensors import as_tensor, refuse, take_rows
+from torch_mbpp.errors import InputError
+from torch_mbpp.parameters.domains import Domain, reflect
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A parameter's domain, narrowed by the user's bounds (``None`` where there is none)."""
+
+    domain: Domain
+    low: float | None = None
+    high: float | None = None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.domain.low if self.low is None else self.low, math.inf if self.high is None else self.high
+
+    def check(self, name: str, value: Tensor) -> None:
+        low, high = self.limits
+        closed = self.domain.includes_low or low > self.domain.low
+        bad = ~value.isfinite() | (value < low if closed else value <= low) | (value > high)
+        allowed = f"{'[' if closed else '('}{low:g}, {high:g}{')' if math.isinf(high) else ']'}"
+        refuse(bad, value, f"{name} must lie in {allowed}", "Choose a value in that range.")
+
+    def decode(self, raw: Tensor) -> Tensor:
+        low, high = self.domain.encode(torch.tensor(self.limits, dtype=torch.float64, device="cpu")).tolist()
+        value = self.domain.decode(reflect(raw, low, high))
+        if self.low is None and self.high is None:
+            return value
+        # Rounding in the round trip must not leave a value outside its bounds, nor cost it its gradient.
+        return value + (value.clamp(*self.limits) - value).detach()
+
+
+class Parametrised(nn.Module):
+    """A module whose parameters are declared in ``domains`` and then read and set by name, in natural units.
+
+    A parameter is a scalar, shared by all series, or a vector with one row per series. Optimisers see ``raw_<name>``.
+
+    Args:
+        frozen: Names of parameters that no optimiser may move.
+        bounds: ``{name: (low, high)}``, both included; ``None`` leaves a side as it is.
+        values: The value of each declared parameter.
+    """
+
+    domains: ClassVar[Mapping[str, Domain]] = {}
+    _anchor: Tensor
+
+    def __init__(self, *, frozen: Sequence[str] = (), bounds: Bounds | None = None, **values: Any) -> None:
+        super().__init__()
+        self._declarations: dict[str, Declaration] = {}
+        self._given: dict[str, Tensor] = {}
+        self._drivers: Mapping[str, Any] = {}
+        self._rows: Tensor | None = None
+        self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64, device="cpu"), persistent=False)
+        if values.keys() != self.domains.keys():
+            raise InputError(f"{type(self).__name__} takes the parameters {list(self.domains)}, not {list(values)}.")
+        for name, domain in self.domains.items():
+            self.declare(name, domain, values[name])
+        self._constrain(frozen, bounds)
+
+    def declare(self, name: str, domain: Domain, value: Any) -> None:
+        """Add a parameter that only this instance has."""
+        self._declarations[name] = Declaration(domain)
+        self._store(name, value)
+
+    def values(self) -> dict[str, Tensor]:
+        """Every parameter here and in submodules, in natural units. A name met again gets ``_2``, ``_3``, ..."""
+        return {name: owner._read(local) for name, (owner, local) in self._slots().items()}
+
+    def set(self, **values: Any) -> Self:
+        """Set parameters by name, in natural units."""
+        for name, value in values.items():
+            owner, local = self._slot(name)
+            owner._store(local, value)
+        return self
+
+    def freeze(self, *names: str) -> Self:
+        """Hold the named parameters (all, if none is named) at their values."""
+        return self._set_trainable(names, False)
+
+    def unfreeze(self, *names: str) -> Self:
+        """Let optimisers move the named parameters (all, if none is named)."""
+        return self._set_trainable(names, True)
+
+    def bound(self, name: str, low: float | None = None, high: float | None = None) -> Self:
+        """Keep a parameter within ``[low, high]``, under :func:`~torch_mbpp.fit` and torch optimisers alike."""
+        owner, local = self._slot(name)
+        declaration = replace(owner._declarations[local], low=low, high=high)
+        if not declaration.domain.low <= declaration.limits[0] < declaration.limits[1]:
+            raise InputError(
+                f"The bounds of {name} must satisfy {declaration.domain.low:g} <= low < high, but got ({low}, {high}). "
+                "To fix its value, freeze it."
+            )
+        value = owner._read(local).detach()
+        declaration.check(name, value)
+        owner._declarations[local] = declaration
+        owner._store(local, value)
+        return self
+
+    def per_series(self, count: int, *names: str) -> Self:
+        """Give the named parameters (all, if none is named) one row for each of ``count`` series."""
+        values = self.values()
+        for name in names or values:
+            self._slot(name)
+            if values[name].numel() not in (1, count):
+                raise InputError(f"{name} already has {len(values[name])} rows, so it cannot be given {count}.")
+            self.set(**{name: values[name].expand(count)})
+        return self
+
+    def given(
+        self,
+        *,
+        rows: Tensor | Sequence[int] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        drivers: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """A view of this module for one batch. It copies no tensor, so gradients reach the originals.
+
+        A model's calls take the same three arguments directly.
+
+        Args:
+            rows: For each series of the batch, its row of the per-series parameters. Rows may repeat.
+            parameters: Values to use instead of the module's own, such as a network's output: scalars or ``(series,)``.
+            drivers: Observed inputs by name: counts ``(series, intervals)`` on the intervals of the call, or an
+                :class:`~torch_mbpp.LHPP` or :class:`~torch_mbpp.MultiImpulse` that holds its own times.
+        """
+        values = {}
+        for name, value in (parameters or {}).items():
+            owner, local = self._slot(name)
+            values[name] = owner._checked(local, value).to(self.device, self.dtype)
+        return self._view(None if rows is None else self._checked_rows(rows), values, self._observe(drivers or {}))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._anchor.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._anchor.device
+
+    def extra_repr(self) -> str:
+        values = self._own_values()
+        return ", ".join(f"{k}=<{len(v)} rows>" if v.ndim else f"{k}={v.item():.6g}" for k, v in values.items())
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.__dict__.get("_declarations", ()):
+            return self._read(name)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_declarations", ()):
+            self._store(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def _view(
+        self,
+        rows: Tensor | None = None,
+        values: Mapping[str, Tensor] | None = None,
+        drivers: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """:meth:`given` without its checks, which would read from the device inside the fitter's loop."""
+        view = self._shallow_copy(rows, drivers or {}, {})
+        slots = view._slots() if values else {}
+        for name, value in (values or {}).items():
+            owner, local = slots[name]
+            owner._given[local] = value
+        return view
+
+    def _shallow_copy(self, rows: Tensor | None, drivers: Mapping[str, Any], seen: dict[int, Any]) -> Self:
+        if id(self) in seen:
+            return seen[id(self)]
+        view = seen[id(self)] = copy.copy(self)
+        state = view.__dict__
+        state["_given"], state["_drivers"] = dict(self._given), dict(self._drivers)
+        if rows is not None:
+            state["_rows"] = rows if self._rows is None else self._rows[rows]
+            state["_given"] = {name: _pick(value, rows) for name, value in self._given.items()}
+            state["_drivers"] = {name: driver.take(rows) for name, driver in self._drivers.items()}
+        state["_drivers"].update(drivers)
+        state["_modules"] = {
+            name: child._shallow_copy(rows, drivers, seen) if isinstance(child, Parametrised) else child
+            for name, child in self._modules.items()
+        }
+        return view
+
+    def _observe(self, drivers: Mapping[str, Any]) -> dict[str, Any]:
+        """Check each driver through the submodule that reads it."""
+        readers = {name: module for module in self._tree() for name in module._driver_names()}
+        for name in drivers.keys() - readers.keys():
+            raise InputError(
+                f"The model reads no driver called {name!r}; it reads {list(readers) or 'none'}. "
+                f"Name it when you build the exogenous function, as in Augmented(drivers=[{name!r}])."
+            )
+        return {name: readers[name]._as_observation(name, value) for name, value in drivers.items()}
+
+    def _driver_names(self) -> tuple[str, ...]:
+        return ()
+
+    def _observed_rows(self) -> dict[str, int]:
+        """The number of series in each observed input of this module that has a series dimension."""
+        return {}
+
+    def _tree(self) -> Iterator["Parametrised"]:
+        yield self
+        for child in self._modules.values():
+            if isinstance(child, Parametrised):
+                yield from child._tree()
+
+    def _slots(self) -> dict[str, tuple["Parametrised", str]]:
+        slots: dict[str, tuple[Parametrised, str]] = {}
+        for owner in dict.fromkeys(self._tree()):
+            for local in owner._declarations:
+                name, copies = local, 1
+                while name in slots:
+                    copies += 1
+                    name = f"{local}_{copies}"
+                slots[name] = owner, local
+        return slots
+
+    def _slot(self, name: str) -> tuple["Parametrised", str]:
+        slots = self._slots()
+        if name not in slots:
+            raise InputError(f"{type(self).__name__} has no parameter {name!r}. Its parameters are {list(slots)}.")
+        return slots[name]
+
+    def _raw(self, name: str) -> nn.Parameter:
+        return getattr(self, f"raw_{name}")
+
+    def _read(self, name: str) -> Tensor:
+        if name in self._given:
+            return self._given[name]
+        return self._declarations[name].decode(_pick(self._raw(name), self._rows))
+
+    def _own_values(self) -> dict[str, Tensor]:
+        return {name: self._read(name) for name in self._declarations}
+
+    def _columns(self, dtype: torch.dtype | None = None) -> dict[str, Tensor]:
+        """The module's own parameters as ``(1 or series, 1)``, to broadcast against times."""
+        return {name: value.reshape(-1, 1).to(dtype or self.dtype) for name, value in self._own_values().items()}
+
+    def _checked(self, name: str, value: Any) -> Tensor:
+        tensor = as_tensor(value, name)
+        if tensor.ndim > 1:
+            raise InputError(f"{name} must be a scalar or have shape (series,), not {tuple(tensor.shape)}.")
+        self._declarations[name].check(name, tensor)
+        return tensor
+
+    def _checked_rows(self, rows: Tensor | Sequence[int]) -> Tensor:
+        index = torch.as_tensor(rows, device=self.device)
+        if index.ndim != 1 or index.is_floating_point() or index.dtype == torch.bool:
+            raise InputError(f"rows must be a vector of integers, not {index.dtype} of shape {tuple(index.shape)}.")
+        for name, value in self.values().items():
+            if value.numel() > 1:
+                bad = (index < 0) | (index >= len(value))
+                refuse(bad, index, f"rows must lie in [0, {len(value)})", f"That is how many rows {name} has.")
+        return index.long()
+
+    def _store(self, name: str, value: Any) -> None:
+        if name in self._given or self._rows is not None:
+            raise InputError(f"Cannot set {name} on a view made by given(). Set it on the module itself.")
+        natural = self._checked(name, value).detach().double()
+        raw = self._declarations[name].domain.encode(natural).to(self.device, self.dtype, copy=True)
+        old = self._parameters.get(f"raw_{name}")
+        if old is not None and old.shape == raw.shape:
+            old.data.copy_(raw)
+        else:
+            self.register_parameter(f"raw_{name}", nn.Parameter(raw, old is None or old.requires_grad))
+
+    def _constrain(self, frozen: Sequence[str], bounds: Bounds | None) -> None:
+        for name, (low, high) in (bounds or {}).items():
+            self.bound(name, low, high)
+        if frozen:
+            self.freeze(*([frozen] if isinstance(frozen, str) else frozen))
+
+    def _set_trainable(self, names: Sequence[str], trainable: bool) -> Self:
+        for name in names or list(self._slots()):
+            owner, local = self._slot(name)
+            owner._raw(local).requires_grad_(trainable)
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # A newly built model has scalars; a fitted one is saved with a row per series.
+        for name in self._declarations:
+            raw, saved = self._raw(name), state_dict.get(f"{prefix}raw_{name}")
+            if saved is not None and raw.ndim == 0 and saved.ndim == 1:
+                self.register_parameter(f"raw_{name}", nn.Parameter(raw.new_empty(saved.shape), raw.requires_grad))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _pick(value: Tensor, rows: Tensor | None) -> Tensor:
+    if rows is None or value.ndim == 0:
+        return value
+    return take_rows(value, rows).expand(len(rows))
