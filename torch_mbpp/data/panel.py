@@ -36,6 +36,9 @@ class Panel:
             observed intervals before it; ``"zero"``; or ``"error"``. Fits and forecasts report how many were filled.
         timeline: Maps times to the stamps of the table that they came from.
 
+    Attributes:
+        description: One line on how the data were read. Readers set it.
+
     Example:
         >>> panel = Panel([[5, 3, 4], [9, float("nan")]], drivers={"shares": [[1, 0, 2], [4, 1]]}, ids=["a", "b"])
         >>> panel.batch().mask.tolist()
@@ -74,6 +77,7 @@ class Panel:
         named = {**(drivers or {}), **({IMMIGRANTS: immigrants} if self.separable else {})}
         self._drivers = {name: self._checked_driver(name, value) for name, value in named.items()}
         self._events: Ragged | None = None
+        self.description: str = ""
 
     @classmethod
     def from_events(cls, times: Any, end: Any, **options: Any) -> Self:

@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference values and real data, which are kept outside the repository."""
+    name = os.environ.get("MBPP_SHARED")
+    if not name:
+        pytest.skip("Set MBPP_SHARED to the folder that holds reference/ and data/.")
+    if not Path(name).is_dir():
+        pytest.fail(f"MBPP_SHARED is {name!r}, which is not a folder. Correct it, or unset it to skip these tests.")
+    return Path(name)
