@@ -53,7 +53,12 @@ def read_active(
                 f"{path} holds no {name}: no record has values for {_DRIVERS[name]!r}. Use another driver."
             )
     timeline = Timeline(np.zeros(len(ids)), unit_name="day")
-    return Panel(views, drivers=inputs, ids=ids, missing_drivers=missing_drivers, timeline=timeline)
+    panel = Panel(views, drivers=inputs, ids=ids, missing_drivers=missing_drivers, timeline=timeline)
+    panel.description = (
+        f"Read {path.name} as ACTIVE: daily views of {len(ids):,} videos, {panel.lengths.min()} to "
+        f"{panel.lengths.max()} days each, driven by {' and '.join(names) or 'nothing'}."
+    )
+    return panel
 
 
 def is_active_file(path: str | Path) -> bool:

@@ -1,0 +1,101 @@
+"""The ``Trainer`` of a command: quiet, on CUDA or the CPU, with a checkpoint after every step."""
+
+import inspect
+import logging
+import shutil
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jsonargparse
+import lightning
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.callbacks import Callback, Checkpoint
+from lightning.pytorch.loggers import CSVLogger
+
+from torch_mbpp.errors import InputError
+from torch_mbpp.fitting._setup import default_device
+from torch_mbpp.reporting.folder import RunFolder
+
+
+class _PassOnInterrupt(Callback):
+    """Lightning answers Ctrl-C with a bare exit code of 1, which would read as bad input."""
+
+    def on_exception(self, trainer: lightning.Trainer, module: Any, exception: BaseException) -> None:
+        if isinstance(exception, KeyboardInterrupt):
+            raise exception
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Without Lightning's tips, banners and advice on data loaders."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        for advice in ("LeafSpec", "Checkpoint directory", "Experiment logs directory", "across ranks is zero"):
+            warnings.filterwarnings("ignore", f".*{advice}")
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def make_trainer(folder: RunFolder, overrides: dict[str, Any], *callbacks: Callback, **own: Any) -> lightning.Trainer:
+    defaults = {
+        "accelerator": default_device().type,
+        "devices": 1,
+        "default_root_dir": folder.work,
+        "logger": CSVLogger(folder.work, name="log", version=""),
+        "log_every_n_steps": 1,
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+        "enable_progress_bar": sys.stdout.isatty(),
+    }
+    arguments = defaults | own | _instantiate(overrides)
+    extra = arguments.get("callbacks") or []
+    arguments["callbacks"] = [_PassOnInterrupt(), *callbacks, *(extra if isinstance(extra, list) else [extra])]
+    try:
+        return lightning.Trainer(**arguments)
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise InputError(f"Lightning refuses the trainer settings {overrides}: {error}") from None
+
+
+class CheckpointEveryBatch(Checkpoint):
+    """Lightning's own saving may copy across file systems, which a kill would leave half done. This renames."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self.path = folder.checkpoint
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *step: Any, **named: Any) -> None:
+        partial = self.path.with_suffix(".partial")
+        trainer.save_checkpoint(partial, weights_only=False)
+        if trainer.is_global_zero:
+            partial.replace(self.path)
+
+
+def keep_logs(folder: RunFolder) -> None:
+    for source, name in ((folder.work / "log" / "metrics.csv", "log.csv"), (folder.checkpoint, "checkpoint.ckpt")):
+        if source.exists():
+            shutil.copyfile(source, folder.staging / name)
+
+
+def _instantiate(overrides: dict[str, Any]) -> dict[str, Any]:
+    """Check the section against the Trainer's signature, and build any ``class_path`` in it, as LightningCLI does."""
+    if not overrides:
+        return {}
+    for name in overrides.keys() - inspect.signature(lightning.Trainer).parameters.keys():
+        raise InputError(f"trainer has the unknown key {name!r}. Its keys are the arguments of Lightning's Trainer.")
+    parser = jsonargparse.ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(lightning.Trainer, instantiate=False)
+    try:
+        built = parser.instantiate(parser.parse_object(overrides))
+    except jsonargparse.ArgumentError as error:
+        raise InputError(f"In the trainer section: {str(error).splitlines()[0]} {overrides}") from None
+    return {name: built[name] for name in overrides}

@@ -1,0 +1,51 @@
+"""What each command takes. Its work is ``run`` in the module of the same name."""
+
+from dataclasses import dataclass, field
+
+from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
+from torch_mbpp._table_options import TableOptions
+
+
+@dataclass(frozen=True)
+class Command:
+    """``positionals`` maps each name to its help; ``optional`` are those that may be left out."""
+
+    summary: str
+    groups: tuple[type, ...]
+    positionals: dict[str, str] = field(default_factory=dict)
+    optional: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class DemoOptions:
+    """What to simulate.
+
+    Attributes:
+        series: The number of simulated videos.
+        seed: The same seed gives the same data and fit.
+    """
+
+    series: int = 300
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class DownloadOptions:
+    """Where from.
+
+    Attributes:
+        url: A mirror that serves the same bytes.
+    """
+
+    url: str | None = None
+
+
+_DATA = {"data": "A table, an ACTIVE file, or 'active' for the downloaded one."}
+
+COMMANDS = {
+    "demo": Command("Simulate videos, then fit and forecast them. Needs no network.", (OutputOptions, DemoOptions)),
+    "fit": Command(
+        "Fit each series of a file, and forecast it.", (OutputOptions, ModelOptions, FitOptions, TableOptions), _DATA
+    ),
+    "download": Command("Fetch a public data set into your cache.", (DownloadOptions,), {"dataset": "Only 'active'."}),
+}

@@ -1,0 +1,39 @@
+"""``mbpp demo``."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
+from torch_mbpp._table_options import TableOptions
+from torch_mbpp.cli.commands import DemoOptions
+from torch_mbpp.cli.fit import fit_into
+from torch_mbpp.cli.parsing import Settings
+from torch_mbpp.data import Panel
+from torch_mbpp.data.synthetic import demo_panel
+from torch_mbpp.errors import InputError
+from torch_mbpp.reporting.folder import RunFolder
+
+_DATA_FILE = "simulated.csv"
+
+
+def run(settings: Settings) -> None:
+    demo, output = settings.group(DemoOptions), settings.group(OutputOptions)
+    if demo.series < 1 or demo.seed < 0:
+        raise InputError(f"--series must be at least 1 and --seed at least 0, but got {demo.series} and {demo.seed}.")
+
+    def simulate(folder: RunFolder) -> Panel:
+        # The table is kept, as an example of the layout and so that config.yaml repeats the run.
+        panel = demo_panel(demo.series, seed=demo.seed)
+        batch = panel.batch()
+        days = batch.counts.shape[1]
+        columns = {"views": batch.counts, "shares": batch.drivers["shares"].counts}  # type: ignore[union-attr]
+        table = {"id": np.repeat(panel.ids, days), "day": np.tile(np.arange(1, days + 1), len(panel))}
+        table |= {name: values.flatten().long().numpy() for name, values in columns.items()}
+        pd.DataFrame(table).to_csv(folder.staging / _DATA_FILE, index=False)
+        return panel
+
+    table = TableOptions(id=["id"], time=["day"], count="views", exogenous=["shares"])
+    fitting = FitOptions(train=90, horizon=30, seed=demo.seed)
+    fit_into(output, simulate, Path(str(output.out)) / _DATA_FILE, table, ModelOptions(), fitting)

@@ -1,0 +1,76 @@
+"""``mbpp fit``."""
+
+import json
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+
+from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
+from torch_mbpp._table_options import TableOptions
+from torch_mbpp.cli._summary import driver_line, score_table, status_lines
+from torch_mbpp.cli._trainer import CheckpointEveryBatch, keep_logs, make_trainer, quiet_lightning
+from torch_mbpp.cli.main import is_first_process, say
+from torch_mbpp.cli.parsing import Settings, config_text
+from torch_mbpp.data import Panel
+from torch_mbpp.data.sources import locate, read
+from torch_mbpp.fitting import FitResult
+from torch_mbpp.fitting.recipes import build, resolve
+from torch_mbpp.reporting.folder import RunFolder
+from torch_mbpp.reporting.saved import save_fit
+from torch_mbpp.reporting.tables import write_tables
+from torch_mbpp.training import MBPPDataModule, MBPPModule
+
+
+def run(settings: Settings) -> None:
+    table, path = settings.group(TableOptions), locate(settings["data"])
+    model, fitting = settings.group(ModelOptions), settings.group(FitOptions)
+    fit_into(settings.group(OutputOptions), lambda _: read(path, table), path, table, model, fitting)
+
+
+def fit_into(
+    output: OutputOptions,
+    load: Callable[[RunFolder], Panel],
+    path: Path,
+    table: TableOptions,
+    model: ModelOptions,
+    fitting: FitOptions,
+) -> None:
+    """The folder is checked before the data are read, and the data before anything is fitted."""
+    folder = RunFolder(str(output.out), output.overwrite, output.resume)
+    with folder if is_first_process() else nullcontext():
+        if folder.finished:
+            say(f"The run in {folder.path} has already finished. Add --overwrite to run it again.")
+            return
+        panel = load(folder)
+        say(panel.description)
+        model = resolve(model, panel)
+        say(f"Model: {model.kernel} kernel, {model.background} background, method {model.method}, loss {model.loss}.")
+        result = _fit(panel, model, fitting, folder)
+        if not is_first_process():
+            return
+
+        metrics = {"data": panel.description, **write_tables(result, folder.staging, fitting.horizon, fitting.forecast)}
+        save_fit(result, model, folder.staging)
+        config = config_text(path.resolve(), model, fitting, table)
+        (folder.staging / "config.yaml").write_text(config, encoding="utf-8")
+        (folder.staging / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
+        keep_logs(folder)
+        folder.publish()
+    say(status_lines(metrics))
+    say(driver_line(metrics))
+    if "scores" in metrics:
+        say(score_table(metrics["scores"]))
+    say(f"Results are in {folder.path}.")
+
+
+def _fit(panel: Panel, model: ModelOptions, fitting: FitOptions, folder: RunFolder) -> FitResult:
+    task = build(model, panel.driver_names, panel.separable)
+    data = MBPPDataModule(panel, fitting.train, fitting.horizon, fitting.batch_size)
+    optimiser = fitting.starts, fitting.seed, fitting.max_iterations, fitting.tolerance
+    module = MBPPModule(task.model, task.loss, *optimiser, forecast=fitting.forecast)
+    resume_from = folder.checkpoint if folder.resume and folder.checkpoint.exists() else None
+    with quiet_lightning():
+        # The module stops the run once every series is fitted.
+        trainer = make_trainer(folder, fitting.trainer, CheckpointEveryBatch(folder), max_epochs=-1)
+        trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
+    return module.result()
