@@ -10,6 +10,8 @@ from torch import Tensor
 from torch_mbpp._tensors import take_rows
 
 _LONGEST_LEAD = 100_000
+# A lead that does not continue the first width makes a grid uneven, where solvers may take quadratic time.
+_LONGEST_UNEVEN_LEAD = 128
 
 
 def even_spacing(edges: Tensor) -> tuple[bool, float | None]:
@@ -28,7 +30,8 @@ class Grid:
 
     Attributes:
         edges: ``(1 or series, intervals + 1)``, starting at 0.
-        lead: How many intervals were put in front of the caller's to reach back to 0.
+        lead: How many intervals were put in front of the caller's to reach back to 0. In a row that needs fewer,
+            the first have no width.
         even: Whether every row has intervals of one width.
         spacing: That width, if all rows share it.
         live: ``(series, intervals)``, false on padding; ``None`` without padding.
@@ -45,9 +48,11 @@ class Grid:
         """From checked edges ``(1 or series, intervals + 1)`` and each series' number of intervals."""
         if len(edges) > 1 and not edges.requires_grad and bool((edges == edges[:1]).all()):
             edges = edges[:1]
-        lead = _lead_intervals(edges)
+        own = _lead_intervals(edges.detach())
+        lead = int(own.max())
         if lead:
-            fractions = torch.arange(lead, dtype=edges.dtype, device=edges.device) / lead
+            steps = torch.arange(-lead, 0, dtype=edges.dtype, device=edges.device)
+            fractions = (steps + own).clamp_min(0) / own.clamp_min(1)
             edges = torch.cat([edges[:, :1] * fractions, edges], dim=1)
         live = None
         if lengths is not None and bool((lengths + lead < edges.shape[1] - 1).any()):
@@ -83,12 +88,10 @@ class Grid:
         return replace(self, edges=self.edges.to(device, dtype), live=live)
 
 
-def _lead_intervals(edges: Tensor) -> int:
-    """How many intervals cover the time before the first edge: as wide as the first one, where that is possible."""
-    if not bool(edges[:, 0].any()):
-        return 0
-    first, second = edges[0, :2].tolist()
-    if second == first or not bool((edges[:, :2] == edges[:1, :2]).all()):
-        return 1
-    count = round(first / (second - first))
-    return count if 1 <= count <= _LONGEST_LEAD else 1
+def _lead_intervals(edges: Tensor) -> Tensor:
+    """How many intervals cover the time before each row's first edge: as wide as its first, where that is possible."""
+    first = edges[:, :1]
+    ratio = first / edges[:, :2].diff()
+    count = torch.where(ratio <= _LONGEST_LEAD, ratio.round().clamp_min(1), 1)
+    count = torch.where((ratio - count).abs() < 1e-3, count, count.clamp_max(_LONGEST_UNEVEN_LEAD))
+    return torch.where(first > 0, count, 0)

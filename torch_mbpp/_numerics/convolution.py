@@ -4,6 +4,7 @@ Short rows are summed directly, which keeps tiny tails exact and positive. Long 
 doubling prefixes, so that the rounding of large late values cannot swamp small early ones.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -55,12 +56,27 @@ def _convolve(first: Tensor, second: Tensor) -> Tensor:
     if length <= _LONGEST_DIRECT:
         return _convolve_directly(first, second)
     half = (length + 1) // 2
-    late = _cyclic(first, second, _fft_size(2 * length - half))[:, half:length]
+    late = _levelled(first, second, _fft_size(2 * length - half))[:, half:]
     return torch.cat([_convolve(first[:, :half], second[:, :half]), late], dim=1)
 
 
 def _cyclic(first: Tensor, second: Tensor, size: int) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(first, size) * torch.fft.rfft(second, size), size)
+
+
+def _levelled(first: Tensor, second: Tensor, size: int) -> Tensor:
+    """The start of ``_cyclic``, with steady growth divided out first: an explosion outruns the doubling prefixes."""
+    length = first.shape[1]
+    steps = torch.arange(length, dtype=first.dtype, device=first.device)
+    rate = torch.maximum(_least_growth(first, steps), _least_growth(second, steps))
+    growth = torch.exp(rate.clamp(0, math.log(torch.finfo(first.dtype).max) / 2 / length) * steps)
+    return _cyclic(first / growth, second / growth, size)[:, :length] * growth
+
+
+def _least_growth(values: Tensor, steps: Tensor) -> Tensor:
+    """The lowest rate from any value to the last. Dividing out no more than this makes no rounding error larger."""
+    logs = values.abs().log()
+    return ((logs[:, -1:] - logs[:, :-1]) / steps[1:].flip(0)).nan_to_num(0).amin(1, keepdim=True)
 
 
 def _fft_size(least: int) -> int:
@@ -78,7 +94,7 @@ def _solve(weights: Tensor, live: Tensor | None) -> Tensor:
         early = _solve(weights[:, :half], None if live is None else live[:, :half])
         size = _fft_size(length)
         sent = _cyclic(weights, early, size)[:, half:length]
-        result = torch.cat([early, _cyclic(sent, early, size)[:, : length - half]], dim=1)
+        result = torch.cat([early, _levelled(sent, early[:, : length - half], size)], dim=1)
     return result if live is None else torch.where(live, result, 0)
 
 

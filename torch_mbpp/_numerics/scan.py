@@ -15,8 +15,9 @@ def linear_scan(decay: Tensor, drive: Tensor) -> Tensor:
 
 
 def scan_in_place(decay: Tensor, values: Tensor) -> Tensor:
-    """The same along the first dimension, without gradients. ``decay`` broadcasts against ``values``."""
+    """The same along the first dimension, without gradients. Each step of ``decay`` broadcasts against its own."""
     length = len(values)
+    decay = decay.unflatten(0, (-1, *[1] * (values.ndim - decay.ndim)))
     decay = decay.expand(length, *decay.shape[1:])
     if length <= _LONGEST_LOOP:
         steps = values.unbind()

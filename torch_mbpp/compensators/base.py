@@ -11,7 +11,7 @@ from torch_mbpp._calls import at_times, on_intervals
 from torch_mbpp._grid import Grid
 from torch_mbpp._numerics.derivatives import row_gradients, row_jacobian
 from torch_mbpp._numerics.quadrature import gauss_rule
-from torch_mbpp._sources import Impulses, Source, Term, merge_counts, total_masses, total_rate, weighted_sum
+from torch_mbpp._sources import Impulses, Source, Steps, Term, merge_counts, total_masses, total_rate, weighted_sum
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous
 from torch_mbpp.kernels import Kernel
@@ -153,7 +153,7 @@ class Compensator(Parametrised):
         starts, widths = future.edges[:, :-1, None], future.edges.diff()[..., None]
         times = torch.cat([widths[:, 0] * first, (starts + widths * later)[:, 1:].flatten(1)], dim=1)
         weights = torch.cat([widths[:, 0] * first_weights, (widths * later_weights)[:, 1:].flatten(1)], dim=1)
-        rates = surplus / past.diff()
+        rates = Steps(past, surplus, None).rates
         jumps = torch.nn.functional.pad(rates, (1, 1)).diff()[..., None]
         children = [
             (self.kernel._integral_at((part + start)[..., None] - past[:, None]) @ jumps)[..., 0]

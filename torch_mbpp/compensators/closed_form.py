@@ -52,7 +52,7 @@ class ClosedFormCompensator(Compensator):
         return solver.collect(*solver.inject_all(terms))
 
     def _carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
-        jump, decay = self.kernel._exponential(**self.kernel._columns())
+        _, decay = self.kernel._exponential(**self.kernel._columns())
         remaining = torch.exp(-decay * (start - past[:, 1:]).clamp_min(0)) * phi1(-decay * past.diff())
         state = (surplus * remaining).sum(1, keepdim=True)
         return state * self._solver(future).offspring(Impulses(state.new_zeros(1, 1), state.new_ones(1, 1), True))
@@ -164,11 +164,11 @@ def _sensitivities(z: Tensor, gain: Tensor, terms: list[Term], size: int, endoge
     torch.mul(state, p1, out=by_gain).addcmul_(spread, p2)
 
     mean = torch.mul(by_gain, gain, out=state) if endogenous else spread.addcmul_(by_gain, gain)
-    for term, own, counts in zip(terms, states.unbind(1), inputs, strict=True):
-        outside = None if endogenous or counts is not None else own[0].clone()
+    for term, own, own_input in zip(terms, states.unbind(1), inputs, strict=True):
+        outside = None if endogenous or own_input is not None else own[0].clone()
         own.mul_(gain * p1)
-        if counts is not None:
-            own.addcmul_(counts, gain * p2 + (0 if endogenous else 1))
+        if own_input is not None:
+            own.addcmul_(own_input, gain * p2 + (0 if endogenous else 1))
         if outside is not None:
             own[0] += outside
             mean[0] += outside * term.weight[:, 0]

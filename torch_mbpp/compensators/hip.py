@@ -23,7 +23,7 @@ class HIPCompensator(RecursiveCompensator):
     def _terms(self, grid: Grid) -> list[Term]:
         if grid.spacing is None or abs(grid.spacing - 1) > 1e-6:
             raise InputError(
-                "method='hip' needs intervals of width 1 that start on whole numbers. "
+                "method='hip' needs intervals of width 1 that start on a whole number, the same for all series. "
                 "Use method='volterra' or 'lower_bound', which take any intervals."
             )
         later = torch.arange(grid.size, device=self.device) > 0

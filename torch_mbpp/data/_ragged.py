@@ -79,7 +79,7 @@ def _on_host(data: Any) -> Any:
 def _floats(data: Any, name: str) -> np.ndarray:
     try:
         if isinstance(data, np.ma.MaskedArray):
-            return data.astype(np.float64).filled(np.nan)
+            return np.ma.filled(data.astype(np.float64), np.nan)
         return np.array(_on_host(data), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers, one sequence per series: {error}") from None

@@ -83,5 +83,5 @@ def _under_name(name: str, source: Exogenous) -> Exogenous:
     if not isinstance(require_exogenous(source, f"Driver {name!r}"), Driver):
         return source
     driver = Driver(name)
-    driver._held = source._held  # type: ignore[assignment]
+    driver._held = source._held
     return driver

@@ -94,7 +94,8 @@ class SearchSpace:
         self.kernel_count = sum(coordinate.in_kernel for coordinate in self.coordinates)
         self._task, self._batch, self._problem, self.longest = task, batch, problem, longest
         self.grid = batch._grid.take(longest)
-        self.events = self._by_problem(batch.counts.sum(1))
+        counted = batch.counts if batch.weights is None else batch.counts * (batch.weights > 0)
+        self.events = self._by_problem(counted.sum(1))
 
         self._length = self.grid.end[:, 0].expand(len(longest))
         window = self._length - batch.edges[:, 0].expand(len(batch))[longest]
@@ -124,8 +125,8 @@ class SearchSpace:
         generator = np.random.default_rng(seed)
         strata = np.stack([generator.permutation(count - 1) for _ in self.coordinates])
         draws = (strata + generator.uniform(size=strata.shape)) / max(count - 1, 1)
-        draws = constant(np.concatenate([np.full((len(draws), 1), 0.5), draws], axis=1), self.low)
-        starts = [self._start(draw, warm and index == 0) for index, draw in enumerate(draws.T)]
+        points = constant(np.concatenate([np.full((len(draws), 1), 0.5), draws], axis=1), self.low)
+        starts = [self._start(draw, warm and index == 0) for index, draw in enumerate(points.T)]
         return torch.clamp(torch.stack(starts, dim=2), self.low[..., None], self.high[..., None])
 
     def _start(self, draw: Tensor, warm: bool) -> Tensor:

@@ -21,7 +21,9 @@ ForecastRule = Literal["model", "paper"]
 def fitted_counts(model: MBPP, batch: Batch, endogenous: bool = False) -> Tensor:
     """The model's expected counts over a batch's training window, ``(series, intervals)``, and 0 on padding."""
     grid = batch._grid.to(model.device, model.dtype)
-    mean = model.compensator._view(drivers=batch.drivers)._counts(grid, endogenous)
+    method = model.compensator._view(drivers=batch.drivers)
+    common_rows(**series_sizes(method), **{"the batch": len(batch)})
+    mean = method._counts(grid, endogenous)
     return grid.without_padding(mean)[:, grid.lead :].expand(len(batch), -1)
 
 

@@ -62,7 +62,9 @@ class CountLoss(Objective):
             return losses
         if self.reduction == "series":
             return losses.sum(-1)
-        return losses.sum() / (weights.sum().clamp_min(self.eps) if self.reduction == "mean" else 1)
+        if self.reduction == "mean":
+            return losses.sum() / torch.where(weights.any(), weights.sum(), 1)
+        return losses.sum()
 
     def _pointwise(self, mean: Tensor, counts: Tensor) -> Tensor:
         raise NotImplementedError

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import torch
@@ -23,6 +23,12 @@ class Declaration:
     domain: Domain
     low: float | None = None
     high: float | None = None
+    raw_limits: tuple[float, float] = field(init=False)
+
+    def __post_init__(self) -> None:
+        # Worked out once, because decoding runs inside the fitter's loop.
+        raw = self.domain.encode(torch.tensor(self.limits, dtype=torch.float64, device="cpu"))
+        object.__setattr__(self, "raw_limits", tuple(raw.tolist()))
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -36,8 +42,7 @@ class Declaration:
         refuse(bad, value, f"{name} must lie in {allowed}", "Choose a value in that range.")
 
     def decode(self, raw: Tensor) -> Tensor:
-        low, high = self.domain.encode(torch.tensor(self.limits, dtype=torch.float64, device="cpu")).tolist()
-        value = self.domain.decode(reflect(raw, low, high))
+        value = self.domain.decode(reflect(raw, *self.raw_limits))
         if self.low is None and self.high is None:
             return value
         # Rounding in the round trip must not leave a value outside its bounds, nor cost it its gradient.
@@ -263,10 +268,13 @@ class Parametrised(nn.Module):
         index = torch.as_tensor(rows, device=self.device)
         if index.ndim != 1 or index.is_floating_point() or index.dtype == torch.bool:
             raise InputError(f"rows must be a vector of integers, not {index.dtype} of shape {tuple(index.shape)}.")
-        for name, value in self.values().items():
-            if value.numel() > 1:
-                bad = (index < 0) | (index >= len(value))
-                refuse(bad, index, f"rows must lie in [0, {len(value)})", f"That is how many rows {name} has.")
+        sizes = {name: value.numel() for name, value in self.values().items()}
+        for part in self._tree():
+            sizes.update(part._observed_rows())
+        for name, size in sizes.items():
+            if size > 1:
+                bad = (index < 0) | (index >= size)
+                refuse(bad, index, f"rows must lie in [0, {size})", f"That is how many rows {name} has.")
         return index.long()
 
     def _store(self, name: str, value: Any) -> None:
@@ -281,8 +289,10 @@ class Parametrised(nn.Module):
             self.register_parameter(f"raw_{name}", nn.Parameter(raw, old is None or old.requires_grad))
 
     def _constrain(self, frozen: Sequence[str], bounds: Bounds | None) -> None:
-        for name, (low, high) in (bounds or {}).items():
-            self.bound(name, low, high)
+        for name, pair in (bounds or {}).items():
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise InputError(f"The bounds of {name} must be (low, high), with None for no bound, but got {pair!r}.")
+            self.bound(name, *pair)
         if frozen:
             self.freeze(*([frozen] if isinstance(frozen, str) else frozen))
 
