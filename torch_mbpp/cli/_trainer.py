@@ -48,7 +48,7 @@ def quiet_lightning() -> Iterator[None]:
 
 
 def make_trainer(folder: RunFolder, overrides: dict[str, Any], *callbacks: Callback, **own: Any) -> lightning.Trainer:
-    defaults = {
+    defaults: dict[str, Any] = {
         "accelerator": default_device().type,
         "devices": 1,
         "default_root_dir": folder.work,
