@@ -64,13 +64,18 @@ def make_batch(panel: "Panel", rows: np.ndarray, train: int | None, horizon: int
 
 
 def padded_edges(panel: "Panel", rows: np.ndarray, lengths: np.ndarray, width: int) -> np.ndarray:
-    """Each series' own edges for ``lengths`` intervals, as far as it has them, then steps of the last width."""
+    """Each series' own edges for ``lengths`` intervals, as far as it has them, then steps of the last width.
+
+    Monthly series go on by the calendar.
+    """
     position = np.arange(width + 1.0)
     if panel._edges is None:
         return np.tile(position, (len(rows), 1))
     edges = panel._edges.pad(rows, width + 1)
     last = np.minimum(panel._edges.lengths_of(rows) - 1, np.maximum(lengths, 1))[:, None]
     end = np.take_along_axis(edges, last, 1)
+    if panel.timeline.months:
+        return np.where(position <= last, edges, panel.timeline.months_after(rows, end, position - last))
     step = np.where(last > 0, end - np.take_along_axis(edges, np.maximum(last - 1, 0), 1), 1)
     # The mean width continues even intervals without adding up the rounding of one of them.
     mean = (end - edges[:, :1]) / np.maximum(last, 1)

@@ -1,30 +1,62 @@
 """From a table to a panel."""
 
+import os
 from typing import Any
 
 import pandas as pd
 
 from torch_mbpp._table_options import TableOptions
 from torch_mbpp.data.panel import Panel
+from torch_mbpp.data.tables.counts import read_counts
+from torch_mbpp.data.tables.events import DRIVER_NAME, read_events
+from torch_mbpp.data.tables.loading import load_table
+from torch_mbpp.data.tables.options import checked_options
+from torch_mbpp.data.tables.side_files import as_impulses, read_side_times
+from torch_mbpp.data.tables.table import Table
+from torch_mbpp.exogenous import MultiImpulse
 
 
-def read_table(source: Any, **options: Any) -> Panel:
-    """Read a clean long table with evenly spaced rows."""
-    for name in ("id", "time", "exogenous"):
-        if isinstance(options.get(name), str):
-            options[name] = [options[name]]
-    given = TableOptions(**options)
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    ids = given.id or [name for name in ("unique_id", "id") if name in frame]
-    frame = frame.sort_values(given.time or [name for name in ("ds", "time", "date") if name in frame])
-    groups = dict(list(frame.groupby(ids[0]))) if ids else {"series": frame}
-    count = given.count or ("y" if "y" in frame else "count")
-    panel = Panel(
-        [part[count].to_numpy() for part in groups.values()],
-        drivers={name: [part[name].to_numpy() for part in groups.values()] for name in given.exogenous},
-        immigrants=[part[given.immigrants].to_numpy() for part in groups.values()] if given.immigrants else None,
-        ids=list(groups),
-        missing_drivers=given.missing_drivers,
-    )
-    panel.description = f"Read a long table with counts in {count!r}."
+def read_table(source: str | os.PathLike[str] | pd.DataFrame, **options: Any) -> Panel:
+    """Read counts or events from a table. The panel's ``description`` says in one line how it was read.
+
+    Args:
+        source: A DataFrame, or a file: delimited text, Excel or Parquet, compressed or not.
+        options: The attributes of :class:`TableOptions`. A single name may stand for a list of one.
+
+    Raises:
+        InputError: If the table is ambiguous or wrong. The message names the cell and the option that settles it.
+
+    Example:
+        >>> frame = pd.DataFrame({"date": ["2024-03-01", "2024-03-02", "2024-03-04"], "cases": [5, 3, 4]})
+        >>> read_table(frame).batch().mask.tolist()
+        [[True, True, False, True]]
+    """
+    checked = checked_options(options)
+    table = load_table(source, checked)
+    panel = read_events(table, checked) if checked.events else _count_panel(table, checked)
+    panel.description = f"Read {len(panel):,} series from {table.name}: {'; '.join(dict.fromkeys(table.notes))}."
     return panel
+
+
+def _count_panel(table: Table, options: TableOptions) -> Panel:
+    read = read_counts(table, options)
+    axis = read.axis
+
+    def impulses(path: str, whose: str) -> MultiImpulse:
+        events = read_side_times(path, options, axis.ids, axis.id_names, axis.clock)
+        table.notes.append(f"{whose} times in {events.table.name}")
+        return as_impulses(events, axis, counted=True)
+
+    drivers: dict[str, Any] = dict(read.drivers)
+    if options.exogenous_times is not None:
+        drivers[DRIVER_NAME] = impulses(options.exogenous_times, "a driver's")
+    times = options.immigrant_times
+    return Panel(
+        read.counts,
+        read.edges,
+        drivers=drivers,
+        immigrants=read.immigrants if times is None else impulses(times, "immigrants'"),
+        ids=axis.ids,
+        missing_drivers=options.missing_drivers,
+        timeline=axis.timeline,
+    )
