@@ -66,9 +66,14 @@ METHODS = {
     "lower_bound_count": {"method": "lower_bound", "points": 24},
     "lower_bound_times": {"method": "lower_bound", "points": [0.5, 1, 2.5, 4, 7]},
     "upper_bound": {"method": "upper_bound"},
+    "series": {"method": "series", "terms": 6},
+    "laplace": {"method": "laplace"},
     "hip": {"method": "hip"},
 }
 UNIT_INTERVALS_ONLY = {"hip"}
+# These hold a result to their tolerance, not to rounding.
+REFINING = {"volterra", "series", "laplace"}
+ONLY_FOR = {"closed_form": ["exponential"], "laplace": ["exponential", "power_law"]}
 
 LOSSES = {
     "icll": mb.ICLLLoss,
@@ -79,6 +84,7 @@ LOSSES = {
     "endogenous_sse": mb.EndogenousSSELoss,
     "endogenous_bregman": lambda: mb.EndogenousBregmanLoss(shifted_gamma),
 }
+EVENT_LOSSES = {"ppll": mb.PPLLLoss, "endogenous_ppll": mb.EndogenousPPLLLoss}
 
 
 def build(kernel="exponential", exogenous="augmented", method=None):
@@ -88,7 +94,7 @@ def build(kernel="exponential", exogenous="augmented", method=None):
 # (kernel, exogenous function, method): each kernel under each method, and each exogenous function under each solver.
 MODELS = list(
     dict.fromkeys(
-        [(k, "augmented", m) for k in KERNELS for m in METHODS if m != "closed_form" or KERNELS[k]().is_exponential]
+        [(k, "augmented", m) for k in KERNELS for m in METHODS if k in ONLY_FOR.get(m, KERNELS)]
         + [("exponential", e, "closed_form") for e in EXOGENOUS if EXOGENOUS[e]().has_closed_form]
         + [("power_law", e, "volterra") for e in EXOGENOUS]
         + [("rayleigh", e, "lower_bound") for e in EXOGENOUS]

@@ -8,11 +8,13 @@ import torch
 
 import torch_mbpp as mb
 from tests.components import (
+    EVENT_LOSSES,
     EXOGENOUS,
     KERNELS,
     LOSSES,
     METHODS,
     MODELS,
+    REFINING,
     UNIT_INTERVALS_ONLY,
     assert_close,
     build,
@@ -69,7 +71,7 @@ def reloaded(module):
 
 
 def test_every_public_component_is_listed():
-    listed = {type(make()) for group in (KERNELS, EXOGENOUS, LOSSES) for make in group.values()}
+    listed = {type(make()) for group in (KERNELS, EXOGENOUS, LOSSES, EVENT_LOSSES) for make in group.values()}
     bases = (mb.Kernel, mb.Exogenous, mb.Objective, mb.CountLoss)
     public = {value for name in mb.__all__ if isinstance(value := getattr(mb, name), type) and issubclass(value, bases)}
     assert public - set(bases) - listed == set()
@@ -98,7 +100,7 @@ def test_a_series_alone_equals_itself_in_a_padded_shuffled_batch(parts, spacing)
     for place, row in enumerate(batch.rows.tolist()):
         alone = model(edges[row], rows=[row], drivers=drivers_for(model, inputs[row]))[0]
         # An even series beside uneven ones, or beside a longer one, is solved on another grid of equal tolerance.
-        assert_close(together[place, : lengths[row]], alone, 1e-5 if model.method == "volterra" else 1e-11, 1e-12)
+        assert_close(together[place, : lengths[row]], alone, 1e-5 if model.method in REFINING else 1e-11, 1e-12)
         assert not together[place, lengths[row] :].any()
 
 

@@ -22,6 +22,7 @@ _SUBPACKAGES = {
     "losses",
     "processes",
     "reporting",
+    "simulation",
     "training",
 }
 

@@ -10,16 +10,18 @@ class ModelOptions:
 
     Attributes:
         kernel: exponential, power_law or rayleigh.
-        method: auto, closed_form, volterra, lower_bound, upper_bound or hip.
+        process: auto, mbpp or hawkes. Counts need the MBPP; for event times, auto is hawkes.
+        method: auto, closed_form, volterra, lower_bound, upper_bound, series, laplace or hip.
         method_options: Options of the method, such as {points: 300}.
         background: Outside events besides the drivers: augmented (gamma, nu), constant (nu), sinusoid, dassios or none.
-        loss: auto, icll or sse. With immigrants, its endogenous variant is used.
+        loss: auto, icll or sse for counts; ppll for event times. With immigrants, its endogenous variant is used.
         parameters: Values for frozen parameters, such as {theta: 0.5}.
         frozen: Parameters to hold at their values.
         bounds: Ranges for parameters, such as {kappa: [0, 1]}.
     """
 
     kernel: str = "exponential"
+    process: str = "auto"
     method: str = "auto"
     method_options: dict[str, Any] = field(default_factory=dict)
     background: str = "auto"
@@ -37,6 +39,7 @@ class FitOptions:
         train: Fit only the first so many intervals of each series.
         horizon: Forecast so many intervals after them, and score those that were observed.
         forecast: The forecast rule: continue the fitted model, or the paper's.
+        joint: Fit one set of parameters to all the series together.
         starts: Starting points for each series.
         seed: The same seed gives the same run.
         max_iterations: The most steps from one start.
@@ -48,6 +51,7 @@ class FitOptions:
     train: int | None = None
     horizon: int = 0
     forecast: Literal["model", "paper"] = "model"
+    joint: bool = False
     starts: int = 10
     seed: int = 0
     max_iterations: int = 200

@@ -24,13 +24,16 @@ from torch_mbpp.losses import (
     CountLoss,
     EndogenousBregmanLoss,
     EndogenousICLLLoss,
+    EndogenousPPLLLoss,
     EndogenousSSELoss,
     ICLLLoss,
     Objective,
+    PPLLLoss,
     SSELoss,
 )
 from torch_mbpp.parameters import Amplitude, Positive, Real
-from torch_mbpp.processes import MBPP
+from torch_mbpp.processes import MBPP, Hawkes
+from torch_mbpp.simulation import Realisation, simulate
 
 __all__ = [
     "LHPP",
@@ -47,11 +50,13 @@ __all__ = [
     "Driver",
     "EndogenousBregmanLoss",
     "EndogenousICLLLoss",
+    "EndogenousPPLLLoss",
     "EndogenousSSELoss",
     "Exogenous",
     "ExponentialKernel",
     "FitResult",
     "Function",
+    "Hawkes",
     "ICLLLoss",
     "Impulse",
     "InputError",
@@ -59,11 +64,13 @@ __all__ = [
     "MBPPWarning",
     "MultiImpulse",
     "Objective",
+    "PPLLLoss",
     "Panel",
     "Positive",
     "PowerLawKernel",
     "RayleighKernel",
     "Real",
+    "Realisation",
     "Rectangle",
     "SSELoss",
     "Scaled",
@@ -71,4 +78,5 @@ __all__ = [
     "Sum",
     "fit",
     "read_active",
+    "simulate",
 ]

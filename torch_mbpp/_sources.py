@@ -199,6 +199,11 @@ class Term:
         return replace(self, weight=self.weight.to(device, dtype), source=self.source.to(device, dtype))
 
 
+def width_of(source: Source) -> int:
+    """How many steps or impulses each series has, padding included."""
+    return max((value.shape[1] for value in vars(source).values() if isinstance(value, Tensor)), default=1)
+
+
 def weighted_sum(terms: list[Term], parts: list[Tensor]) -> Tensor:
     total = terms[0].weight * parts[0]
     for term, part in zip(terms[1:], parts[1:], strict=True):

@@ -44,6 +44,11 @@ def resize_time(tensor: Tensor, length: int) -> Tensor:
     return torch.nn.functional.pad(tensor, (0, missing)) if missing > 0 else tensor[..., :length]
 
 
+def running_total(values: Tensor) -> Tensor:
+    """Sums up to each edge, from 0 at the first."""
+    return torch.nn.functional.pad(values.cumsum(-1), (1, 0))
+
+
 def refuse(bad: Tensor, values: Tensor, problem: str, remedy: str, ids: Sequence[str] | None = None) -> None:
     """Raise an error that names the first value where ``bad`` is true, and its place."""
     if not bad.any():

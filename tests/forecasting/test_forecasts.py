@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torch_mbpp as mb
-from tests.components import METHODS, UNIT_INTERVALS_ONLY, assert_close, build, driver_counts, uneven_edges
+from tests.components import METHODS, REFINING, UNIT_INTERVALS_ONLY, assert_close, build, driver_counts, uneven_edges
 from torch_mbpp.forecasting import forecast
 
 MODELS = [("exponential" if method == "closed_form" else "power_law", "augmented", method) for method in METHODS]
@@ -78,7 +78,9 @@ def test_a_series_is_forecast_alone_as_in_a_ragged_batch(parts, even, rule):
         forecast(model.given(rows=rows), panel.batch(rows, horizon=3), rule) for rows in ([2, 0, 1], [2], [0], [1])
     )
     # A fixed number of cells controls no error, and an even series has other cells beside uneven ones.
-    assert_close(together, torch.cat(alone), {"volterra": 1e-5, "volterra_cells": 1e-4}.get(parts[2], 1e-10))
+    assert_close(
+        together, torch.cat(alone), (dict.fromkeys(REFINING, 1e-5) | {"volterra_cells": 1e-4}).get(parts[2], 1e-10)
+    )
 
 
 @pytest.mark.parametrize("rule", ["model", "paper"])

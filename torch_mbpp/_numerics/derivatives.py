@@ -40,3 +40,9 @@ def row_jacobian(output: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
         else torch.zeros_like(output)
         for part in pulled
     ]
+
+
+def second_order(output: Tensor, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """The value ``(rows,)``, gradient ``(inputs, rows)`` and Hessian ``(inputs, inputs, rows)``, detached."""
+    gradient = row_gradients(output, inputs, create_graph=True)
+    return output.detach(), gradient.detach(), torch.stack([row_gradients(part, inputs) for part in gradient])

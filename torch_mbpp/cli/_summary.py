@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torch_mbpp._options import ModelOptions
 from torch_mbpp.fitting import STATUSES
 
 _NAMES = {"model": "MBPP", "last_week": "repeat last week"}
@@ -10,6 +11,12 @@ _COLUMNS = {
     "ape_median": "median APE",
     "smape_mean": "mean sMAPE",
 }
+
+
+def model_line(model: ModelOptions, scenario: str) -> str:
+    process = "Hawkes process" if model.process == "hawkes" else f"MBPP by {model.method}"
+    outside = "observed immigrants" if scenario not in "AD" else f"background {model.background}"
+    return f"Scenario {scenario}: {process}, {model.kernel} kernel, {outside}, loss {model.loss}."
 
 
 def status_lines(metrics: dict[str, Any]) -> str:

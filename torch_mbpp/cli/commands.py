@@ -30,6 +30,33 @@ class DemoOptions:
 
 
 @dataclass(frozen=True)
+class SimulateOptions:
+    """What to simulate.
+
+    Attributes:
+        process: hawkes, or mbpp for the Poisson process with the same mean.
+        kernel: As for mbpp fit.
+        background: constant (nu), augmented (gamma, nu), sinusoid or dassios.
+        parameters: Values other than the defaults, such as {kappa: 0.6, theta: 0.8, nu: 2}.
+        end: The length of each sequence.
+        series: The number of sequences.
+        interval: Also count the events into intervals of this length.
+        seed: The same seed gives the same events.
+        max_events: Stop with an error beyond this many events in all.
+    """
+
+    process: str = "hawkes"
+    kernel: str = "exponential"
+    background: str = "constant"
+    parameters: dict[str, float] = field(default_factory=dict)
+    end: float = 100.0
+    series: int = 1
+    interval: float | None = None
+    seed: int = 0
+    max_events: int = 10_000_000
+
+
+@dataclass(frozen=True)
 class DownloadOptions:
     """Where from.
 
@@ -47,5 +74,6 @@ COMMANDS = {
     "fit": Command(
         "Fit each series of a file, and forecast it.", (OutputOptions, ModelOptions, FitOptions, TableOptions), _DATA
     ),
+    "simulate": Command("Write simulated event times, or counts.", (OutputOptions, SimulateOptions)),
     "download": Command("Fetch a public data set into your cache.", (DownloadOptions,), {"dataset": "Only 'active'."}),
 }

@@ -7,13 +7,14 @@ from pathlib import Path
 
 from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
 from torch_mbpp._table_options import TableOptions
-from torch_mbpp.cli._summary import driver_line, score_table, status_lines
+from torch_mbpp.cli._summary import driver_line, model_line, score_table, status_lines
 from torch_mbpp.cli._trainer import CheckpointEveryBatch, keep_logs, make_trainer, quiet_lightning
 from torch_mbpp.cli.main import is_first_process, say
 from torch_mbpp.cli.parsing import Settings, config_text
 from torch_mbpp.data import Panel
 from torch_mbpp.data.sources import locate, read
-from torch_mbpp.fitting import FitResult
+from torch_mbpp.errors import InputError
+from torch_mbpp.fitting import FitResult, fit
 from torch_mbpp.fitting.recipes import build, resolve
 from torch_mbpp.reporting.folder import RunFolder
 from torch_mbpp.reporting.saved import save_fit
@@ -44,7 +45,9 @@ def fit_into(
         panel = load(folder)
         say(panel.description)
         model = resolve(model, panel)
-        say(f"Model: {model.kernel} kernel, {model.background} background, method {model.method}, loss {model.loss}.")
+        if fitting.horizon and panel.has_event_times:
+            raise InputError("Forecasts are of counts. Add --interval to count the events, or leave out --horizon.")
+        say(model_line(model, panel.scenario))
         result = _fit(panel, model, fitting, folder)
         if not is_first_process():
             return
@@ -65,9 +68,13 @@ def fit_into(
 
 def _fit(panel: Panel, model: ModelOptions, fitting: FitOptions, folder: RunFolder) -> FitResult:
     task = build(model, panel.driver_names, panel.separable)
+    optimiser = {name: getattr(fitting, name) for name in ("starts", "seed", "max_iterations", "tolerance")}
+    if fitting.joint:
+        if fitting.trainer:
+            raise InputError("A joint fit is a single step, so it takes no trainer settings. Leave them out.")
+        return fit(task.model, panel, task.loss, train=fitting.train, joint=True, **optimiser)
     data = MBPPDataModule(panel, fitting.train, fitting.horizon, fitting.batch_size)
-    optimiser = fitting.starts, fitting.seed, fitting.max_iterations, fitting.tolerance
-    module = MBPPModule(task.model, task.loss, *optimiser, forecast=fitting.forecast)
+    module = MBPPModule(task.model, task.loss, forecast=fitting.forecast, **optimiser)
     resume_from = folder.checkpoint if folder.resume and folder.checkpoint.exists() else None
     with quiet_lightning():
         # The module stops the run once every series is fitted.

@@ -4,6 +4,8 @@ from torch_mbpp.compensators.base import Compensator
 from torch_mbpp.compensators.bounds import LowerBoundCompensator, UpperBoundCompensator
 from torch_mbpp.compensators.closed_form import ClosedFormCompensator
 from torch_mbpp.compensators.hip import HIPCompensator
+from torch_mbpp.compensators.laplace import LaplaceCompensator
+from torch_mbpp.compensators.series import SeriesCompensator
 from torch_mbpp.compensators.volterra import VolterraCompensator
 
 METHODS: dict[str, type[Compensator]] = {
@@ -11,6 +13,8 @@ METHODS: dict[str, type[Compensator]] = {
     "volterra": VolterraCompensator,
     "lower_bound": LowerBoundCompensator,
     "upper_bound": UpperBoundCompensator,
+    "series": SeriesCompensator,
+    "laplace": LaplaceCompensator,
     "hip": HIPCompensator,
 }
 
@@ -19,7 +23,9 @@ __all__ = [
     "ClosedFormCompensator",
     "Compensator",
     "HIPCompensator",
+    "LaplaceCompensator",
     "LowerBoundCompensator",
+    "SeriesCompensator",
     "UpperBoundCompensator",
     "VolterraCompensator",
 ]

@@ -4,7 +4,6 @@ Each cell's events are spread evenly over it, which is second order; two grids a
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,19 +12,23 @@ from torch_mbpp._grid import Grid
 from torch_mbpp._numerics.convolution import convolve, resolvent
 from torch_mbpp._numerics.interpolation import STENCIL, interpolate
 from torch_mbpp._numerics.quadrature import gauss_rule
+from torch_mbpp._tensors import resize_time, running_total
 from torch_mbpp.kernels import Kernel
 
-Resolvent = Callable[[Tensor, Tensor | None], Tensor]
+_CELLS_WHEN_UNEVEN = 64
 
 
 class CellResponse:
-    """``cells`` per interval of an even grid, or in all for an uneven one; the second grid has twice as many."""
+    """``cells`` per interval of an even grid, or in all for an uneven one; the second grid has twice as many.
 
-    def __init__(self, kernel: Kernel, grid: Grid, cells: int, solve: Resolvent = resolvent) -> None:
-        self.kernel, self.grid, self.cells = kernel, grid, cells
+    ``generations`` cuts the response off after so many.
+    """
+
+    def __init__(self, kernel: Kernel, grid: Grid, cells: int, generations: int | None = None) -> None:
+        self.kernel, self.grid, self.cells, self.generations = kernel, grid, cells, generations
         self.width = (grid.widths if grid.even else torch.where(grid.end > 0, grid.end, 1)) / cells
         count = (grid.size if grid.even else 1) * cells + STENCIL
-        coarse, fine = (self._solve(self.width / split, count * split, split, solve) for split in (1, 2))
+        coarse, fine = (self._solve(self.width / split, count * split, split) for split in (1, 2))
         self.children, self.once, self.twice = ((4 * f[:, ::2] - c) / 3 for c, f in zip(coarse, fine, strict=True))
 
     def at_edges(self, integrals: int) -> Tensor:
@@ -40,16 +43,20 @@ class CellResponse:
             return self.kernel._integral_at(lags) + interpolate(self.once - self.children, position)
         return interpolate(self.once if integrals == 1 else self.twice, position)
 
-    def _solve(self, width: Tensor, count: int, split: int, solve: Resolvent) -> list[Tensor]:
+    def _solve(self, width: Tensor, count: int, split: int) -> list[Tensor]:
         """Φ, ∫h and ∫∫h at the cells' edges."""
         mass, lean = cell_moments(self.kernel, width, count)
         weights = mass - lean + torch.nn.functional.pad(lean[:, :-1], (1, 0))
         live = None
         if self.grid.even and self.grid.live is not None:
             live = torch.arange(count, device=width.device) < (self.grid.end / width).round() + STENCIL * split
-        response = solve(weights, live)
-        after_step = (response.cumsum(1) - 1) * width
-        return [torch.nn.functional.pad(p.cumsum(1), (1, 0)) for p in (mass, convolve(response, mass), after_step)]
+        if self.generations is None:
+            response = resolvent(weights, live)
+            after_step = (response.cumsum(1) - 1) * width
+        else:
+            response = _power_sum(weights, self.generations, live)
+            after_step = convolve(response, weights).cumsum(1) * width
+        return [running_total(part) for part in (mass, convolve(response, mass), after_step)]
 
 
 def cell_moments(kernel: Kernel, width: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -71,6 +78,23 @@ def cell_moments(kernel: Kernel, width: Tensor, count: int) -> tuple[Tensor, Ten
         # Exact even where the density is infinite at 0.
         masses[0] = kernel._integral_at(width)
     return torch.cat(masses, dim=1), torch.cat(leans, dim=1)
+
+
+def _power_sum(weights: Tensor, count: int, live: Tensor | None) -> Tensor:
+    """δ + w + w∗w + ..., ``count`` terms in all, by doubling."""
+    impulse = resize_time(torch.ones_like(weights[:, :1]), weights.shape[1])
+    total, power = impulse, weights
+    for digit in f"{count:b}"[1:]:
+        total, power = total + convolve(power, total), convolve(power, power)
+        if digit == "1":
+            total, power = total + power, convolve(power, weights)
+        if live is not None:
+            total, power = torch.where(live, total, 0), torch.where(live, power, 0)
+    return total
+
+
+def cells_at(grid: Grid, level: int) -> int:
+    return (1 if grid.even else _CELLS_WHEN_UNEVEN) << level
 
 
 def finest_level(grid: Grid) -> int:

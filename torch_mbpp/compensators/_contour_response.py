@@ -18,6 +18,7 @@ from torch_mbpp._numerics.interpolation import STENCIL, interpolate
 from torch_mbpp._tensors import constant
 from torch_mbpp.kernels import Kernel
 
+FINEST_LEVEL = 6
 _SHORTEST_LAG = 1e-10
 _LONGEST_DIRECT = 2048
 

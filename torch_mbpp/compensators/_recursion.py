@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_mbpp._grid import Grid
 from torch_mbpp._numerics.convolution import convolve, resolvent
+from torch_mbpp._numerics.scan import delay, linear_scan
 from torch_mbpp._sources import Source
 from torch_mbpp.compensators.base import Compensator
 
@@ -29,6 +30,26 @@ class RecursiveCompensator(Compensator):
 
     def _carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
         return self._continue(surplus, past, 0, future.edges + start)
+
+
+def recursion(method: RecursiveCompensator, cells: Grid) -> "Recursion | GeometricRecursion":
+    geometric = method.kernel.is_exponential and cells.even and cells.size > 1
+    return GeometricRecursion(method, cells) if geometric else Recursion(method, cells)
+
+
+class GeometricRecursion:
+    """The exponential kernel on even cells: its weights fall by a fixed ratio, so one scan solves it."""
+
+    def __init__(self, method: RecursiveCompensator, cells: Grid) -> None:
+        self.cells = cells
+        own, next_cell = method._transfer(cells.edges[:, :3], cells.edges[:, :2]).unbind(1)
+        fading = torch.exp(-method.kernel._exponential(**method.kernel._columns())[1] * cells.widths)
+        self.at_once, self.later = own / (1 - own), next_cell / (1 - own) ** 2
+        self.ratio = cells.without_padding(fading + next_cell / (1 - own))
+
+    def offspring(self, source: Source) -> Tensor:
+        outside = source.masses(self.cells)
+        return self.at_once * outside + self.later * delay(linear_scan(self.ratio, outside))
 
 
 class Recursion:

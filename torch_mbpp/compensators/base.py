@@ -12,6 +12,7 @@ from torch_mbpp._grid import Grid
 from torch_mbpp._numerics.derivatives import row_gradients, row_jacobian
 from torch_mbpp._numerics.quadrature import gauss_rule
 from torch_mbpp._sources import Impulses, Source, Steps, Term, merge_counts, total_masses, total_rate, weighted_sum
+from torch_mbpp._tensors import running_total
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous
 from torch_mbpp.kernels import Kernel
@@ -71,12 +72,12 @@ class Compensator(Parametrised):
             given: ``rows``, ``parameters`` and ``drivers``, as in :meth:`given`.
         """
         view = self.given(**given)
-        return at_times(view, times, lambda g: torch.nn.functional.pad(view._counts(g, endogenous).cumsum(1), (1, 0)))
+        return at_times(view, times, lambda grid: running_total(view._checked_counts(grid, endogenous)))
 
     def counts(self, edges: Any, endogenous: bool = False, **given: Any) -> Tensor:
         """The expected count in each interval, computed directly: differences of a large Ξ would lose the tail."""
         view = self.given(**given)
-        return on_intervals(view, edges, lambda grid: view._counts(grid, endogenous))
+        return on_intervals(view, edges, lambda grid: view._checked_counts(grid, endogenous))
 
     def intensity(self, times: Any, endogenous: bool = False, **given: Any) -> Tensor:
         """ξ(t), without the impulses of s, and without the effect of an impulse at exactly t."""
@@ -88,6 +89,10 @@ class Compensator(Parametrised):
 
     def _terms(self, grid: Grid) -> list[Term]:
         return self.exogenous._terms(grid)
+
+    def _checked_counts(self, grid: Grid, endogenous: bool) -> Tensor:
+        self.exogenous._refuse_negative(grid)
+        return self._counts(grid, endogenous)
 
     def _counts(self, grid: Grid, endogenous: bool) -> Tensor:
         terms = merge_counts(self._terms(grid), grid)

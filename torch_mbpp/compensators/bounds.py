@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_mbpp._grid import Grid
 from torch_mbpp._sources import Counts, Source
 from torch_mbpp._tensors import as_tensor, check_times, constant
-from torch_mbpp.compensators._recursion import Recursion, RecursiveCompensator
+from torch_mbpp.compensators._recursion import RecursiveCompensator, recursion
 from torch_mbpp.compensators.base import Compensator
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous
@@ -86,7 +86,7 @@ class UpperBoundCompensator(_Bound):
 class _BoundSolver:
     def __init__(self, method: _Bound, grid: Grid, cells: Grid) -> None:
         self.method, self.grid, self.cells = method, grid, cells
-        self.recursion = Recursion(method, cells)
+        self.recursion = recursion(method, cells)
 
     def offspring(self, source: Source) -> Tensor:
         grid, cells = self.grid, self.cells

@@ -3,7 +3,7 @@
 With φ = b·exp(−θt) and a = b − θ, the endogenous intensity obeys y′ = a·y + b·s.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ from torch_mbpp.compensators.base import Compensator, Linearisation, chain_rule
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel
+
+Injection = tuple[Tensor, Callable[[], Tensor]]
 
 
 class ClosedFormCompensator(Compensator):
@@ -80,14 +82,15 @@ class ExponentialSolver:
         self.phi1, self.phi2 = phi(self.exponent, 2)
 
     def offspring(self, source: Source) -> Tensor:
-        return self.collect(*self._inject(source))
+        left, born = self._inject(source)
+        return self.collect(left, born())
 
     def excitation(self, source: Source) -> Tensor:
         return self.jump * torch.nn.functional.pad(self._state(self._inject(source)[0]), (1, 0))
 
     def inject_all(self, terms: list[Term]) -> tuple[Tensor, Tensor]:
         left, born = zip(*(self._inject(term.source) for term in terms), strict=True)
-        return weighted_sum(terms, list(left)), weighted_sum(terms, list(born))
+        return weighted_sum(terms, list(left)), weighted_sum(terms, [part() for part in born])
 
     def collect(self, left: Tensor, born: Tensor) -> Tensor:
         return self.jump * (delay(self._state(left)) * (self.widths * self.phi1) + born)
@@ -95,15 +98,15 @@ class ExponentialSolver:
     def _state(self, left: Tensor) -> Tensor:
         return linear_scan(self.exponent.exp(), left)
 
-    def _inject(self, source: Source) -> tuple[Tensor, Tensor]:
-        """Per unit jump: what each interval's own input leaves in y at its end, and its offspring inside it."""
+    def _inject(self, source: Source) -> Injection:
+        """Per unit jump: what each interval's input leaves in y at its end and, on demand, its offspring inside it."""
         size = self.grid.size
         match source:
             case Counts():
-                return source.counts * self.phi1, source.counts * (self.widths * self.phi2)
+                return source.counts * self.phi1, lambda: source.counts * (self.widths * self.phi2)
             case Impulses(at_origin=True) if self.grid.even:
                 left, born = self.exponent[:, :1].exp(), (self.widths * self.phi1)[:, :1]
-                return resize_time(source.sizes * left, size), resize_time(source.sizes * born, size)
+                return resize_time(source.sizes * left, size), lambda: resize_time(source.sizes * born, size)
             case Impulses():
                 # An impulse on an edge starts the next interval, so it does not excite its own time.
                 index = locate(self.grid.edges, source.times, right=True).clamp_max(size - 1)
@@ -117,16 +120,16 @@ class ExponentialSolver:
             case Waves():
                 at_start = source.coefficient * torch.exp(source.exponent * self.grid.edges[:, :-1]) * self.widths
                 pair = torch.broadcast_tensors(self.exponent + 0j, source.exponent * self.widths)
-                return (at_start * exp_slope(*pair)).real, (at_start * self.widths * exp_curvature(*pair)).real
+                return (at_start * exp_slope(*pair)).real, lambda: (at_start * self.widths * exp_curvature(*pair)).real
         raise InputError("An exogenous function that is known only by its rate needs method='volterra'.")
 
-    def _to_interval_end(self, state: Tensor, born: Tensor | int, at: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    def _to_interval_end(self, state: Tensor, born: Tensor | int, at: Tensor, index: Tensor) -> Injection:
         """Let states that arise at times ``at`` run on to the ends of their intervals."""
         rest = (torch.minimum(pick(self.grid.edges[:, 1:], index), self.grid.end) - at).clamp_min(0)
         exponent = self.growth * rest
         return (
             total_by_interval(state * exponent.exp(), index, self.grid.size),
-            total_by_interval(born + state * rest * phi1(exponent), index, self.grid.size),
+            lambda: total_by_interval(born + state * rest * phi1(exponent), index, self.grid.size),
         )
 
 

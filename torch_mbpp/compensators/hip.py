@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_mbpp._grid import Grid
 from torch_mbpp._sources import Counts, Source, Term
-from torch_mbpp.compensators._recursion import Recursion, RecursiveCompensator
+from torch_mbpp.compensators._recursion import RecursiveCompensator, recursion
 from torch_mbpp.errors import InputError
 
 _SUMMED_LAGS = 200
@@ -48,7 +48,10 @@ class HIPCompensator(RecursiveCompensator):
         return (self.kernel._density_at(lags[None]).sum(1) + tail).reshape(self.kernel.branching_ratio.shape)
 
 
-class _HIPSolver(Recursion):
+class _HIPSolver:
+    def __init__(self, method: HIPCompensator, grid: Grid) -> None:
+        self.offspring = recursion(method, grid).offspring
+
     def excitation(self, source: Source) -> Tensor:
         # The intensity is constant over each unit interval, and so equals its count.
         return torch.nn.functional.pad(self.offspring(source), (1, 0))

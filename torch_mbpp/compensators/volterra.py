@@ -3,15 +3,13 @@
 from torch import Tensor
 
 from torch_mbpp._grid import Grid
-from torch_mbpp.compensators._cell_response import CellResponse, finest_level
-from torch_mbpp.compensators._contour_response import ContourResponse
+from torch_mbpp.compensators._cell_response import CellResponse, cells_at, finest_level
+from torch_mbpp.compensators._contour_response import FINEST_LEVEL, ContourResponse
 from torch_mbpp.compensators._refinement import RefiningCompensator
 from torch_mbpp.compensators._superposition import Response
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel
-
-_CELLS_WHEN_UNEVEN = 64
 
 
 class VolterraCompensator(RefiningCompensator):
@@ -46,7 +44,7 @@ class VolterraCompensator(RefiningCompensator):
             return CellResponse(self.kernel, grid, self.cells * (1 if grid.even else grid.size))
         if self.kernel.is_mixture:
             return ContourResponse(self.kernel, grid, level)
-        return CellResponse(self.kernel, grid, (1 if grid.even else _CELLS_WHEN_UNEVEN) << level)
+        return CellResponse(self.kernel, grid, cells_at(grid, level))
 
     def _finest_level(self, grid: Grid) -> int:
-        return 6 if self.kernel.is_mixture else finest_level(grid)
+        return FINEST_LEVEL if self.kernel.is_mixture else finest_level(grid)

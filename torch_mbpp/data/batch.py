@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Impulses, Observation, pick
+from torch_mbpp._sources import Counts, Impulses, Observation, pick
 
 
 class Batch:
@@ -60,6 +60,16 @@ class Batch:
         """On another device, and with counts and times in another precision."""
         target, precision = torch.device(device), dtype or self.counts.dtype
         return _map(self, lambda t: _move(t, target, precision), lambda part: part.to(target, precision))
+
+    def _counted(self, intervals: int) -> "Batch":
+        """Event times as counts in equal intervals."""
+        assert self._events is not None
+        steps = torch.arange(intervals + 1, dtype=self.counts.dtype, device=self.counts.device) / intervals
+        grid = Grid(self._grid.end * steps, 0, True, None)
+        counts = self._events.masses(grid)
+        drivers = {k: d.as_steps(self._grid) if isinstance(d, Counts) else d for k, d in self.drivers.items()}
+        lengths = torch.full_like(self.lengths, intervals)
+        return Batch(counts, torch.ones_like(counts, dtype=torch.bool), lengths, self.rows, grid, drivers, self.filled)
 
     def _without(self, *names: str) -> Self:
         lean = copy.copy(self)

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torch_mbpp._sources import Counts, Observation
+from torch_mbpp._sources import Counts, Impulses, Observation
 from torch_mbpp.data._missing import POLICIES, MissingPolicy
 from torch_mbpp.data._padding import make_batch, take_driver
 from torch_mbpp.data._ragged import Ragged
@@ -106,6 +106,13 @@ class Panel:
     def has_event_times(self) -> bool:
         """Whether the series are event times rather than counts."""
         return self._events is not None
+
+    @property
+    def scenario(self) -> str:
+        """The paper's letter for what was observed: A to C for event times and D to F for counts, with immigrants
+        mixed in, as times, or as counts."""
+        outside = 0 if not self.separable else 1 if isinstance(self._drivers[IMMIGRANTS], Impulses) else 2
+        return ("ABC" if self.has_event_times else "DEF")[outside]
 
     def __len__(self) -> int:
         return len(self._counts)

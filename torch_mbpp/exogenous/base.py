@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_mbpp._calls import at_times, on_intervals
 from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Smooth, Source, Term, total_masses, total_rate
+from torch_mbpp._sources import Smooth, Source, Term, Waves, total_masses, total_rate
+from torch_mbpp._tensors import refuse
 from torch_mbpp.errors import InputError
 from torch_mbpp.parameters import Amplitude, Bounds, Domain, Parametrised
 
@@ -62,6 +63,14 @@ class Exogenous(Parametrised):
 
     def _terms(self, grid: Grid) -> list[Term]:
         return [self._unweighted(Smooth(self))]
+
+    def _refuse_negative(self, grid: Grid) -> None:
+        """Observed sources are checked when they are given; a formula can be checked only where it is used."""
+        terms = self._terms(grid)
+        if any(isinstance(term.source, Smooth | Waves) for term in terms):
+            masses = total_masses(terms, grid)
+            bad = ~(masses >= -1e-6 * masses.abs().amax(1, keepdim=True))
+            refuse(bad, masses, "The outside events expected in an interval must be 0 or more", "Keep s(t) above 0.")
 
     def _unweighted(self, source: Source) -> Term:
         return Term(self._anchor.new_ones(1, 1), source)

@@ -9,11 +9,14 @@ import torch
 
 from torch_mbpp._calls import series_sizes
 from torch_mbpp.data import Panel
+from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.errors import DataWarning, InputError, MBPPWarning
+from torch_mbpp.exogenous import Augmented, Driver, Exogenous
 from torch_mbpp.fitting._space import Task, free_coordinates
-from torch_mbpp.losses import EndogenousICLLLoss, ICLLLoss, Objective
+from torch_mbpp.kernels import Kernel
+from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
 from torch_mbpp.parameters import Parametrised
-from torch_mbpp.processes import MBPP
+from torch_mbpp.processes import MBPP, Hawkes, Process
 
 
 def default_device() -> torch.device:
@@ -26,13 +29,27 @@ def as_panel(data: Any) -> Panel:
 
 
 def default_loss(panel: Panel) -> Objective:
+    if panel.has_event_times:
+        return EndogenousPPLLLoss() if panel.separable else PPLLLoss()
     return EndogenousICLLLoss() if panel.separable else ICLLLoss()
+
+
+def default_model(kernel: Kernel, panel: Panel) -> Process:
+    """The paper's choice for what was observed."""
+    source: Exogenous
+    if panel.separable:
+        source = Driver(IMMIGRANTS)
+    elif panel.has_event_times:
+        source = Augmented(panel.driver_names, gamma=0.0, frozen=["gamma"])
+    else:
+        source = Augmented(panel.driver_names)
+    return (Hawkes if panel.has_event_times else MBPP)(kernel, source.to(kernel.device, kernel.dtype))
 
 
 def make_task(model: Any, loss: Any, panel: Panel, device: torch.device | str) -> Task:
     """Copies of the model and the loss, in float64, that are known to suit the data."""
-    if not isinstance(model, MBPP):
-        raise InputError(f"model must be an MBPP, not {type(model).__name__}.")
+    if not isinstance(model, Process):
+        raise InputError(f"model must be an MBPP, a Hawkes process or a kernel, not {type(model).__name__}.")
     loss = default_loss(panel) if loss is None else loss
     if not isinstance(loss, Objective):
         raise InputError(f"loss must be one of the library's losses, such as ICLLLoss(), not {loss!r}.")

@@ -60,6 +60,12 @@ class Coordinate:
         return isinstance(self.declaration.domain, Positive)
 
     @property
+    def stride(self) -> float:
+        """The longest step. Where the loss is flat in a coordinate, Newton's would be arbitrarily long."""
+        low, high = self.declaration.domain.typical
+        return math.inf if self.is_amplitude else 2.0 if self.is_logarithmic else (high - low) / 2
+
+    @property
     def is_bounded(self) -> bool:
         return bool(self.declaration.low) or self.declaration.high is not None
 
@@ -105,7 +111,7 @@ class SearchSpace:
 
         self.scale = torch.stack([self._scale(coordinate) for coordinate in self.coordinates])
         self.low, self.high = torch.stack([self._box(k) for k in range(len(self.coordinates))], dim=1)
-        strides = [2.0 if c.is_logarithmic else math.inf for c in self.coordinates]
+        strides = [coordinate.stride for coordinate in self.coordinates]
         self.stride = constant(strides, self.low)[:, None]
         self.is_weight = constant([c.is_weight for c in self.coordinates], self.low)[:, None] > 0
         self.is_mass = constant([c.is_mass for c in self.coordinates], self.low)[:, None] > 0

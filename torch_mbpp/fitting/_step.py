@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_mbpp._numerics.small_matrices import solve
+
 
 def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low: Tensor, high: Tensor) -> Tensor:
     """Nearly minimise ``g·d + d·(H + damping·diag H)·d / 2`` over ``low <= d <= high``.
@@ -16,7 +18,7 @@ def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low
     step = torch.zeros_like(gradient)
     for _ in range(3):
         system = torch.where(pinned[:, None], identity, damped)
-        free = _solve(system, torch.where(pinned, step, -gradient))
+        free = solve(system, torch.where(pinned, step, -gradient))
         step = torch.clamp(free, low, high)
         pinned = pinned | (step != free)
     return step
@@ -24,13 +26,3 @@ def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low
 
 def predicted_fall(gradient: Tensor, curvature: Tensor, step: Tensor) -> Tensor:
     return -(step * (gradient + (curvature * step).sum(1) / 2)).sum(0)
-
-
-def _solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """Gauss–Jordan without pivoting, which damping makes safe. LAPACK would take each matrix on its own."""
-    system = torch.cat([matrix, right[:, None]], dim=1)
-    for column in range(len(right)):
-        row = system[column, column:] / system[column, column]
-        system[:, column:] -= system[:, column, None] * row
-        system[column, column:] = row
-    return system[:, -1]

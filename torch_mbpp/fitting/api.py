@@ -12,18 +12,20 @@ from torch_mbpp.fitting._setup import (
     as_panel,
     check_rows,
     default_device,
+    default_model,
     make_task,
     problem_of_each_series,
     warn_of_filled,
 )
 from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter, Solution
 from torch_mbpp.fitting.result import FitResult
+from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective
-from torch_mbpp.processes import MBPP
+from torch_mbpp.processes import Process
 
 
 def fit(
-    model: MBPP,
+    model: Process | Kernel,
     data: Any,
     loss: Objective | None = None,
     *,
@@ -44,9 +46,10 @@ def fit(
     bounds come from each series' own size and time scale. No series affects another.
 
     Args:
-        model: The process to fit.
+        model: The process to fit. Given only a kernel, the process and exogenous function follow from the data:
+            the observed immigrants if there are any, or else :class:`~torch_mbpp.Augmented` with the drivers.
         data: A :class:`~torch_mbpp.Panel`, or counts on unit intervals in any form that it takes.
-        loss: IC-LL by default; its endogenous variant if the data have immigrants.
+        loss: By default IC-LL for counts and PP-LL for event times; endogenous if the data have immigrants.
         train: Fit only the first so many intervals of each series.
         joint: Fit one set of parameters to all the series together.
         groups: A label for each series; those with the same label share a set of parameters.
@@ -68,6 +71,7 @@ def fit(
     fitter = Fitter(starts, seed, max_iterations, tolerance, warm_start, batch_size)
     check_window(train, 0)
     panel = as_panel(data)
+    model = default_model(model, panel) if isinstance(model, Kernel) else model
     problem, names = problem_of_each_series(panel, groups, joint)
     with recording_gradients():
         task = make_task(model, loss, panel, default_device() if device is None else device)

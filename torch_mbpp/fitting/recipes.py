@@ -11,13 +11,17 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Augmented, Dassios, Driver, Exogenous, Sinusoid, Sum
 from torch_mbpp.fitting._space import Task
 from torch_mbpp.kernels import KERNELS
-from torch_mbpp.losses import EndogenousICLLLoss, EndogenousSSELoss, ICLLLoss, SSELoss
-from torch_mbpp.processes import MBPP
+from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, EndogenousSSELoss, ICLLLoss, PPLLLoss, SSELoss
+from torch_mbpp.processes import MBPP, Hawkes, Process
 
 Choice = TypeVar("Choice")
 
 #: Each loss, and its variant for data with immigrants.
-LOSSES: dict[str, tuple[Any, Any]] = {"icll": (ICLLLoss, EndogenousICLLLoss), "sse": (SSELoss, EndogenousSSELoss)}
+LOSSES: dict[str, tuple[Any, Any]] = {
+    "icll": (ICLLLoss, EndogenousICLLLoss),
+    "sse": (SSELoss, EndogenousSSELoss),
+    "ppll": (PPLLLoss, EndogenousPPLLLoss),
+}
 #: The parameters of Augmented that each background leaves at 0, and the function that it adds.
 _BACKGROUNDS: dict[str, tuple[list[str], Any]] = {
     "augmented": ([], None),
@@ -30,17 +34,30 @@ _BACKGROUNDS: dict[str, tuple[list[str], Any]] = {
 
 def resolve(options: ModelOptions, panel: Panel) -> ModelOptions:
     """Replace every ``auto``, so that a saved config repeats the run whatever a later release's defaults are."""
-    if options.background == "auto":
-        options = replace(options, background="none" if panel.separable else "augmented")
-    if options.loss == "auto":
-        options = replace(options, loss="icll")
-    return replace(options, method=build(options, panel.driver_names, panel.separable).model.method)
+    events = panel.has_event_times
+    defaults = {
+        "process": "hawkes" if events else "mbpp",
+        "background": "none" if panel.separable else "constant" if events else "augmented",
+        "loss": "ppll" if events else "icll",
+    }
+    chosen: dict[str, Any] = {name: value for name, value in defaults.items() if getattr(options, name) == "auto"}
+    options = replace(options, **chosen)
+    model = build(options, panel.driver_names, panel.separable).model
+    return replace(options, method=model.method) if isinstance(model, MBPP) else options
+
+
+def build_process(options: ModelOptions, drivers: Sequence[str] = (), separable: bool = False) -> Process:
+    """With every parameter at its default."""
+    kernel, source = _choose(KERNELS, options.kernel, "kernel")(), _exogenous(options.background, drivers, separable)
+    if _choose({"mbpp": True, "hawkes": False}, options.process, "process"):
+        return MBPP(kernel, source, options.method, **options.method_options)
+    if options.method != "auto" or options.method_options:
+        raise InputError("A Hawkes process has no method to choose. Leave it out, or add --process mbpp.")
+    return Hawkes(kernel, source)
 
 
 def build(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Task:
-    kernel = _choose(KERNELS, options.kernel, "kernel")()
-    model = MBPP(kernel, _exogenous(options.background, drivers, separable), options.method, **options.method_options)
-    task = Task(model, _choose(LOSSES, options.loss, "loss")[separable]())
+    task = Task(build_process(options, drivers, separable), _choose(LOSSES, options.loss, "loss")[separable]())
     task.set(**options.parameters)
     for name in options.frozen:
         if name not in options.parameters:

@@ -70,7 +70,7 @@ class FitResult:
     @property
     def branching_ratio(self) -> Tensor:
         """The expected number of an event's direct offspring, ``(rows,)``."""
-        return self._if_fitted(self.model._branching_ratio())
+        return self._if_fitted(self.model.branching_ratio)
 
     def fitted(self) -> Tensor:
         """Expected counts over the training window, ``(series, intervals)``, with NaN after a series' end."""

@@ -20,6 +20,7 @@ ForecastRule = Literal["model", "paper"]
 
 def fitted_counts(model: MBPP, batch: Batch, endogenous: bool = False) -> Tensor:
     """The model's expected counts over a batch's training window, ``(series, intervals)``, and 0 on padding."""
+    _require_counts(model, batch)
     grid = batch._grid.to(model.device, model.dtype)
     method = model.compensator._view(drivers=batch.drivers)
     common_rows(**series_sizes(method), **{"the batch": len(batch)})
@@ -41,6 +42,7 @@ def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous
         endogenous: The counts, and so the forecasts, are offspring alone.
     """
     check_rule(rule)
+    _require_counts(model, batch)
     batch = batch.to(model.device, model.dtype)
     future = batch.future
     if future is None:
@@ -67,6 +69,11 @@ def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous
 def check_rule(rule: str) -> None:
     if rule not in get_args(ForecastRule):
         raise InputError(f"The forecast rule must be one of {list(get_args(ForecastRule))}, not {rule!r}.")
+
+
+def _require_counts(model: MBPP, batch: Batch) -> None:
+    if batch._events is not None or not isinstance(model, MBPP):
+        raise InputError("Fitted counts and forecasts need an MBPP and counts. Count the events into intervals first.")
 
 
 def _paper(method: Compensator, history: Tensor, past: Grid, future: Future, endogenous: bool) -> Tensor:

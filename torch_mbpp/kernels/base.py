@@ -18,7 +18,7 @@ class Kernel(Parametrised):
     """Base class of kernels. A subclass declares ``domains`` and writes ``_density``.
 
     The hooks receive ages ``t > 0`` of shape ``(1 or series, points)`` and each parameter by name, shaped to
-    broadcast against them. ``_integral`` and ``_branching_ratio`` are optional: quadrature stands in for them.
+    broadcast against them. ``_integral``, ``_branching_ratio`` and ``_inverse_integral`` are optional speed-ups.
 
     Example:
         >>> import torch_mbpp as mb
@@ -77,6 +77,10 @@ class Kernel(Parametrised):
         # A power of t may overflow at absurd ages where the exponential beside it has long been 0.
         total = mass.nan_to_num(0.0, math.inf).sum(1, keepdim=True) * step
         return total.to(self.dtype)
+
+    def _inverse_integral(self, *args: Any, **kwargs: Any) -> Tensor:
+        """The age at which Φ reaches a given mass. Without it, the simulator inverts a table."""
+        raise NotImplementedError
 
     def _exponential(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         """``(jump, decay)`` of a density ``jump * exp(-decay * t)``."""

@@ -40,5 +40,8 @@ class ExponentialKernel(Kernel):
     def _branching_ratio(self, kappa: Tensor, theta: Tensor) -> Tensor:
         return kappa * torch.ones_like(theta)
 
+    def _inverse_integral(self, mass: Tensor, kappa: Tensor, theta: Tensor) -> Tensor:
+        return torch.log1p(mass / -kappa) / -theta
+
     def _exponential(self, kappa: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         return kappa * theta, theta

@@ -50,6 +50,9 @@ class PowerLawKernel(Kernel):
     def _branching_ratio(self, kappa: Tensor, theta: Tensor, c: Tensor) -> Tensor:
         return kappa / theta * torch.exp(-theta * c.log())
 
+    def _inverse_integral(self, mass: Tensor, kappa: Tensor, theta: Tensor, c: Tensor) -> Tensor:
+        return c * torch.expm1(-torch.log1p(-mass / self._branching_ratio(kappa, theta, c)) / theta)
+
     def _tail(self, t: Tensor) -> Tensor:
         # Directly: with a tiny c, the mass before t can be so large that the difference would be rounding.
         kappa, theta, c = self._columns().values()

@@ -38,3 +38,6 @@ class RayleighKernel(Kernel):
 
     def _branching_ratio(self, kappa: Tensor, theta: Tensor) -> Tensor:
         return kappa * torch.ones_like(theta)
+
+    def _inverse_integral(self, mass: Tensor, kappa: Tensor, theta: Tensor) -> Tensor:
+        return theta * torch.sqrt(-2 * torch.log1p(-mass / kappa))

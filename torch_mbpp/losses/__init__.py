@@ -4,6 +4,7 @@ from torch_mbpp.losses.bregman import BregmanLoss, EndogenousBregmanLoss
 from torch_mbpp.losses.criterion import CountLoss
 from torch_mbpp.losses.icll import EndogenousICLLLoss, ICLLLoss
 from torch_mbpp.losses.objective import Objective
+from torch_mbpp.losses.ppll import EndogenousPPLLLoss, PPLLLoss
 from torch_mbpp.losses.sse import EndogenousSSELoss, SSELoss
 
 __all__ = [
@@ -11,8 +12,10 @@ __all__ = [
     "CountLoss",
     "EndogenousBregmanLoss",
     "EndogenousICLLLoss",
+    "EndogenousPPLLLoss",
     "EndogenousSSELoss",
     "ICLLLoss",
     "Objective",
+    "PPLLLoss",
     "SSELoss",
 ]

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torch_mbpp._tensors import as_tensor, check_counts, refuse
 from torch_mbpp.errors import InputError
+from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
 from torch_mbpp.losses.objective import Expansion, Objective
+from torch_mbpp.processes import MBPP
 
 if TYPE_CHECKING:
     from torch_mbpp.data import Batch
@@ -78,8 +80,13 @@ class CountLoss(Objective):
         return self._pointwise(mean, counts)
 
     def _check(self, model: Any, batch: "Batch") -> None:
-        if not hasattr(model, "compensator") or not hasattr(model.compensator, "_counts"):
+        if batch._events is not None:
+            raise InputError(f"{type(self).__name__} needs counts, but the data are event times. Use PPLLLoss.")
+        if not isinstance(model, MBPP):
             raise InputError(f"{type(self).__name__} needs expected counts, so an MBPP, not {type(model).__name__}.")
+        if self.endogenous:
+            first = first_immigrant_time(model._view(drivers=batch.drivers)._terms(batch._grid), batch._grid)
+            warn_of_orphans((batch.counts * (batch.edges[:, 1:] <= first)).sum(1), batch)
 
     def _weights(self, batch: "Batch") -> Tensor:
         weights = batch.mask.to(batch.counts.dtype)

@@ -1,6 +1,6 @@
 """What the fitter and Lightning ask of a loss."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._calls import series_sizes
-from torch_mbpp._numerics.derivatives import row_gradients
+from torch_mbpp._numerics.derivatives import second_order
+from torch_mbpp._numerics.small_matrices import matrix_abs
 from torch_mbpp._tensors import common_rows
 from torch_mbpp.parameters import Parametrised
 
@@ -59,14 +60,14 @@ class Objective(Parametrised):
     def _objective(self, model: Any, batch: "Batch") -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define _objective(self, model, batch).")
 
+    def _pieces(self, model: Any, batch: "Batch") -> list[Callable[[], Tensor]]:
+        """Parts that add up to the objective. Each is differentiated alone, which bounds the memory."""
+        return [lambda: self._objective(model, batch)]
+
     def _expand(
         self, model: Any, batch: "Batch", leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
     ) -> Expansion:
         """Newton's expansion, with directions of negative curvature turned downhill."""
-        value = self._objective(model, batch)
-        gradient = row_gradients(value, leaves, create_graph=True)
-        hessian = torch.stack([row_gradients(part, leaves) for part in gradient]).permute(2, 0, 1)
-        usable = hessian.isfinite().all(dim=(1, 2))
-        sizes, directions = torch.linalg.eigh(hessian.nan_to_num(0, 0, 0))
-        curvature = (directions * sizes.abs()[:, None]) @ directions.mT
-        return Expansion(torch.where(usable, value.detach(), torch.inf), gradient.detach(), curvature.permute(1, 2, 0))
+        parts = [second_order(piece(), leaves) for piece in self._pieces(model, batch)]
+        value, gradient, hessian = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
+        return Expansion(value, gradient, matrix_abs(hessian))

@@ -1,5 +1,7 @@
 """Point processes, each made of a kernel and an exogenous function."""
 
+from torch_mbpp.processes.base import Process
+from torch_mbpp.processes.hawkes import Hawkes
 from torch_mbpp.processes.mbpp import MBPP
 
-__all__ = ["MBPP"]
+__all__ = ["MBPP", "Hawkes", "Process"]

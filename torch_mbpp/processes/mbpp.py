@@ -6,15 +6,16 @@ from typing import Any, Self
 from torch import Tensor
 
 from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Term
+from torch_mbpp._sources import Impulses, Term, total_rate, width_of
 from torch_mbpp.compensators import METHODS, ClosedFormCompensator, Compensator
 from torch_mbpp.errors import InputError
+from torch_mbpp.exogenous import Impulse
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous
 from torch_mbpp.kernels import Kernel
-from torch_mbpp.parameters import Parametrised
+from torch_mbpp.processes.base import Process, blocks_of, grid_through
 
 
-class MBPP(Parametrised):
+class MBPP(Process):
     """The Poisson process whose intensity ξ = s + φ∗ξ is the mean intensity of a Hawkes process.
 
     It has the Hawkes process's parameters, and can be fitted to counts per interval.
@@ -48,12 +49,17 @@ class MBPP(Parametrised):
         self._anchor = kernel._anchor.clone()
 
     @property
-    def kernel(self) -> Kernel:
+    def kernel(self) -> Kernel:  # type: ignore[override]
         return self.compensator.kernel
 
     @property
-    def exogenous(self) -> Exogenous:
+    def exogenous(self) -> Exogenous:  # type: ignore[override]
         return self.compensator.exogenous
+
+    @property
+    def branching_ratio(self) -> Tensor:
+        """The expected number of an event's direct offspring; under HIP, the sum of φ over whole lags."""
+        return self.compensator._branching_ratio()
 
     def forward(self, edges: Any, endogenous: bool = False, **given: Any) -> Tensor:
         """The expected count in each interval (a, b]. The process starts at time 0, whatever ``edges[0]`` is.
@@ -71,6 +77,12 @@ class MBPP(Parametrised):
     def intensity(self, times: Any, endogenous: bool = False, **given: Any) -> Tensor:
         """ξ(t), without the impulses of s. Shapes and arguments as for a call."""
         return self.compensator.intensity(times, endogenous, **given)
+
+    def impulse_response(self, times: Any, cumulative: bool = False) -> Tensor:
+        """h(t) = φ + φ∗φ + ...: the rate of all descendants of one event at time 0, or their number up to t."""
+        method = self.compensator._view()
+        method._modules["exogenous"] = Impulse().to(self.device, self.dtype)
+        return method(times, endogenous=True) if cumulative else method.intensity(times, endogenous=True)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("kernel", "exogenous"):
@@ -95,5 +107,15 @@ class MBPP(Parametrised):
     def _terms(self, grid: Grid) -> list[Term]:
         return self.compensator._terms(grid)
 
-    def _branching_ratio(self) -> Tensor:
-        return self.compensator._branching_ratio()
+    def _event_blocks(self, events: Impulses, window: Grid) -> list[slice]:
+        if self.method == "closed_form":
+            return [slice(None)]
+        return blocks_of(events, max(width_of(term.source) for term in self._terms_anywhere(window)))
+
+    def _intensity_at_events(self, events: Impulses, block: slice, window: Grid, endogenous: bool) -> Tensor:
+        terms, grid = self._terms_anywhere(window), grid_through(events.times[:, block], window)
+        excited = self.compensator._excitation(terms, grid)
+        return (excited if endogenous else excited + total_rate(terms, grid))[:, 1:-1]
+
+    def _expected_events(self, events: Any, grid: Grid, endogenous: bool) -> Tensor:
+        return self.compensator._counts(grid, endogenous)

@@ -40,6 +40,8 @@ def save_fit(result: FitResult, options: ModelOptions, folder: Path) -> None:
         "drivers": result.data.driver_names,
         "separable": result.data.separable,
         "ids": result.ids,
+        "series": result.data.ids,
+        "rows": result.rows.cpu(),
         "parameters": {name: value.detach().cpu().clone() for name, value in result._task.values().items()},
         "status": result._codes.cpu(),
         "loss": result.loss.cpu(),

@@ -17,6 +17,7 @@ from torch_mbpp.forecasting import ForecastRule, fitted_counts, forecast, last_w
 from torch_mbpp.reporting._writer import TableWriter
 
 _ROWS_AT_ONCE = 500_000
+_EVENT_BINS = 100
 
 
 def write_tables(result: FitResult, folder: Path, horizon: int, rule: ForecastRule) -> dict[str, Any]:
@@ -32,8 +33,8 @@ def write_tables(result: FitResult, folder: Path, horizon: int, rule: ForecastRu
             on_device = batch.to(result.model.device)
             model, status = result.model._view(result.rows[on_device.rows]), result._codes[result.rows[on_device.rows]]
             endogenous = result.criterion.endogenous
-            fitted = without_unfitted(fitted_counts(model, on_device, endogenous), status, on_device)
-            past.write(fitted_frame(panel, batch, fitted.cpu()))
+            shown, fitted = observed_and_fitted(model, on_device, endogenous)
+            past.write(fitted_frame(panel, shown.to("cpu"), without_unfitted(fitted, status, on_device).cpu()))
             filled[batch.rows, 0] = batch.filled
             if batch.future is not None:
                 predicted = without_unfitted(forecast(model, on_device, rule, endogenous), status, on_device).cpu()
@@ -52,6 +53,15 @@ def write_tables(result: FitResult, folder: Path, horizon: int, rule: ForecastRu
         predicted, baseline, observed = (torch.cat(part) for part in zip(*held_out, strict=True))
         metrics["scores"] = score({"model": predicted, "last_week": baseline}, observed)
     return metrics
+
+
+def observed_and_fitted(model: Any, batch: Batch, endogenous: bool) -> tuple[Batch, Tensor]:
+    """Event times are shown counted into equal intervals, beside the compensator's increase over each."""
+    if batch._events is None:
+        return batch, fitted_counts(model, batch, endogenous)
+    counted = batch._counted(_EVENT_BINS)
+    fitted = model._view(drivers=counted.drivers)._expected_events(batch._events, counted._grid, endogenous)
+    return counted, fitted.expand(len(batch), -1)
 
 
 def fitted_frame(panel: Panel, batch: Batch, fitted: Tensor) -> pd.DataFrame:

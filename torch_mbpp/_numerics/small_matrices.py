@@ -1,0 +1,29 @@
+"""Many small matrices ``(size, size, rows)``, with no read from the device. LAPACK would take each on its own."""
+
+import torch
+from torch import Tensor
+
+_SIGN_STEPS = 30
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """Gauss–Jordan without pivoting, for positive definite matrices and ``right`` ``(size, rows)``."""
+    system = torch.cat([matrix, right[:, None]], dim=1)
+    for column in range(len(right)):
+        row = system[column, column:] / system[column, column]
+        system[:, column:] -= system[:, column, None] * row
+        system[column, column:] = row
+    return system[:, -1]
+
+
+def matrix_abs(symmetric: Tensor) -> Tensor:
+    """The matrix with its negative eigenvalues turned positive, by Newton–Schulz steps towards its sign."""
+    scale = symmetric.diagonal().abs().sqrt()
+    scale = torch.where(scale > 0, scale, 1)
+    scales = scale[:, :, None] * scale[:, None]
+    balanced = symmetric.permute(2, 0, 1) / scales
+    sign = balanced / torch.linalg.matrix_norm(balanced, keepdim=True).clamp_min(1e-300)
+    for _ in range(_SIGN_STEPS):
+        sign = torch.baddbmm(sign, sign, sign @ sign, beta=1.5, alpha=-0.5)
+    positive = balanced @ sign
+    return ((positive + positive.mT) / 2 * scales).permute(1, 2, 0)

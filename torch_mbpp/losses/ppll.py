@@ -1,0 +1,105 @@
+"""The point-process log-likelihood of event times."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torch_mbpp._sources import Impulses
+from torch_mbpp._tensors import as_tensor, refuse
+from torch_mbpp.errors import InputError
+from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
+from torch_mbpp.losses.objective import Objective
+
+if TYPE_CHECKING:
+    from torch_mbpp.data import Batch
+
+EventReduction = Literal["sum", "mean", "series"]
+
+
+class PPLLLoss(Objective):
+    """PP-LL = Λ(T) − Σ log λ(tᵢ), the whole negative log-likelihood of event times, for a Hawkes process or an MBPP.
+
+    Time and memory are linear in the number of events for the exponential kernel. Other kernels work through
+    pairs of events block by block, in bounded memory.
+
+    Args:
+        reduction: ``"sum"`` or ``"mean"`` over series, or ``"series"`` for a value each.
+    """
+
+    def __init__(self, reduction: EventReduction = "sum") -> None:
+        super().__init__()
+        if reduction not in get_args(EventReduction):
+            raise InputError(f"reduction must be one of {list(get_args(EventReduction))}, not {reduction!r}.")
+        self.reduction = reduction
+
+    def forward(self, intensity: Tensor, compensator: Any, mask: Any = None) -> Tensor:
+        """From the intensity at each event ``(..., events)`` and the compensator at the window's end ``(...)``."""
+        intensity = as_tensor(intensity, "intensity")
+        total = as_tensor(compensator, "compensator").to(intensity)
+        kept = torch.ones_like(intensity) if mask is None else as_tensor(mask, "mask").to(intensity)
+        if kept.shape != intensity.shape or total.numel() not in (1, intensity.shape[:-1].numel()):
+            raise InputError(
+                f"intensity {tuple(intensity.shape)} needs a mask of the same shape, not {tuple(kept.shape)}, and one "
+                f"compensator value per series, not {tuple(total.shape)}."
+            )
+        intensity = torch.where(kept != 0, intensity, 1)
+        remedy = "The model gives that event no chance: add a background, or an immigrant before it."
+        refuse(~(intensity > 0), intensity, "The intensity at every event must be above 0", remedy)
+        losses = total.squeeze() - intensity.log().sum(-1)
+        return losses if self.reduction == "series" else losses.sum() if self.reduction == "sum" else losses.mean()
+
+    def _check(self, model: Any, batch: "Batch") -> None:
+        if batch._events is None:
+            raise InputError(
+                f"{type(self).__name__} needs event times, from Panel.from_events. For counts use ICLLLoss."
+            )
+        if model._is_discrete:
+            raise InputError(
+                "method='hip' has no intensity between whole times. Use method='volterra' for event times."
+            )
+        terms = model._view(drivers=batch.drivers)._terms(batch._grid)
+        if self.endogenous:
+            orphans = batch._events.sizes * (batch._events.times <= first_immigrant_time(terms, batch._grid))
+            warn_of_orphans(orphans.sum(1), batch)
+        elif any(isinstance(t.source, Impulses) and (t.weight.requires_grad or bool(t.weight.any())) for t in terms):
+            raise InputError(
+                "The exogenous function holds impulses, where the intensity is infinite. For observed immigrants use "
+                "EndogenousPPLLLoss; for Augmented, set gamma to 0 and freeze it."
+            )
+
+    def _objective(self, model: Any, batch: "Batch") -> Tensor:
+        first, *blocks = self._pieces(model, batch)
+        if len(blocks) == 1 or not torch.is_grad_enabled():
+            return sum((block() for block in blocks), first())
+        # Each block is computed again in the backward pass instead of being kept.
+        return sum((checkpoint(block, use_reentrant=False, preserve_rng_state=False) for block in blocks), first())
+
+    def _pieces(self, model: Any, batch: "Batch") -> list[Callable[[], Tensor]]:
+        window, seen = batch._grid, batch._events
+        assert seen is not None
+        events = Impulses(torch.where(seen.sizes > 0, seen.times, window.end), seen.sizes)
+        scored = events.sizes > 0
+        if self.endogenous:
+            scored = scored & (events.times > first_immigrant_time(model._terms(window), window))
+
+        def expected() -> Tensor:
+            return model._expected_events(events, window, self.endogenous).sum(1).expand(len(batch))
+
+        def surprise(block: slice) -> Tensor:
+            intensity = model._intensity_at_events(events, block, window, self.endogenous)
+            return -torch.where(scored[:, block], intensity, 1).clamp_min(torch.finfo(model.dtype).tiny).log().sum(1)
+
+        return [expected, *(partial(surprise, block) for block in model._event_blocks(events, window))]
+
+
+class EndogenousPPLLLoss(PPLLLoss):
+    """PP-LL of the offspring's times under the endogenous intensity.
+
+    An offspring that no immigrant precedes is impossible under the model: it is reported and not scored.
+    """
+
+    endogenous = True

@@ -1,0 +1,80 @@
+"""The direct children of events and of exogenous terms: φ∗s, with no later generation."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._grid import Grid
+from torch_mbpp._numerics.quadrature import gauss_rule
+from torch_mbpp._numerics.scan import delay, linear_scan
+from torch_mbpp._sources import Impulses
+from torch_mbpp.compensators._superposition import Superposition
+from torch_mbpp.compensators.base import Solver
+from torch_mbpp.compensators.closed_form import ExponentialSolver
+from torch_mbpp.kernels import Kernel
+
+_RATE_STEP = 0.25
+_RATES = (math.log(1e-9), math.log(1e12))
+_SHORTEST_LAG = 1e-9
+_TABLE_SIZE = 1000
+RATE_COUNT = math.ceil((_RATES[1] - _RATES[0]) / _RATE_STEP)
+
+
+def children_solver(kernel: Kernel, grid: Grid) -> Solver:
+    columns = kernel._columns()
+    if kernel.is_exponential:
+        jump, decay = kernel._exponential(**columns)
+        return ExponentialSolver(-decay, jump, grid)
+    return Superposition(_KernelResponse(kernel, grid), grid, max(map(len, columns.values()), default=1), level=2)
+
+
+class _KernelResponse:
+    def __init__(self, kernel: Kernel, grid: Grid) -> None:
+        self.kernel, self.grid = kernel, grid
+
+    def at(self, lags: Tensor, integrals: int) -> Tensor:
+        if integrals < 2:
+            return self.kernel._integral_at(lags) if integrals else self.kernel._density_at(lags)
+        nodes, weights = gauss_rule(6, lags, panels=16, halvings=24)
+        return self.kernel._density_at(lags[..., None] * nodes) @ (weights * (1 - nodes)) * lags**2
+
+    def at_edges(self, integrals: int) -> Tensor:
+        return self.at(self.grid.edges, integrals)
+
+
+def excitation_by_scan(kernel: Kernel, events: Impulses, end: Tensor) -> Tensor:
+    """Σ φ(tᵢ − tⱼ) over earlier events, in linear time, for one exponential or a mixture of them."""
+    if kernel.is_exponential:
+        amplitudes, rates = kernel._exponential(**kernel._columns())
+    else:
+        steps = torch.arange(RATE_COUNT, dtype=end.dtype, device=end.device)
+        rates = torch.exp(_RATES[0] + _RATE_STEP * steps) / end
+        amplitudes = kernel._mixture(rates, **kernel._columns()) * _RATE_STEP
+    gaps = events.times - delay(events.times)
+    # Past this, exp would give denormal numbers, which are very slow.
+    decay = torch.exp((-rates[..., None] * gaps[:, None]).clamp_min(math.log(torch.finfo(gaps.dtype).tiny) / 3))
+    state = linear_scan(decay, decay * _newly_past(gaps)[:, None])
+    return (amplitudes[..., None] * state).sum(1)
+
+
+def excitation_by_table(kernel: Kernel, lags: Tensor, end: Tensor) -> Tensor:
+    """Σ φ(lag) over the last dimension, to about 1e-4, with the kernel evaluated only on a table of lags.
+
+    The pairs then need no gradients, which makes a search over parameters many times faster.
+    """
+    step = -math.log(_SHORTEST_LAG) / _TABLE_SIZE
+    nodes = end * _SHORTEST_LAG * torch.exp(step * torch.arange(_TABLE_SIZE + 2, dtype=end.dtype, device=end.device))
+    position = (lags / (_SHORTEST_LAG * end[..., None])).clamp_min_(1).log_().div_(step)
+    below, earlier = position.long(), (lags > 0).to(lags.dtype)
+    above = position.frac_().mul_(earlier)
+    weights = lags.new_zeros(*lags.shape[:2], _TABLE_SIZE + 2)
+    weights.scatter_add_(2, below, earlier.sub_(above))[..., 1:].scatter_add_(2, below, above)
+    return (weights @ kernel._density_at(nodes)[..., None])[..., 0]
+
+
+def _newly_past(gaps: Tensor) -> Tensor:
+    """How many events become parents at each one. Tied events wait until time has moved on."""
+    position = torch.arange(gaps.shape[1], dtype=gaps.dtype, device=gaps.device)
+    earlier = torch.where(gaps > 0, position, 0).cummax(1).values
+    return earlier - delay(earlier)

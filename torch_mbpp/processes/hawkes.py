@@ -1,0 +1,119 @@
+"""The Hawkes process, for event times."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._calls import at_times
+from torch_mbpp._grid import Grid
+from torch_mbpp._sources import Impulses, Term, total_masses, total_rate, weighted_sum
+from torch_mbpp._tensors import common_rows, running_total
+from torch_mbpp.errors import InputError
+from torch_mbpp.exogenous.base import Exogenous, require_exogenous
+from torch_mbpp.exogenous.observed import MultiImpulse, checked_impulses
+from torch_mbpp.kernels import Kernel
+from torch_mbpp.processes._children import RATE_COUNT, children_solver, excitation_by_scan, excitation_by_table
+from torch_mbpp.processes.base import Process, blocks_of, grid_through
+
+_FEW_EVENTS = 100
+
+
+class Hawkes(Process):
+    """λ(t) = s(t) + Σ φ(t − tᵢ), over the events before t. An event does not excite another at the same time.
+
+    With ``endogenous=True`` the events are the offspring alone, and the immigrants that s describes are parents too:
+    λ(t) = (φ∗s)(t) + Σ φ(t − tᵢ). Fit it to :meth:`Panel.from_events` with :class:`~torch_mbpp.PPLLLoss`.
+
+    Example:
+        >>> import torch_mbpp as mb
+        >>> model = Hawkes(mb.ExponentialKernel(kappa=0.5, theta=1.0), mb.Constant(rate=2.0))
+        >>> model([1.0, 2.0], events=[1.0]).round(decimals=4).tolist()
+        [2.0, 2.1839]
+    """
+
+    def __init__(self, kernel: Kernel, exogenous: Exogenous) -> None:
+        super().__init__()
+        if not isinstance(kernel, Kernel):
+            raise InputError(f"kernel must be a Kernel, such as ExponentialKernel(), not {type(kernel).__name__}.")
+        self.kernel, self.exogenous = kernel, require_exogenous(exogenous, "exogenous")
+        self._anchor = kernel._anchor.clone()
+        self._searching = False
+
+    def forward(self, times: Any, events: Any, mask: Any = None, endogenous: bool = False, **given: Any) -> Tensor:
+        """The intensity."""
+        return self.intensity(times, events, mask, endogenous, **given)
+
+    def intensity(self, times: Any, events: Any, mask: Any = None, endogenous: bool = False, **given: Any) -> Tensor:
+        """λ(t) given the events.
+
+        Args:
+            times: A scalar, ``(points,)`` or ``(series, points)``.
+            events: ``(events,)``, a list of such sequences, or padded ``(series, events)``.
+            mask: For padded events, true where there is one.
+            endogenous: See the class.
+            given: ``rows``, ``parameters`` and ``drivers``, as in :meth:`given`.
+        """
+        view, parents = self._with_history(events, mask, given)
+
+        def at_edges(grid: Grid) -> Tensor:
+            terms, solver = view._terms(grid), children_solver(view.kernel, grid)
+            return solver.excitation(parents) + view._outside_rate(terms, grid, endogenous)
+
+        return at_times(view, times, at_edges)
+
+    def compensator(self, times: Any, events: Any, mask: Any = None, endogenous: bool = False, **given: Any) -> Tensor:
+        """Λ(t), the integral of λ from 0. Arguments as for :meth:`intensity`."""
+        view, parents = self._with_history(events, mask, given)
+        return at_times(view, times, lambda grid: running_total(view._expected_events(parents, grid, endogenous)))
+
+    def _with_history(self, events: Any, mask: Any, given: dict[str, Any]) -> tuple["Hawkes", Impulses]:
+        parents = checked_impulses(events, mask, "events").to(self.device, self.dtype)
+        view = self.given(**given)
+        common_rows(events=parents.rows, **{name: v.numel() for name, v in view.values().items()})
+        # As a submodule of the view, the events count towards the result's series dimension.
+        history = MultiImpulse(name="events")
+        history._held = parents
+        view._modules["history"] = history
+        return view, parents
+
+    def _outside_rate(self, terms: list[Term], grid: Grid, endogenous: bool) -> Tensor:
+        if not endogenous:
+            return total_rate(terms, grid)
+        solver = children_solver(self.kernel, grid)
+        return weighted_sum(terms, [solver.excitation(term.source) for term in terms])
+
+    def _at_level(self, level: int | None) -> Self:
+        view = self._view()
+        view._searching = level is None
+        return view
+
+    def _needed_levels(self, grid: Grid) -> Tensor | None:
+        """A search on a table of the kernel is followed by exact steps."""
+        return None if self.kernel.is_exponential else torch.ones(1, dtype=torch.int64, device=self.device)
+
+    def _scans(self, events: Impulses) -> bool:
+        return self.kernel.is_exponential or (self.kernel.is_mixture and events.times.shape[1] > 2 * RATE_COUNT)
+
+    def _event_blocks(self, events: Impulses, window: Grid) -> list[slice]:
+        return [slice(None)] if self._scans(events) else blocks_of(events, events.times.shape[1])
+
+    def _intensity_at_events(self, events: Impulses, block: slice, window: Grid, endogenous: bool) -> Tensor:
+        times = events.times[:, block]
+        if self._scans(events):
+            excited = excitation_by_scan(self.kernel, events, window.end)
+        else:
+            lags = times[..., None] - events.times[:, None, : block.stop]
+            if self._searching and events.times.shape[1] > _FEW_EVENTS:
+                excited = excitation_by_table(self.kernel, lags, window.end)
+            else:
+                excited = self.kernel._density_at(lags).sum(2)
+        return (
+            excited + self._outside_rate(self._terms_anywhere(window), grid_through(times, window), endogenous)[:, 1:-1]
+        )
+
+    def _expected_events(self, events: Impulses, grid: Grid, endogenous: bool) -> Tensor:
+        terms, solver = self._terms(grid), children_solver(self.kernel, grid)
+        if not endogenous:
+            return solver.offspring(events) + total_masses(terms, grid)
+        return solver.offspring(events) + weighted_sum(terms, [solver.offspring(term.source) for term in terms])

@@ -1,0 +1,64 @@
+"""The random generator, with a running cap on the number of events."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mbpp.errors import InputError
+
+
+class Events(NamedTuple):
+    """Flat arrays, with each series' events together."""
+
+    series: np.ndarray
+    times: np.ndarray
+
+
+class Draws:
+    def __init__(self, seed: int, max_events: int) -> None:
+        self.generator, self.max_events, self.spent = np.random.default_rng(seed), max_events, 0
+
+    def counts(self, means: np.ndarray, slack: float = 1.0) -> np.ndarray:
+        """Poisson counts, refused before any memory goes to their events. Only one in ``slack`` need be kept."""
+        self.require(np.sum(means) / 2 / slack - 50)
+        return self.generator.poisson(means)
+
+    def spend(self, events: int) -> None:
+        self.require(events)
+        self.spent += events
+
+    def require(self, events: float) -> None:
+        if not self.spent + events <= self.max_events:
+            raise InputError(
+                f"The simulation would exceed max_events = {self.max_events:,}. With a branching ratio of 1 or more "
+                "the process runs away: shorten end or lower the ratio. Otherwise raise max_events."
+            )
+
+    def spread(self, edges: Tensor, masses: Tensor, series: int) -> Events:
+        """A Poisson process with the given mass in each cell, spread evenly over it."""
+        cumulative = np.pad(host(masses).cumsum(1), ((0, 0), (1, 0)))
+        counts = self.counts(np.broadcast_to(cumulative[:, -1], series))
+        owners = np.repeat(np.arange(series), counts)
+        return Events(owners, invert(host(edges), cumulative, owners, self.generator.random(len(owners))))
+
+
+def host(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().to("cpu", torch.float64).numpy()
+
+
+def invert(edges: np.ndarray, cumulative: np.ndarray, owners: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The time at which each owner's piecewise linear ``cumulative`` reaches that share of its total."""
+    if len(edges) == len(cumulative) == 1:
+        return np.interp(shares * cumulative[0, -1], cumulative[0], edges[0])
+    edges, cumulative = np.broadcast_arrays(edges, cumulative)
+    # Laid end to end, with a gap between them, the rows make one rising curve.
+    totals = np.where(cumulative[:, -1:] > 0, cumulative[:, -1:], 1)
+    return np.interp(
+        2 * owners + shares, (2 * np.arange(len(edges))[:, None] + cumulative / totals).ravel(), edges.ravel()
+    )
+
+
+def joined(parts: list[Events]) -> Events:
+    return Events(*(np.concatenate(column) for column in zip(*parts, strict=True)))

@@ -1,0 +1,69 @@
+"""Outside events from any exogenous function."""
+
+import numpy as np
+import torch
+
+from torch_mbpp._grid import Grid
+from torch_mbpp._sources import Impulses, Steps, Term, Waves, total_rate
+from torch_mbpp._tensors import constant
+from torch_mbpp.errors import InputError
+from torch_mbpp.processes.base import grid_through
+from torch_mbpp.simulation._draws import Draws, Events, host, joined
+
+_PROBES = 4096
+
+
+def sample_immigrants(terms: list[Term], window: Grid, series: int, draws: Draws) -> Events:
+    parts = [_impulses(term, term.source, window, series, draws) for term in terms if isinstance(term.source, Impulses)]
+    flowing = [term for term in terms if not isinstance(term.source, Impulses)]
+    if all(isinstance(term.source, Steps) for term in flowing):
+        for term in flowing:
+            starts, ends, rates, _ = term.source.pieces(window)  # type: ignore[union-attr]
+            parts.append(
+                draws.spread(torch.cat([starts[:, :1], ends], 1), term.weight * rates * (ends - starts), series)
+            )
+    else:
+        parts.append(_thinned(flowing, window, series, draws))
+    events = joined(parts)
+    draws.spend(len(events.times))
+    order = np.argsort(events.series, kind="stable") if series > 1 else slice(None)
+    return Events(events.series[order], events.times[order])
+
+
+def _impulses(term: Term, source: Impulses, window: Grid, series: int, draws: Draws) -> Events:
+    """An impulse of size 2.3 is two events, or three with probability 0.3."""
+    sizes = np.broadcast_to(
+        host(term.weight * source.sizes * (source.times <= window.end)), (series, source.sizes.shape[1])
+    )
+    draws.require(sizes.sum())
+    counts = np.floor(sizes + draws.generator.random(sizes.shape)).astype(np.int64)
+    times = np.broadcast_to(host(source.times), sizes.shape)
+    return Events(np.repeat(np.arange(series), counts.sum(1)), np.repeat(times.ravel(), counts.ravel()))
+
+
+def _thinned(terms: list[Term], window: Grid, series: int, draws: Draws) -> Events:
+    """Candidates at a steady rate above s, each kept with probability s over that rate."""
+    ceiling = np.broadcast_to(sum(host(term.weight.abs()) * _peak(term, window) for term in terms), (series, 1))
+    end = host(window.end)
+    while True:
+        counts = draws.counts((ceiling * end)[:, 0], slack=10)
+        real = np.arange(max(1, counts.max())) < counts[:, None]
+        times = np.sort(np.where(real, draws.generator.random(real.shape), 1), axis=1) * end
+        rates = host(total_rate(terms, grid_through(constant(times, window.edges), window))[:, 1:-1])
+        if not (rates >= -1e-9 * ceiling).all() or np.isinf(rates).any():
+            raise InputError(f"The exogenous rate must be finite and not negative, but reaches {rates.min():g}.")
+        if (rates <= ceiling * (1 + 1e-12)).all():
+            kept = real & (draws.generator.random(real.shape) * ceiling < rates)
+            return Events(kept.nonzero()[0], times[kept])
+        # The probes missed a peak.
+        ceiling = np.maximum(ceiling, 2 * rates.max(1, keepdims=True))
+
+
+def _peak(term: Term, window: Grid) -> np.ndarray:
+    source = term.source
+    if isinstance(source, Steps):
+        return host(source.rates.amax(1, keepdim=True))
+    if isinstance(source, Waves):
+        return host(source.coefficient.abs() * torch.exp(source.exponent.real * window.end).clamp_min(1))
+    probes = window.end * constant(np.linspace(0, 1, _PROBES), window.edges)
+    return 1.25 * host(source.rate(probes).abs().amax(1, keepdim=True))  # type: ignore[union-attr]

@@ -1,0 +1,76 @@
+"""``simulate``."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_mbpp._calls import series_sizes
+from torch_mbpp._grid import Grid
+from torch_mbpp._tensors import as_tensor, check_edges, common_rows
+from torch_mbpp.errors import InputError
+from torch_mbpp.processes import MBPP, Process
+from torch_mbpp.simulation._draws import Draws, Events, joined
+from torch_mbpp.simulation._immigrants import sample_immigrants
+from torch_mbpp.simulation._offspring import sample_clusters, sample_poisson_offspring
+from torch_mbpp.simulation.realisation import Realisation
+
+_SERIES_AT_ONCE = 2048
+
+
+@torch.no_grad()
+def simulate(
+    model: Process, end: Any, series: int | None = None, *, seed: int = 0, max_events: int = 10_000_000, **given: Any
+) -> Realisation:
+    """Sample sequences of events on [0, end], with immigrants kept apart from offspring.
+
+    A :class:`~torch_mbpp.Hawkes` process is sampled exactly, by clusters. An :class:`~torch_mbpp.MBPP` is a Poisson
+    process, so its offspring are independent of the immigrants drawn; they are placed on at least 2,048 cells.
+
+    Args:
+        model: Any kernel and exogenous function. Impulses are events at their times, not chances of them.
+        end: A scalar, or ``(series,)``.
+        series: How many sequences; by default as many as the model has rows.
+        seed: The same seed gives the same events.
+        max_events: The most events in all. Beyond it, an error is raised before memory runs out.
+        given: ``rows``, ``parameters`` and ``drivers``, as in ``model.given``. Drivers need times of their own: give
+            them as :class:`~torch_mbpp.LHPP` or :class:`~torch_mbpp.MultiImpulse`.
+
+    Example:
+        >>> import torch_mbpp as mb
+        >>> sample = simulate(mb.Hawkes(mb.ExponentialKernel(0.6, 0.8), mb.Sinusoid()), end=30, series=5)
+        >>> sample.counts([0, 10, 20, 30]).shape, sample.observe("F", edges=range(31)).scenario
+        (torch.Size([5, 3]), 'F')
+    """
+    if not isinstance(model, Process):
+        raise InputError(f"model must be a Hawkes process or an MBPP, not {type(model).__name__}.")
+    if model._is_discrete:
+        raise InputError("method='hip' describes counts, not event times. Draw torch.poisson(model(edges)) instead.")
+    for name, value, least in (("series", 1 if series is None else series, 1), ("seed", seed, 0)):
+        if not hasattr(value, "__index__") or value < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+    exact = model if model.dtype == torch.float64 else copy.deepcopy(model).double()
+    view = exact.given(**given)
+    ends = as_tensor(end, "end").to(view.device, torch.float64).reshape(-1, 1)
+    edges = torch.nn.functional.pad(ends, (1, 0))
+    check_edges(edges, "0 and end")
+    count = common_rows(**series_sizes(view), end=len(ends), **({} if series is None else {"series": series}))
+
+    draws, immigrants, offspring = Draws(seed, max_events), [], []
+    varies = len(ends) > 1 or bool(series_sizes(view))
+    for rows in torch.arange(count, device=view.device).split(_SERIES_AT_ONCE):
+        part, window = view._view(rows) if varies else view, Grid(edges, 0, False, None).take(rows)
+        terms = part._terms_anywhere(window)
+        first = sample_immigrants(terms, window, len(rows), draws)
+        if isinstance(part, MBPP):
+            later = sample_poisson_offspring(part.compensator, terms, window, len(rows), draws)
+        else:
+            later = sample_clusters(part.kernel, first, window, len(rows), draws)
+        immigrants.append(_shifted(first, int(rows[0])))
+        offspring.append(_shifted(later, int(rows[0])))
+    return Realisation(joined(immigrants), joined(offspring), np.broadcast_to(ends[:, 0].cpu().numpy(), count))
+
+
+def _shifted(events: Events, by: int) -> Events:
+    return Events(events.series + by, events.times) if by else events
