@@ -18,8 +18,10 @@ def run(
     def error(method: str, count: int) -> float:
         # Volterra extrapolates from a second grid with twice its cells, which is the one counted.
         options = {"cells": count // intervals // 2} if method == "volterra" else {"points": count}
-        parts = mb.ExponentialKernel(kappa, theta), mb.LHPP([0, 6, 12, 18], [7, 6, 8])
-        return (mb.MBPP(*parts, method, **options)(edges) - mb.MBPP(*parts)(edges)).square().sum().item()
+        kernel, source = mb.ExponentialKernel(kappa, theta), mb.LHPP([0, 6, 12, 18], [7, 6, 8])
+        return (
+            (mb.MBPP(kernel, source, method, **options)(edges) - mb.MBPP(kernel, source)(edges)).square().sum().item()
+        )
 
     def recover(loss: str, count: int) -> dict[str, list[float]]:
         sample = realisations("sinusoid", kappa, theta, sequences, seed)

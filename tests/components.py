@@ -36,6 +36,8 @@ KERNELS = {
     "exponential": lambda: mb.ExponentialKernel(kappa=0.6, theta=0.8),
     "power_law": lambda: mb.PowerLawKernel(kappa=0.4, theta=0.7, c=1.2),
     "rayleigh": lambda: mb.RayleighKernel(kappa=0.7, theta=2.0),
+    "gamma": lambda: mb.GammaKernel(kappa=0.6, mean=2.0, shape=3.0),
+    "exponential_sum": lambda: mb.ExponentialSumKernel(kappa=[0.3, 0.4], theta=[2.0, 0.3]),
     "density_only": lambda: DensityOnlyKernel(kappa=0.6, delay=1.5),
 }
 
@@ -50,6 +52,7 @@ EXOGENOUS = {
     "rate_only": lambda: RateOnlyExogenous(peak=3.0, width=4.0),
     "lhpp": lambda: mb.LHPP(edges=[0, 1, 3, 3.5, 9], counts=[1, 2, 11, 4]),
     "multi_impulse": lambda: mb.MultiImpulse(times=[0.0, 0.3, 2.0, 2.0, 7.25]),
+    "seasonal": lambda: mb.Seasonal(period=3, rates=[1.0, 4.0, 2.0]),
     "driver": lambda: mb.Driver("x"),
     "augmented": lambda: mb.Augmented(["x"], gamma=5.0, nu=1.0, mu=2.0),
     "augmented_alone": lambda: mb.Augmented(gamma=5.0, nu=1.0),
@@ -73,7 +76,7 @@ METHODS = {
 UNIT_INTERVALS_ONLY = {"hip"}
 # These hold a result to their tolerance, not to rounding.
 REFINING = {"volterra", "series", "laplace"}
-ONLY_FOR = {"closed_form": ["exponential"], "laplace": ["exponential", "power_law"]}
+ONLY_FOR = {"closed_form": ["exponential"], "laplace": ["exponential", "power_law", "exponential_sum"]}
 
 LOSSES = {
     "icll": mb.ICLLLoss,
@@ -83,6 +86,12 @@ LOSSES = {
     "endogenous_icll": mb.EndogenousICLLLoss,
     "endogenous_sse": mb.EndogenousSSELoss,
     "endogenous_bregman": lambda: mb.EndogenousBregmanLoss(shifted_gamma),
+}
+MODEL_LOSSES = {
+    "conditional": mb.ConditionalLoss,
+    "dispersed_conditional": lambda: mb.ConditionalLoss(dispersion=True),
+    "endogenous_conditional": mb.EndogenousConditionalLoss,
+    "whittle": mb.WhittleLoss,
 }
 EVENT_LOSSES = {"ppll": mb.PPLLLoss, "endogenous_ppll": mb.EndogenousPPLLLoss}
 

@@ -13,6 +13,7 @@ from tests.components import (
     KERNELS,
     LOSSES,
     METHODS,
+    MODEL_LOSSES,
     MODELS,
     REFINING,
     UNIT_INTERVALS_ONLY,
@@ -71,10 +72,13 @@ def reloaded(module):
 
 
 def test_every_public_component_is_listed():
-    listed = {type(make()) for group in (KERNELS, EXOGENOUS, LOSSES, EVENT_LOSSES) for make in group.values()}
+    listed = {
+        type(make()) for group in (KERNELS, EXOGENOUS, LOSSES, MODEL_LOSSES, EVENT_LOSSES) for make in group.values()
+    }
     bases = (mb.Kernel, mb.Exogenous, mb.Objective, mb.CountLoss)
     public = {value for name in mb.__all__ if isinstance(value := getattr(mb, name), type) and issubclass(value, bases)}
-    assert public - set(bases) - listed == set()
+    # SteadyPast holds its model's kernel, so it cannot be listed alone; it has contract tests of its own.
+    assert public - set(bases) - listed == {mb.SteadyPast}
     assert {options["method"] for options in METHODS.values()} == set(mb.compensators.METHODS)
 
 

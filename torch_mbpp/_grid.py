@@ -14,14 +14,19 @@ _LONGEST_LEAD = 100_000
 _LONGEST_UNEVEN_LEAD = 128
 
 
-def even_spacing(edges: Tensor) -> tuple[bool, float | None]:
-    """Whether each row is equal steps from 0, and the step if all rows have the same."""
+def even_rows(edges: Tensor) -> Tensor:
+    """Whether each row is equal steps from 0."""
     count = edges.shape[1] - 1
     step = edges[:, -1:] / count
     steps = torch.arange(count + 1, dtype=edges.dtype, device=edges.device)
     slack = 8 * torch.finfo(edges.dtype).eps * edges[:, -1:]
-    even = bool((((edges - step * steps).abs() <= slack) & (step > 0)).all())
-    return even, float(step[0, 0]) if even and bool((step == step[:1]).all()) else None
+    return (((edges - step * steps).abs() <= slack) & (step > 0)).all(1)
+
+
+def even_spacing(edges: Tensor) -> tuple[bool, float | None]:
+    """Whether all rows are even, and their step if it is the same."""
+    even, step = bool(even_rows(edges).all()), edges[:, -1] / (edges.shape[1] - 1)
+    return even, float(step[0]) if even and bool((step == step[0]).all()) else None
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,15 @@ class ModelOptions:
     """Which model and loss to build.
 
     Attributes:
-        kernel: exponential, power_law or rayleigh.
+        kernel: exponential, power_law, rayleigh, gamma or exponential_sum.
         process: auto, mbpp or hawkes. Counts need the MBPP; for event times, auto is hawkes.
         method: auto, closed_form, volterra, lower_bound, upper_bound, series, laplace or hip.
         method_options: Options of the method, such as {points: 300}.
         background: Outside events besides the drivers: augmented (gamma, nu), constant (nu), sinusoid, dassios or none.
-        loss: auto, icll or sse for counts; ppll for event times. With immigrants, its endogenous variant is used.
+        season: Make the background repeat, with a level for each of so many units of time, such as 7.
+        mid_stream: The process was already running before the first count.
+        loss: auto, icll, sse, conditional or whittle for counts, and ppll for event times.
+        loss_options: Options of the loss, such as {dispersion: true}.
         parameters: Values for frozen parameters, such as {theta: 0.5}.
         frozen: Parameters to hold at their values.
         bounds: Ranges for parameters, such as {kappa: [0, 1]}.
@@ -25,7 +28,10 @@ class ModelOptions:
     method: str = "auto"
     method_options: dict[str, Any] = field(default_factory=dict)
     background: str = "auto"
+    season: int | None = None
+    mid_stream: bool = False
     loss: str = "auto"
+    loss_options: dict[str, Any] = field(default_factory=dict)
     parameters: dict[str, float] = field(default_factory=dict)
     frozen: list[str] = field(default_factory=list)
     bounds: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)

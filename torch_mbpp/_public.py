@@ -14,15 +14,26 @@ from torch_mbpp.exogenous import (
     MultiImpulse,
     Rectangle,
     Scaled,
+    Seasonal,
     Sinusoid,
+    SteadyPast,
     Sum,
 )
-from torch_mbpp.fitting import FitResult, fit
-from torch_mbpp.kernels import ExponentialKernel, Kernel, PowerLawKernel, RayleighKernel
+from torch_mbpp.fitting import FitResult, compare_kernels, fit
+from torch_mbpp.kernels import (
+    ExponentialKernel,
+    ExponentialSumKernel,
+    GammaKernel,
+    Kernel,
+    PowerLawKernel,
+    RayleighKernel,
+)
 from torch_mbpp.losses import (
     BregmanLoss,
+    ConditionalLoss,
     CountLoss,
     EndogenousBregmanLoss,
+    EndogenousConditionalLoss,
     EndogenousICLLLoss,
     EndogenousPPLLLoss,
     EndogenousSSELoss,
@@ -30,6 +41,7 @@ from torch_mbpp.losses import (
     Objective,
     PPLLLoss,
     SSELoss,
+    WhittleLoss,
 )
 from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Hawkes
@@ -43,19 +55,23 @@ __all__ = [
     "Augmented",
     "Batch",
     "BregmanLoss",
+    "ConditionalLoss",
     "Constant",
     "CountLoss",
     "Dassios",
     "DataWarning",
     "Driver",
     "EndogenousBregmanLoss",
+    "EndogenousConditionalLoss",
     "EndogenousICLLLoss",
     "EndogenousPPLLLoss",
     "EndogenousSSELoss",
     "Exogenous",
     "ExponentialKernel",
+    "ExponentialSumKernel",
     "FitResult",
     "Function",
+    "GammaKernel",
     "Hawkes",
     "ICLLLoss",
     "Impulse",
@@ -74,8 +90,12 @@ __all__ = [
     "Rectangle",
     "SSELoss",
     "Scaled",
+    "Seasonal",
     "Sinusoid",
+    "SteadyPast",
     "Sum",
+    "WhittleLoss",
+    "compare_kernels",
     "fit",
     "read_active",
     "simulate",

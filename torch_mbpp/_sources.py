@@ -183,11 +183,17 @@ Source = Observation | Waves | Smooth
 
 @dataclass(frozen=True)
 class Term:
-    """``weight`` ``(1 or series, 1)`` times a source. ``after_start`` marks the paper's ν·⟦t > 0⟧, for HIP."""
+    """``weight`` ``(1 or series, 1)`` times a source.
+
+    Attributes:
+        after_start: Marks the paper's ν·⟦t > 0⟧, for HIP.
+        inherited: Its events are offspring of a past before time 0, and so not outside events.
+    """
 
     weight: Tensor
     source: Source
     after_start: bool = False
+    inherited: bool = False
 
     def scaled(self, factor: Tensor) -> "Term":
         return replace(self, weight=self.weight * factor)
@@ -219,6 +225,17 @@ def total_masses(terms: list[Term], grid: Grid) -> Tensor:
 def total_rate(terms: list[Term], grid: Grid) -> Tensor:
     """s at every edge, without its impulses."""
     return weighted_sum(terms, [term.source.rate_at_edges(grid) for term in terms])
+
+
+def scored_masses(terms: list[Term], grid: Grid, endogenous: bool) -> Tensor | int:
+    """The terms' own events that belong to the counts: all of them, or with ``endogenous`` those that are offspring."""
+    scored = [term for term in terms if term.inherited or not endogenous]
+    return total_masses(scored, grid) if scored else 0
+
+
+def scored_rate(terms: list[Term], grid: Grid, endogenous: bool) -> Tensor | int:
+    scored = [term for term in terms if term.inherited or not endogenous]
+    return total_rate(scored, grid) if scored else 0
 
 
 def merge_counts(terms: list[Term], grid: Grid) -> list[Term]:

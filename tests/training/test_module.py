@@ -75,8 +75,8 @@ def interrupted(panel):
 
 
 def test_resuming_in_mid_epoch_fits_exactly_the_remaining_series(panel, direct, monkeypatch):
-    fitted, solve = [], Fitter.solve
-    monkeypatch.setattr(Fitter, "solve", lambda s, task, b: fitted.extend(b.rows.tolist()) or solve(s, task, b))
+    fitted, solve = [], Fitter._solve
+    monkeypatch.setattr(Fitter, "_solve", lambda s, t, b, m: fitted.extend(b.rows.tolist()) or solve(s, t, b, m))
     checkpoint, module = interrupted(panel), MBPPModule(template())
     assert 0 < len(fitted) < 9
     trainer = lightning.Trainer(accelerator="cpu", max_epochs=1)

@@ -138,3 +138,20 @@ class _Resolvent(torch.autograd.Function):
         result, live = ctx.saved_tensors
         grad = grad if live is None else torch.where(live, grad, 0)
         return _correlate(grad, convolve(result, result), len(result)), None
+
+
+def smooth_convolve(taps: Tensor, values: Tensor) -> Tensor:
+    """A causal filter by one FFT, for values that neither explode nor need their tiny tails."""
+    length = values.shape[1]
+    return _cyclic(taps[:, :length], values, _fft_size(length + min(length, taps.shape[1])))[:, :length]
+
+
+def row_dft(values: Tensor, lengths: Tensor) -> Tensor:
+    """The DFT of each row at its own length ``(rows, 1)``, by Bluestein's method. Rows are 0 beyond their lengths."""
+    count = values.shape[1]
+    size = _fft_size(2 * count)
+    steps = torch.arange(size, device=values.device)
+    turns = (torch.minimum(steps, size - steps) ** 2 % (2 * lengths)).to(values.real.dtype) / lengths
+    chirp = torch.polar(torch.ones_like(turns), math.pi * turns)
+    spread = torch.fft.fft(values * chirp[:, :count].conj(), size) * torch.fft.fft(chirp)
+    return torch.fft.ifft(spread)[:, :count] * chirp[:, :count].conj()

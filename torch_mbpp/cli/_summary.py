@@ -3,7 +3,6 @@
 from typing import Any
 
 from torch_mbpp._options import ModelOptions
-from torch_mbpp.fitting import STATUSES
 
 _NAMES = {"model": "MBPP", "last_week": "repeat last week"}
 _COLUMNS = {
@@ -17,13 +16,6 @@ def model_line(model: ModelOptions, scenario: str) -> str:
     process = "Hawkes process" if model.process == "hawkes" else f"MBPP by {model.method}"
     outside = "observed immigrants" if scenario not in "AD" else f"background {model.background}"
     return f"Scenario {scenario}: {process}, {model.kernel} kernel, {outside}, loss {model.loss}."
-
-
-def status_lines(metrics: dict[str, Any]) -> str:
-    counts = ", ".join(f"{count:,} {status}" for status, count in metrics["status"].items())
-    lines = [f"Fitted {metrics['series']:,} series: {counts}."]
-    lines += [f"  {name}: {STATUSES[name]}" for name in metrics["status"] if name not in ("converged", "at_bound")]
-    return "\n".join(lines)
 
 
 def driver_line(metrics: dict[str, Any]) -> str:

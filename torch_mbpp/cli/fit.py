@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
 from torch_mbpp._table_options import TableOptions
-from torch_mbpp.cli._summary import driver_line, model_line, score_table, status_lines
+from torch_mbpp.cli._summary import driver_line, model_line, score_table
 from torch_mbpp.cli._trainer import CheckpointEveryBatch, keep_logs, make_trainer, quiet_lightning
 from torch_mbpp.cli.main import is_first_process, say
 from torch_mbpp.cli.parsing import Settings, config_text
@@ -15,6 +15,7 @@ from torch_mbpp.data import Panel
 from torch_mbpp.data.sources import locate, read
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import FitResult, fit
+from torch_mbpp.fitting.inference.summary import describe_rows
 from torch_mbpp.fitting.recipes import build, resolve
 from torch_mbpp.reporting.folder import RunFolder
 from torch_mbpp.reporting.saved import save_fit
@@ -44,9 +45,10 @@ def fit_into(
             return
         panel = load(folder)
         say(panel.description)
-        model = resolve(model, panel)
+        model, reason = resolve(model, panel, fitting.horizon)
         if fitting.horizon and panel.has_event_times:
             raise InputError("Forecasts are of counts. Add --interval to count the events, or leave out --horizon.")
+        say(reason)
         say(model_line(model, panel.scenario))
         result = _fit(panel, model, fitting, folder)
         if not is_first_process():
@@ -59,7 +61,7 @@ def fit_into(
         (folder.staging / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
         keep_logs(folder)
         folder.publish()
-    say(status_lines(metrics))
+    say("\n".join(describe_rows(result)))
     say(driver_line(metrics))
     if "scores" in metrics:
         say(score_table(metrics["scores"]))

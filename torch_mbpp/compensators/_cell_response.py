@@ -59,25 +59,26 @@ class CellResponse:
         return [running_total(part) for part in (mass, convolve(response, mass), after_step)]
 
 
-def cell_moments(kernel: Kernel, width: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The kernel's mass in each cell, and that mass weighted by the position in the cell, from 0 to 1."""
+def cell_moments(kernel: Kernel, width: Tensor, count: int, degree: int = 1) -> list[Tensor]:
+    """The kernel's mass in each cell, weighted by each power up to ``degree`` of the position in it, from 0 to 1."""
     near = min(count, 8)
     rules = [
         (0, 1, gauss_rule(5, width, halvings=30)),
         (1, near, gauss_rule(8, width)),
         (near, count, gauss_rule(3, width)),
     ]
-    masses, leans = [], []
+    parts = []
     for first, last, (nodes, weights) in rules:
         if first < last:
             starts = torch.arange(first, last, dtype=width.dtype, device=width.device)
             density = kernel._density_at(width[..., None] * (starts[:, None] + nodes))
-            masses.append(density @ weights * width)
-            leans.append(density @ (weights * nodes) * width)
+            powers = torch.stack([weights * nodes**power for power in range(degree + 1)], dim=1)
+            parts.append(density @ powers * width[..., None])
+    moments = list(torch.cat(parts, dim=1).unbind(2))
     if kernel._has_integral:
         # Exact even where the density is infinite at 0.
-        masses[0] = kernel._integral_at(width)
-    return torch.cat(masses, dim=1), torch.cat(leans, dim=1)
+        moments[0] = torch.cat([kernel._integral_at(width), moments[0][:, 1:]], dim=1)
+    return moments
 
 
 def _power_sum(weights: Tensor, count: int, live: Tensor | None) -> Tensor:

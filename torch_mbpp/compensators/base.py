@@ -11,10 +11,20 @@ from torch_mbpp._calls import at_times, on_intervals
 from torch_mbpp._grid import Grid
 from torch_mbpp._numerics.derivatives import row_gradients, row_jacobian
 from torch_mbpp._numerics.quadrature import gauss_rule
-from torch_mbpp._sources import Impulses, Source, Steps, Term, merge_counts, total_masses, total_rate, weighted_sum
+from torch_mbpp._sources import (
+    Impulses,
+    Source,
+    Steps,
+    Term,
+    merge_counts,
+    scored_masses,
+    scored_rate,
+    total_masses,
+    weighted_sum,
+)
 from torch_mbpp._tensors import running_total
 from torch_mbpp.errors import InputError
-from torch_mbpp.exogenous.base import Exogenous, require_exogenous
+from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters import Parametrised
 
@@ -57,6 +67,7 @@ class Compensator(Parametrised):
         self.kernel = kernel
         self.exogenous = require_exogenous(exogenous, "exogenous")
         self._anchor = kernel._anchor.clone()
+        require_one_kernel(kernel, exogenous)
         if (exogenous.dtype, exogenous.device) != (kernel.dtype, kernel.device):
             raise InputError(
                 f"The kernel is {kernel.dtype} on {kernel.device}, but the exogenous function is {exogenous.dtype} on "
@@ -97,12 +108,12 @@ class Compensator(Parametrised):
     def _counts(self, grid: Grid, endogenous: bool) -> Tensor:
         terms = merge_counts(self._terms(grid), grid)
         offspring = self._offspring(terms, grid).clamp_min(0)
-        return offspring if endogenous else offspring + total_masses(terms, grid)
+        return offspring + scored_masses(terms, grid, endogenous)
 
     def _intensity(self, grid: Grid, endogenous: bool) -> Tensor:
         terms = merge_counts(self._terms(grid), grid)
         excitation = self._excitation(terms, grid).clamp_min(0)
-        return excitation if endogenous else excitation + total_rate(terms, grid)
+        return excitation + scored_rate(terms, grid, endogenous)
 
     def _offspring(self, terms: list[Term], grid: Grid) -> Tensor:
         solver = self._solver(grid)
@@ -126,7 +137,7 @@ class Compensator(Parametrised):
         responses = [solver.offspring(term.source) for term in terms]
         by_kernel = row_jacobian(weighted_sum(fixed, responses).expand(shape), leaves[:kernel_leaves])
         by_weight = [
-            (response.detach() + (0 if endogenous else term.source.masses(grid))).expand(shape)
+            (response.detach() + (0 if endogenous and not term.inherited else term.source.masses(grid))).expand(shape)
             for term, response in zip(terms, responses, strict=True)
         ]
         chain = chain_rule([*leaves[:kernel_leaves], *(term.weight for term in terms)], leaves)

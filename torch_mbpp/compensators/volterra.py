@@ -33,8 +33,12 @@ class VolterraCompensator(RefiningCompensator):
         self._level = None if cells is None else 0
 
     @property
+    def _needs_no_cells(self) -> bool:
+        return self.kernel.is_mixture or self.kernel.is_exponential_sum
+
+    @property
     def _search_level(self) -> int:
-        return 0 if self.kernel.is_mixture or self.cells else 1
+        return 0 if self._needs_no_cells or self.cells else 1
 
     def _needed_levels(self, grid: Grid) -> Tensor | None:
         return None if self.cells else super()._needed_levels(grid)
@@ -42,9 +46,9 @@ class VolterraCompensator(RefiningCompensator):
     def _response(self, grid: Grid, level: int) -> Response:
         if self.cells:
             return CellResponse(self.kernel, grid, self.cells * (1 if grid.even else grid.size))
-        if self.kernel.is_mixture:
+        if self._needs_no_cells:
             return ContourResponse(self.kernel, grid, level)
         return CellResponse(self.kernel, grid, cells_at(grid, level))
 
     def _finest_level(self, grid: Grid) -> int:
-        return FINEST_LEVEL if self.kernel.is_mixture else finest_level(grid)
+        return FINEST_LEVEL if self._needs_no_cells else finest_level(grid)

@@ -7,8 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
+from torch_mbpp._grid import Grid, even_rows
 from torch_mbpp._sources import Counts, Impulses, Observation, pick
+from torch_mbpp.errors import InputError
 
 
 class Batch:
@@ -43,6 +44,7 @@ class Batch:
         self.counts, self.mask, self.lengths, self.rows = counts, mask, lengths, rows
         self.drivers, self.filled, self.weights, self.future = drivers, filled, weights, future
         self._grid, self._events = grid, events
+        self._is_regular = grid.even and not grid.lead and bool((mask.sum(1) == lengths).all())
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -61,13 +63,39 @@ class Batch:
         target, precision = torch.device(device), dtype or self.counts.dtype
         return _map(self, lambda t: _move(t, target, precision), lambda part: part.to(target, precision))
 
+    @property
+    def _ahead(self) -> "Future":
+        if self.future is None:
+            raise InputError("The batch has no horizon to forecast. Make it with panel.batch(horizon=...).")
+        return self.future
+
+    @property
+    def _weights(self) -> Tensor:
+        """0 where a count takes no part."""
+        return self.mask.to(self.counts.dtype) * (1 if self.weights is None else self.weights)
+
+    def _alike(self) -> list[Tensor]:
+        """Positions of the series, grouped by whether they have gaps and whether their intervals are even."""
+        uneven = (~even_rows(self.edges)).expand(len(self))
+        kinds = (self.mask.sum(1) < self.lengths) + 2 * uneven
+        return [(kinds == kind).nonzero()[:, 0] for kind in kinds.unique()]
+
+    def _subset(self, rows: Tensor) -> "Batch":
+        """Like ``take``, but what is known of the intervals is worked out afresh."""
+        part = self.take(rows)
+        grid = Grid.of(part.edges, part.lengths)
+        rest = part.drivers, part.filled, part.weights, part._events
+        return Batch(part.counts, part.mask, part.lengths, part.rows, grid, *rest)
+
     def _counted(self, intervals: int) -> "Batch":
         """Event times as counts in equal intervals."""
         assert self._events is not None
         steps = torch.arange(intervals + 1, dtype=self.counts.dtype, device=self.counts.device) / intervals
         grid = Grid(self._grid.end * steps, 0, True, None)
         counts = self._events.masses(grid)
-        drivers = {k: d.as_steps(self._grid) if isinstance(d, Counts) else d for k, d in self.drivers.items()}
+        drivers: dict[str, Observation] = {
+            k: d.as_steps(self._grid) if isinstance(d, Counts) else d for k, d in self.drivers.items()
+        }
         lengths = torch.full_like(self.lengths, intervals)
         return Batch(counts, torch.ones_like(counts, dtype=torch.bool), lengths, self.rows, grid, drivers, self.filled)
 
@@ -116,6 +144,6 @@ def _map(holder: Any, on_tensor: Callable[[Tensor], Tensor], on_part: Callable[[
             setattr(result, name, on_tensor(value))
         elif isinstance(value, dict):
             setattr(result, name, {key: on_part(part) for key, part in value.items()})
-        elif value is not None:
+        elif value is not None and not isinstance(value, bool):
             setattr(result, name, on_part(value))
     return result

@@ -4,6 +4,8 @@ from torch_mbpp.exogenous.augmented import Augmented
 from torch_mbpp.exogenous.base import Exogenous, Scaled, Sum
 from torch_mbpp.exogenous.observed import LHPP, Driver, MultiImpulse
 from torch_mbpp.exogenous.parametric import Constant, Dassios, Function, Impulse, Rectangle, Sinusoid
+from torch_mbpp.exogenous.seasonal import Seasonal
+from torch_mbpp.exogenous.steady_past import SteadyPast
 
 __all__ = [
     "LHPP",
@@ -17,6 +19,8 @@ __all__ = [
     "MultiImpulse",
     "Rectangle",
     "Scaled",
+    "Seasonal",
     "Sinusoid",
+    "SteadyPast",
     "Sum",
 ]

@@ -11,6 +11,7 @@ from torch_mbpp._grid import Grid
 from torch_mbpp._sources import Smooth, Source, Term, Waves, total_masses, total_rate
 from torch_mbpp._tensors import refuse
 from torch_mbpp.errors import InputError
+from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters import Amplitude, Bounds, Domain, Parametrised
 
 
@@ -113,3 +114,8 @@ def require_exogenous(value: Any, name: str) -> Exogenous:
             "Wrap any other module or function of time in Function(...)."
         )
     return value
+
+
+def require_one_kernel(kernel: Kernel, exogenous: Exogenous) -> None:
+    if any(isinstance(part, Kernel) and part is not kernel for part in exogenous._tree()):
+        raise InputError("SteadyPast holds another kernel than the model's. Give both the same kernel object.")

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._numerics.derivatives import recording_gradients
+from torch_mbpp._numerics.small_matrices import matrix_abs
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting._optimiser import Point
 from torch_mbpp.fitting._space import SearchSpace, Task
@@ -18,12 +19,12 @@ class BatchProblems:
 
     def __init__(self, task: Task, batch: Batch, members: Tensor, space: SearchSpace) -> None:
         self.task, self.space, self.members = task, space, members
-        self.batch = batch._without("future", "rows", "filled")
+        self.batch = batch._without("future")
+        self._indefinite = False
         self.low, self.high = space.low, space.high
         self.rescale = space.scale_is_free and members.shape[1] == 1
-        length = batch.counts.shape[1] if batch._events is None else batch._events.times.shape[1]
         budget = _CPU_ELEMENTS if task.device.type == "cpu" else _GPU_ELEMENTS
-        self.series_at_once = max(1, budget // length)
+        self.series_at_once = max(1, budget // task.loss._footprint(task.model, batch))
 
     def step_limits(self, position: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
         low = torch.maximum(self.low[:, owner] - position, -self.space.stride)
@@ -46,14 +47,20 @@ class BatchProblems:
             sums = [torch.where(series >= 0, part, 0).unflatten(-1, (-1, size)).sum(-1) for part in sums]
         value, gradient, curvature = sums
         usable = (value + gradient.sum(0) + curvature.sum(dim=(0, 1))).isfinite()
+        # Directions of negative curvature are turned downhill, once a group's parts have been added up.
+        curvature = matrix_abs(curvature) if self._indefinite else curvature
         return Point(moved, torch.where(usable, value, torch.inf), gradient, curvature)
 
+    def lined_up(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Task, Batch, list[Tensor]]:
+        """The task for some series as a function of leaves at ``position``. Gradients must be on."""
+        task, leaves = self.task._view(series), [coordinate.clone().requires_grad_() for coordinate in position]
+        return task._view(values=self.space.natural(leaves, task, owner)), self.batch.take(series), leaves
+
     def _expand(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Tensor, ...]:
-        task, batch = self.task._view(series), self.batch._without("drivers").take(series)
         with recording_gradients():
-            leaves = [coordinate.clone().requires_grad_() for coordinate in position]
-            task = task._view(values=self.space.natural(leaves, task, owner))
+            task, batch, leaves = self.lined_up(position, owner, series)
             local = task.loss._expand(task.model, batch, leaves, self.space.kernel_count, self.rescale)
+        self._indefinite = local.indefinite
         if local.scale is None:
             return position, local.value, local.gradient, local.curvature
         # The weights absorb the scale.

@@ -18,6 +18,7 @@ from torch_mbpp._sources import total_masses
 from torch_mbpp._tensors import constant
 from torch_mbpp.data import Batch
 from torch_mbpp.exogenous import Exogenous
+from torch_mbpp.fitting._groups import problem_of
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective
 from torch_mbpp.parameters import Amplitude, Parametrised, Positive
@@ -35,6 +36,11 @@ class Task(Parametrised):
         self.model: Any = model
         self.loss = loss
         self._anchor = model._anchor.clone()
+
+    def _at_level(self, level: int | None) -> "Task":
+        view = self._view()
+        view._modules["model"] = view.model._at_level(level)
+        return view
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,10 @@ class Coordinate:
     @property
     def is_logarithmic(self) -> bool:
         return isinstance(self.declaration.domain, Positive)
+
+    @property
+    def spans_magnitudes(self) -> bool:
+        return self.is_logarithmic or self.name in getattr(self.owner, "_logarithmic_amplitudes", ())
 
     @property
     def stride(self) -> float:
@@ -91,22 +101,27 @@ class SearchSpace:
     Args:
         task: Lined up with the batch, and given its drivers.
         batch: The series.
+        members: Each problem's positions in the batch, padded with −1.
+
+    Attributes:
         problem: The problem that each series belongs to.
         longest: Each problem's longest series.
     """
 
-    def __init__(self, task: Task, batch: Batch, problem: Tensor, longest: Tensor) -> None:
+    def __init__(self, task: Task, batch: Batch, members: Tensor) -> None:
+        problem, ends = problem_of(members), batch._grid.end[:, 0].expand(len(batch))
+        longest = members.gather(1, torch.where(members >= 0, ends[members], -1).argmax(1, keepdim=True))[:, 0]
         self.coordinates = free_coordinates(task)
         self.kernel_count = sum(coordinate.in_kernel for coordinate in self.coordinates)
-        self._task, self._batch, self._problem, self.longest = task, batch, problem, longest
+        self._task, self._batch, self.problem, self.longest = task, batch, problem, longest
         self.grid = batch._grid.take(longest)
         counted = batch.counts if batch.weights is None else batch.counts * (batch.weights > 0)
-        self.events = self._by_problem(counted.sum(1))
+        self.events = self.by_problem(counted.sum(1))
 
         self._length = self.grid.end[:, 0].expand(len(longest))
         window = self._length - batch.edges[:, 0].expand(len(batch))[longest]
         pieces = batch.lengths if batch._events is None else batch.counts.sum(1)
-        self._interval = window / pieces[longest].clamp_min(1)
+        self.interval = window / pieces[longest].clamp_min(1)
         self._own = {name: value.detach().expand(len(batch))[longest] for name, value in task.values().items()}
 
         self.scale = torch.stack([self._scale(coordinate) for coordinate in self.coordinates])
@@ -134,6 +149,10 @@ class SearchSpace:
         points = constant(np.concatenate([np.full((len(draws), 1), 0.5), draws], axis=1), self.low)
         starts = [self._start(draw, warm and index == 0) for index, draw in enumerate(points.T)]
         return torch.clamp(torch.stack(starts, dim=2), self.low[..., None], self.high[..., None])
+
+    def own_position(self) -> Tensor:
+        """Where the task's own values lie."""
+        return self._start(self.low[:, 0], warm=True)
 
     def _start(self, draw: Tensor, warm: bool) -> Tensor:
         amplitudes = [k for k, c in enumerate(self.coordinates) if c.is_amplitude and c.in_kernel]
@@ -176,8 +195,8 @@ class SearchSpace:
                 masses[coordinate.name] = mass[:, 0].clamp_min(1e-300)
         return masses
 
-    def _by_problem(self, values: Tensor) -> Tensor:
-        return values.new_zeros(len(self.longest)).index_add(0, self._problem, values)
+    def by_problem(self, values: Tensor) -> Tensor:
+        return values.new_zeros(len(self.longest)).index_add(0, self.problem, values)
 
     def _outside_events(self, **weights: float) -> Tensor:
         """Each problem's outside events, with the free weights at 1 unless named."""
@@ -185,7 +204,7 @@ class SearchSpace:
         grid = self._batch._grid
         with torch.no_grad():
             masses = grid.without_padding(total_masses(self._task._view(values=values).model._terms(grid), grid))
-        return self._by_problem(masses.sum(1).expand(len(self._batch)))
+        return self.by_problem(masses.sum(1).expand(len(self._batch)))
 
     def _scale(self, coordinate: Coordinate) -> Tensor:
         if not coordinate.is_weight:
@@ -210,7 +229,7 @@ class SearchSpace:
         power = coordinate.declaration.domain.time_power
         if power == 0 or not coordinate.is_logarithmic:
             return torch.full_like(self.events, numbers[0]), torch.full_like(self.events, numbers[1])
-        short, long = (numbers[0] * resolution * self._interval) ** power, (numbers[1] * self._length) ** power
+        short, long = (numbers[0] * resolution * self.interval) ** power, (numbers[1] * self._length) ** power
         return torch.minimum(short, long), torch.maximum(short, long)
 
     def _box(self, k: int) -> Tensor:

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 
 from torch_mbpp._numerics.derivatives import recording_gradients
-from torch_mbpp.data.batching import plan_batches
 from torch_mbpp.data.panel import check_window
+from torch_mbpp.fitting._groups import ProblemBatch, problem_batches
 from torch_mbpp.fitting._setup import (
     as_panel,
     check_rows,
@@ -17,7 +16,7 @@ from torch_mbpp.fitting._setup import (
     problem_of_each_series,
     warn_of_filled,
 )
-from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter, Solution
+from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
 from torch_mbpp.fitting.result import FitResult
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective
@@ -77,19 +76,14 @@ def fit(
         task = make_task(model, loss, panel, default_device() if device is None else device)
         check_rows(task, len(names), len(panel))
 
-        sizes, workloads = np.bincount(problem), np.zeros(len(names), dtype=np.int64)
-        np.maximum.at(workloads, problem, panel._workloads(train))
-        by_problem, firsts = np.argsort(problem, kind="stable"), np.cumsum(sizes) - sizes
-        plan, parts, filled = plan_batches(workloads, batch_size, sizes), [], []
-        for chosen in plan:
-            present = np.arange(sizes[chosen].max()) < sizes[chosen, None]
-            series = by_problem[(firsts[chosen, None] + np.arange(present.shape[1]))[present]]
-            members = np.where(present, present.cumsum().reshape(present.shape) - 1, -1)
-            batch = panel.batch(series, train=train)
-            rows, members_on_device = (torch.from_numpy(a).to(task.device) for a in (problem[series], members))
-            parts.append(fitter.solve(task._view(rows), batch, members_on_device))
-            filled.append(batch.filled)
+        filled = []
+
+        def noting_filled(group: ProblemBatch) -> ProblemBatch:
+            filled.append(group.batch.filled)
+            return group
+
+        batches = problem_batches(panel, problem, train, batch_size, task.device)
+        _, solution = fitter.solve(task, map(noting_filled, batches))
         warn_of_filled(torch.cat(filled), panel, "in the training window")
-        solution = Solution.join(parts, torch.from_numpy(np.concatenate(plan)).to(task.device))
         task.set(**{name: value[0] if joint else value for name, value in solution.values.items()})
         return FitResult(task.to(model.device), solution.to(model.device), panel, names, problem, train)

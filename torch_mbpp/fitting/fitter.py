@@ -1,5 +1,6 @@
 """Fitting one batch. ``fit``, the Lightning module and the command line all come through here."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
+from torch_mbpp.fitting._groups import ProblemBatch
 from torch_mbpp.fitting._optimiser import Minimum, minimise
 from torch_mbpp.fitting._problems import BatchProblems
 from torch_mbpp.fitting._space import SearchSpace, Task, free_coordinates
@@ -56,36 +58,35 @@ class Fitter:
         if not 0 < self.tolerance < 1:
             raise InputError(f"tolerance must lie between 0 and 1, but got {self.tolerance!r}.")
 
-    def solve(self, task: Task, batch: Batch, members: Tensor | None = None) -> Solution:
-        """Fit each series, or each row of ``members``: positions in the batch, padded with −1.
+    def solve(self, task: Task, groups: Iterable[ProblemBatch]) -> tuple[Tensor, Solution]:
+        """Fit batches of problems. ``task`` is in float64, with a row of any per-series value for each problem.
 
-        ``task`` is in float64, and its per-series values line up with the batch.
+        Returns:
+            The problems' rows in rising order, and their solution.
         """
         if not free_coordinates(task):
             raise InputError("Every parameter is frozen, so there is nothing to fit. Unfreeze at least one.")
-        batch = batch.to(task.device, torch.float64)
+        parts = [(group.problems, self._solve(task._view(group.rows), group.batch, group.members)) for group in groups]
+        rows = torch.cat([problems for problems, _ in parts])
+        return rows.sort().values, Solution.join([solution for _, solution in parts], rows)
+
+    def _solve(self, task: Task, batch: Batch, members: Tensor) -> Solution:
         task.loss._check(task.model, batch)
         task = task._view(drivers=batch.drivers)
-        if members is None:
-            members = torch.arange(len(batch), device=task.device)[:, None]
-        present = members >= 0
-        problem = torch.empty_like(batch.lengths)
-        problem[members[present]] = present.nonzero()[:, 0]
-        ends = torch.where(present, batch._grid.end[:, 0].expand(len(batch))[members], -1)
-        longest = members.gather(1, ends.argmax(1, keepdim=True))[:, 0]
-
         with torch.no_grad():
-            space = SearchSpace(task, batch, problem, longest)
+            space = SearchSpace(task, batch, members)
+            problem, longest = space.problem, space.longest
             starts = space.starts(self.starts, self.seed, self.warm_start)
             empty = torch.zeros_like(longest)
             best = Minimum(starts[..., 0].clone(), space.events * torch.nan, empty, empty > 0)
             self._improve(best, task, batch, members, space, None, starts, (space.events > 0).nonzero()[:, 0])
-            self._refine(best, task, batch, members, space, problem)
+            if task.loss._uses_method:
+                self._refine(best, task, batch, members, space, problem)
 
             status = _status(best, space)
             values = _values(best, status, task, space)
             fitted = task._view(values={name: value[problem] for name, value in values.items()})
-            loss = space._by_problem(fitted.loss._objective(fitted.model, batch))
+            loss = space.by_problem(fitted.loss._objective(fitted.model, batch))
         return Solution(values, torch.where(status < NO_DATA, loss, torch.nan), status, best.iterations)
 
     def _improve(
@@ -101,9 +102,7 @@ class Fitter:
     ) -> None:
         if not len(owners):
             return
-        task = task._view()
-        task._modules["model"] = task.model._at_level(level)
-        problems = BatchProblems(task, batch, members, space)
+        problems = BatchProblems(task._at_level(level), batch, members, space)
         problems.series_at_once = max(1, problems.series_at_once >> (level or 0))
         found = minimise(problems, starts[:, owners], owners, self.max_iterations, self.tolerance)
         best.position[:, owners], best.value[owners], best.settled[owners] = found.position, found.value, found.settled

@@ -1,17 +1,31 @@
 """Building a model and a loss from names, as configs and saved runs give them."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from torch_mbpp._options import ModelOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.errors import InputError
-from torch_mbpp.exogenous import Augmented, Dassios, Driver, Exogenous, Sinusoid, Sum
+from torch_mbpp.exogenous import Augmented, Dassios, Driver, Exogenous, Seasonal, Sinusoid, SteadyPast, Sum
 from torch_mbpp.fitting._space import Task
 from torch_mbpp.kernels import KERNELS
-from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, EndogenousSSELoss, ICLLLoss, PPLLLoss, SSELoss
+from torch_mbpp.losses import (
+    ConditionalLoss,
+    EndogenousConditionalLoss,
+    EndogenousICLLLoss,
+    EndogenousPPLLLoss,
+    EndogenousSSELoss,
+    ICLLLoss,
+    Objective,
+    PPLLLoss,
+    SSELoss,
+    WhittleLoss,
+)
+from torch_mbpp.losses.conditional import APPROXIMATE_METHODS
 from torch_mbpp.processes import MBPP, Hawkes, Process
 
 Choice = TypeVar("Choice")
@@ -20,6 +34,8 @@ Choice = TypeVar("Choice")
 LOSSES: dict[str, tuple[Any, Any]] = {
     "icll": (ICLLLoss, EndogenousICLLLoss),
     "sse": (SSELoss, EndogenousSSELoss),
+    "conditional": (ConditionalLoss, EndogenousConditionalLoss),
+    "whittle": (WhittleLoss, None),
     "ppll": (PPLLLoss, EndogenousPPLLLoss),
 }
 #: The parameters of Augmented that each background leaves at 0, and the function that it adds.
@@ -32,24 +48,47 @@ _BACKGROUNDS: dict[str, tuple[list[str], Any]] = {
 }
 
 
-def resolve(options: ModelOptions, panel: Panel) -> ModelOptions:
-    """Replace every ``auto``, so that a saved config repeats the run whatever a later release's defaults are."""
-    events = panel.has_event_times
-    defaults = {
-        "process": "hawkes" if events else "mbpp",
-        "background": "none" if panel.separable else "constant" if events else "augmented",
-        "loss": "ppll" if events else "icll",
-    }
-    chosen: dict[str, Any] = {name: value for name, value in defaults.items() if getattr(options, name) == "auto"}
-    options = replace(options, **chosen)
+def resolve(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOptions, str]:
+    """Replace every ``auto``, so that a saved config repeats the run whatever a later release's defaults are.
+
+    Returns:
+        The options, and why the loss was chosen if it was ``auto``.
+    """
+    events, reason = panel.has_event_times, ""
+    if options.process == "auto":
+        options = replace(options, process="hawkes" if events else "mbpp")
+    if options.loss == "auto":
+        loss, defaults, reason = _automatic_loss(options, panel, horizon)
+        options = replace(options, loss=loss, loss_options=defaults | options.loss_options)
+    if options.background == "auto":
+        # A first burst of unknown size would contradict these.
+        steady = events or options.loss == "whittle" or options.mid_stream
+        options = replace(options, background="none" if panel.separable else "constant" if steady else "augmented")
     model = build(options, panel.driver_names, panel.separable).model
-    return replace(options, method=model.method) if isinstance(model, MBPP) else options
+    return replace(options, method=model.method) if isinstance(model, MBPP) else options, reason
+
+
+def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[str, dict[str, Any], str]:
+    if panel.has_event_times:
+        return "ppll", {}, "Chose the loss ppll, the exact likelihood of event times."
+    if horizon:
+        return "icll", {}, "Chose the loss icll to forecast with."
+    if options.method in APPROXIMATE_METHODS:
+        return "icll", {}, f"Chose the loss icll, because the method {options.method} gives only mean counts."
+    reason = (
+        "Chose the loss conditional, with extra dispersion, because there is no horizon: it tells background from "
+        "self-excitation by the bursts, which the mean counts cannot."
+    )
+    return "conditional", {"dispersion": True}, reason
 
 
 def build_process(options: ModelOptions, drivers: Sequence[str] = (), separable: bool = False) -> Process:
     """With every parameter at its default."""
-    kernel, source = _choose(KERNELS, options.kernel, "kernel")(), _exogenous(options.background, drivers, separable)
-    if _choose({"mbpp": True, "hawkes": False}, options.process, "process"):
+    kernel = choose(KERNELS, options.kernel, "kernel")()
+    source = _exogenous(options, drivers, separable)
+    if options.mid_stream:
+        source = source + SteadyPast(kernel)
+    if choose({"mbpp": True, "hawkes": False}, options.process, "process"):
         return MBPP(kernel, source, options.method, **options.method_options)
     if options.method != "auto" or options.method_options:
         raise InputError("A Hawkes process has no method to choose. Leave it out, or add --process mbpp.")
@@ -57,7 +96,7 @@ def build_process(options: ModelOptions, drivers: Sequence[str] = (), separable:
 
 
 def build(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Task:
-    task = Task(build_process(options, drivers, separable), _choose(LOSSES, options.loss, "loss")[separable]())
+    task = Task(build_process(options, drivers, separable), _loss(options, separable))
     task.set(**options.parameters)
     for name in options.frozen:
         if name not in options.parameters:
@@ -79,8 +118,23 @@ def build(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Tas
     return task
 
 
-def _exogenous(background: str, drivers: Sequence[str], separable: bool) -> Exogenous:
-    absent, extra = _choose(_BACKGROUNDS, background, "background")
+def _loss(options: ModelOptions, separable: bool) -> Objective:
+    kind = choose(LOSSES, options.loss, "loss")[separable]
+    if kind is None:
+        raise InputError(f"The loss {options.loss} cannot use observed immigrants. Use --loss conditional.")
+    known = [name for name in inspect.signature(kind).parameters if name != "reduction"]
+    for name in options.loss_options.keys() - known:
+        raise InputError(f"The loss {options.loss} has no option {name!r}. Its options are {known or 'none'}.")
+    return kind(**options.loss_options)
+
+
+def _exogenous(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Exogenous:
+    background = options.background
+    absent, extra = choose(_BACKGROUNDS, background, "background")
+    if options.season is not None:
+        if "nu" in absent:
+            raise InputError(f"--season replaces the steady rate nu, which the background {background!r} lacks.")
+        absent, extra = [*absent, "nu"], partial(Seasonal, options.season)
     if separable:
         if background != "none" or len(drivers) > 1:
             raise InputError(
@@ -96,7 +150,7 @@ def _exogenous(background: str, drivers: Sequence[str], separable: bool) -> Exog
     return parts[0] if len(parts) == 1 else Sum(*parts)
 
 
-def _choose(choices: Mapping[str, Choice], name: str, kind: str) -> Choice:
+def choose(choices: Mapping[str, Choice], name: str, kind: str) -> Choice:
     if name not in choices:
         raise InputError(f"Unknown {kind} {name!r}. Choose one of {list(choices)}.")
     return choices[name]

@@ -1,24 +1,28 @@
 """What a fit returns."""
 
-import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._sources import Steps
+from torch_mbpp._numerics.derivatives import recording_gradients
 from torch_mbpp.data import Batch, Panel
-from torch_mbpp.data.batching import plan_batches
-from torch_mbpp.errors import DataWarning, InputError
-from torch_mbpp.exogenous import Driver
+from torch_mbpp.errors import InputError
+from torch_mbpp.fitting._groups import ProblemBatch, problem_batches
+from torch_mbpp.fitting._predictions import predicted_counts, predicted_future, without_unfitted
 from torch_mbpp.fitting._setup import warn_of_filled
 from torch_mbpp.fitting._space import Task
 from torch_mbpp.fitting.fitter import Solution
-from torch_mbpp.fitting.status import FAILED, NO_DATA, STATUSES
-from torch_mbpp.forecasting import ForecastRule, fitted_counts, forecast, last_week, score
+from torch_mbpp.fitting.inference import checks
+from torch_mbpp.fitting.inference.summary import summarise
+from torch_mbpp.fitting.inference.uncertainty import RATIO, Estimate, assess
+from torch_mbpp.fitting.inference.warnings import describe
+from torch_mbpp.fitting.status import NO_DATA, STATUSES
+from torch_mbpp.forecasting import ForecastRule, last_week, score
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +32,7 @@ _SERIES_AT_ONCE = 1024
 
 
 class FitResult:
-    """A row for each series, or for each group of a joint fit.
+    """A row for each series, or for each group of a joint fit. Uncertainty and checks are computed on first use.
 
     Attributes:
         model: A fitted copy of the model, in float64.
@@ -67,23 +71,83 @@ class FitResult:
         """Every parameter by name, ``(rows,)``. NaN where the status is ``no_data`` or ``failed``."""
         return {name: self._if_fitted(value) for name, value in self._task.values().items()}
 
-    @property
+    @cached_property
     def branching_ratio(self) -> Tensor:
         """The expected number of an event's direct offspring, ``(rows,)``."""
-        return self._if_fitted(self.model.branching_ratio)
+        rows = torch.arange(len(self), device=self.rows.device).split(8 * _SERIES_AT_ONCE)
+        with torch.no_grad():
+            return self._if_fitted(
+                torch.cat([self.model._view(part).branching_ratio.expand(len(part)) for part in rows])
+            )
+
+    @cached_property
+    def estimates(self) -> dict[str, Estimate]:
+        """The branching ratio and each parameter, with its standard error and 95% interval."""
+        nothing = torch.full_like(self.loss, torch.nan)
+        return {
+            name: Estimate(
+                value, *(self._if_fitted(self._assessed.get(f"{name}_{k}", nothing)) for k in ("se", "low", "high"))
+            )
+            for name, value in {RATIO: self.branching_ratio, **self.parameters}.items()
+        }
+
+    @cached_property
+    def warnings(self) -> list[list[str]]:
+        """For each row, what its estimates cannot be trusted for, and why."""
+        kinds, index = self._causes
+        messages = [[describe(cause) for cause in causes] for causes in kinds]
+        return [messages[kind] for kind in index]
+
+    def summary(self) -> str:
+        """Estimates, intervals, checks and warnings as text; for many series, their spread."""
+        return summarise(self)
+
+    def to_frame(self, uncertainty: bool = True) -> "pd.DataFrame":
+        """A row per fit: ``id``, ``status``, ``loss``, ``branching_ratio`` and each parameter.
+
+        With ``uncertainty``, also ``<name>_se``, ``<name>_low``, ``<name>_high`` and ``warnings``.
+        """
+        numbers = {"loss": self.loss, RATIO: self.branching_ratio, **self.parameters}
+        if not uncertainty:
+            return self._frame(numbers, status=self.status)
+        for name, estimate in self.estimates.items():
+            numbers |= {f"{name}_se": estimate.se, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
+        kinds, index = self._causes
+        briefs = np.array(
+            ["; ".join(describe(cause, brief=True) for cause in causes) for causes in kinds], dtype=object
+        )
+        return self._frame(numbers, status=self.status).assign(warnings=briefs[index])
+
+    def checks(self) -> "pd.DataFrame":
+        """A row per fit. Small p-values mean that the model misses something.
+
+        ``residual_variance`` should be 1; ``autocorrelation`` is at lag 1 and ``autocorrelation_p`` is Ljung–Box over
+        ten lags; ``uniformity_p`` tests :meth:`pit` in ten bins. ``log_likelihood``, ``aic`` and ``bic`` are NaN
+        unless the loss is a likelihood.
+        """
+        return self._frame(self._checks)
 
     def fitted(self) -> Tensor:
-        """Expected counts over the training window, ``(series, intervals)``, with NaN after a series' end."""
-        lengths = self.data._workloads(self.train)
+        """What the loss expects in the training window, ``(series, intervals)``, with NaN after a series' end.
 
-        def padded(model: Any, batch: Batch) -> Tensor:
-            mean = fitted_counts(model, batch, self.criterion.endogenous)
-            mean = torch.where(
-                torch.arange(mean.shape[1], device=mean.device) < batch.lengths[:, None], mean, torch.nan
-            )
-            return torch.nn.functional.pad(mean, (0, max(1, lengths.max()) - mean.shape[1]), value=torch.nan)
+        That is the MBPP's mean, or under the conditional and Whittle losses each count's mean given the earlier ones.
+        """
+        return self._per_series(predicted_counts)
 
-        return self._per_series(padded, 0)
+    def residuals(self) -> Tensor:
+        """Counts less :meth:`fitted`, over their predicted standard deviation. For event times, the gaps between
+        events in rescaled time, less 1. If the model holds they have variance 1 and are uncorrelated."""
+        return self._per_series(lambda task, batch: checks.residuals_and_pit(task, batch, 0)[0])
+
+    def autocorrelation(self, lags: int = 10) -> Tensor:
+        """Of each series' residuals at lags 1 to ``lags``, ``(series, lags)``."""
+        products = checks.autocovariances(self.residuals(), lags)
+        return products[:, 1:] / products[:, :1]
+
+    def pit(self, seed: int = 0) -> Tensor:
+        """The randomised probability integral transform of each count, or of each rescaled gap between events.
+        If the model holds they are uniform on (0, 1)."""
+        return self._per_series(lambda task, batch: checks.residuals_and_pit(task, batch, seed)[1])
 
     def forecast(self, horizon: int, rule: ForecastRule = "model") -> Tensor:
         """Expected counts for ``horizon`` intervals after each training window, ``(series, horizon)``.
@@ -99,11 +163,9 @@ class FitResult:
             raise InputError(f"horizon must be a whole number of intervals, at least 1, but got {horizon!r}.")
         filled = []
 
-        def predict(model: Any, batch: Batch) -> Tensor:
-            assert batch.future is not None
-            filled.append(batch.future.filled)
-            _warn_of_ended_drivers(model, batch.future.edges, batch.drivers)
-            return forecast(model, batch, rule, self.criterion.endogenous)
+        def predict(task: Task, batch: Batch) -> Tensor:
+            filled.append(batch._ahead.filled)
+            return predicted_future(task, batch, rule)
 
         values = self._per_series(predict, horizon)
         warn_of_filled(torch.cat(filled), self.data, "over the horizon")
@@ -112,46 +174,58 @@ class FitResult:
     def score(self, horizon: int, rule: ForecastRule = "model") -> dict[str, dict[str, float | None]]:
         """APE and sMAPE on the counts after the training window, for the ``"model"`` and for ``"last_week"``."""
         predicted = self.forecast(horizon, rule)
-        observed = self._per_series(lambda _, batch: batch.future.observed, horizon)  # type: ignore[union-attr]
+        observed = self._per_series(lambda _, batch: batch._ahead.observed, horizon)
         if observed.isnan().all():
             raise InputError("No count after the training window is known. Hold some out with fit(..., train=...).")
         baseline = self._per_series(lambda _, batch: last_week(batch), horizon)
         return score({"model": predicted, "last_week": baseline}, observed)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A row per fit: ``id``, ``status``, ``loss``, ``branching_ratio`` and each parameter."""
+    @cached_property
+    def _assessed(self) -> dict[str, Tensor]:
+        return self._per_row(assess)
+
+    @cached_property
+    def _checks(self) -> dict[str, Tensor]:
+        return {name: self._if_fitted(values) for name, values in self._per_row(checks.check).items()}
+
+    @cached_property
+    def _causes(self) -> tuple[list[list[str]], np.ndarray]:
+        """The distinct sets of warnings, and each row's."""
+        flags = {key.removeprefix("warn "): on for key, on in self._assessed.items() if key.startswith("warn ")}
+        table = (torch.stack(list(flags.values()), dim=1) & (self._codes < NO_DATA)[:, None]).cpu().numpy()
+        _, firsts, index = np.unique(table @ (1 << np.arange(len(flags))), return_index=True, return_inverse=True)
+        return [[cause for cause, on in zip(flags, table[row], strict=True) if on] for row in firsts], index
+
+    def _frame(self, numbers: dict[str, Tensor], **text: Any) -> "pd.DataFrame":
         import pandas as pd
 
-        numbers = {"loss": self.loss, "branching_ratio": self.branching_ratio, **self.parameters}
-        columns = {name: value.cpu().numpy() for name, value in numbers.items()}
-        return pd.DataFrame({"id": self.ids, "status": self.status, **columns})
+        return pd.DataFrame({"id": self.ids, **text, **{name: value.cpu().numpy() for name, value in numbers.items()}})
 
     def _if_fitted(self, value: Tensor) -> Tensor:
         return torch.where(self._codes < NO_DATA, value.detach(), torch.nan)
 
-    def _batches(self, horizon: int) -> Iterator[tuple[Any, Batch]]:
-        for series in plan_batches(self.data._workloads(self.train) + horizon, _SERIES_AT_ONCE):
-            batch = self.data.batch(series, train=self.train, horizon=horizon).to(self.model.device)
-            yield self.model._view(self.rows[batch.rows]), batch
+    def _per_row(self, function: Callable[[Task, ProblemBatch], dict[str, Tensor]]) -> dict[str, Tensor]:
+        columns: dict[str, Tensor] = {}
+        with recording_gradients():
+            for group in problem_batches(self.data, self.rows.cpu().numpy(), self.train, 4096, self.rows.device):
+                for name, values in function(self._task._view(group.rows), group).items():
+                    if name not in columns:
+                        columns[name] = values.new_empty(len(self))
+                    columns[name][group.problems] = values.detach()
+        return columns
 
     @torch.no_grad()
-    def _per_series(self, function: Callable[[Any, Batch], Tensor], horizon: int) -> Tensor:
-        parts, rows = [], []
-        for model, batch in self._batches(horizon):
-            parts.append(without_unfitted(function(model, batch), self._codes[self.rows[batch.rows]], batch))
-            rows.append(batch.rows)
-        return torch.cat(parts)[torch.cat(rows).argsort()]
-
-
-def without_unfitted(values: Tensor, status: Tensor, batch: Batch) -> Tensor:
-    """NaN for series about which the model knows nothing."""
-    unknown = (status == FAILED) | ((status == NO_DATA) & ~batch.mask.any(1))
-    return torch.where(unknown.reshape(-1, *[1] * (values.ndim - 1)), torch.nan, values)
-
-
-def _warn_of_ended_drivers(model: Any, edges: Tensor, supplied: dict) -> None:
-    for part in model._tree():
-        seen = part._observation() if isinstance(part, Driver) and part.name not in supplied else None
-        if isinstance(seen, Steps) and bool((seen.edges[:, -1] < edges[:, -1] * (1 - 1e-12)).any()):
-            message = f"The model's own LHPP ends at time {seen.edges[:, -1].min():g}, and is taken as 0 after that."
-            warnings.warn(message, DataWarning, stacklevel=6)
+    def _per_series(self, function: Callable[[Task, Batch], Tensor], horizon: int = 0) -> Tensor:
+        """``function``'s values for all series, padded with NaN."""
+        parts, places = [], []
+        for group in problem_batches(
+            self.data, np.arange(len(self.data)), self.train, _SERIES_AT_ONCE, self.rows.device
+        ):
+            batch, rows = group.batch, self.rows[group.problems]
+            if horizon:
+                batch = self.data.batch(group.problems, train=self.train, horizon=horizon).to(rows.device)
+            parts.append(without_unfitted(function(self._task._view(rows), batch), self._codes[rows], batch))
+            places.append(group.problems)
+        width = max(part.shape[-1] for part in parts)
+        padded = [torch.nn.functional.pad(part, (0, width - part.shape[-1]), value=torch.nan) for part in parts]
+        return torch.cat(padded)[torch.cat(places).argsort()]

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch
-from torch_mbpp.errors import InputError
 
 WEEK = 7
 
@@ -14,8 +13,6 @@ def last_week(batch: Batch) -> Tensor:
 
     A series with no observed count gets NaN.
     """
-    if batch.future is None:
-        raise InputError("The batch has no horizon to forecast. Make it with panel.batch(horizon=...).")
     recent = batch.mask & (batch.mask.flip(1).cumsum(1).flip(1) <= WEEK)
     rate = (batch.counts * recent).sum(1) / torch.where(recent, batch.edges.diff(), 0).sum(1)
-    return rate[:, None] * batch.future.edges.diff()
+    return rate[:, None] * batch._ahead.edges.diff()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_mbpp._calls import series_sizes
 from torch_mbpp._grid import Grid
-from torch_mbpp._sources import pick, total_masses
+from torch_mbpp._sources import pick, scored_masses, total_masses
 from torch_mbpp._tensors import common_rows
 from torch_mbpp.compensators import Compensator, LowerBoundCompensator
 from torch_mbpp.compensators._recursion import RecursiveCompensator
@@ -20,7 +20,7 @@ ForecastRule = Literal["model", "paper"]
 
 def fitted_counts(model: MBPP, batch: Batch, endogenous: bool = False) -> Tensor:
     """The model's expected counts over a batch's training window, ``(series, intervals)``, and 0 on padding."""
-    _require_counts(model, batch)
+    require_counts(model, batch)
     grid = batch._grid.to(model.device, model.dtype)
     method = model.compensator._view(drivers=batch.drivers)
     common_rows(**series_sizes(method), **{"the batch": len(batch)})
@@ -42,11 +42,9 @@ def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous
         endogenous: The counts, and so the forecasts, are offspring alone.
     """
     check_rule(rule)
-    _require_counts(model, batch)
+    require_counts(model, batch)
     batch = batch.to(model.device, model.dtype)
-    future = batch.future
-    if future is None:
-        raise InputError("The batch has no horizon to forecast. Make it with panel.batch(horizon=...).")
+    future = batch._ahead
     method = model.compensator._view(drivers=future.drivers)
     common_rows(**series_sizes(method), **{"the batch": len(batch)})
 
@@ -71,20 +69,21 @@ def check_rule(rule: str) -> None:
         raise InputError(f"The forecast rule must be one of {list(get_args(ForecastRule))}, not {rule!r}.")
 
 
-def _require_counts(model: MBPP, batch: Batch) -> None:
+def require_counts(model: MBPP, batch: Batch) -> None:
     if batch._events is not None or not isinstance(model, MBPP):
         raise InputError("Fitted counts and forecasts need an MBPP and counts. Count the events into intervals first.")
 
 
 def _paper(method: Compensator, history: Tensor, past: Grid, future: Future, endogenous: bool) -> Tensor:
     grid = future._grid
-    outside = total_masses(method._terms(grid), grid)
-    if endogenous:
-        history = history + past.without_padding(outside[:, : past.size])
-    outside = pick(outside, future.steps + grid.lead)
+    terms = method._terms(grid)
+    outside = total_masses(terms, grid)
+    unscored = outside - scored_masses(terms, grid, endogenous)
+    history = history + past.without_padding(unscored[:, : past.size])
+    outside, unscored = (pick(part, future.steps + grid.lead) for part in (outside, unscored))
     recursion: RecursiveCompensator = LowerBoundCompensator(method.kernel, method.exogenous)
     events = recursion._continue(history, past.edges, outside, _shared_if_equal(future.edges))
-    return (events - outside).clamp_min(0) if endogenous else events
+    return (events - unscored).clamp_min(0)
 
 
 def _shared_if_equal(edges: Tensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 from torch_mbpp.kernels.base import Kernel
 from torch_mbpp.kernels.exponential import ExponentialKernel
+from torch_mbpp.kernels.exponential_sum import ExponentialSumKernel
+from torch_mbpp.kernels.gamma import GammaKernel
 from torch_mbpp.kernels.power_law import PowerLawKernel
 from torch_mbpp.kernels.rayleigh import RayleighKernel
 
@@ -9,6 +11,16 @@ KERNELS: dict[str, type[Kernel]] = {
     "exponential": ExponentialKernel,
     "power_law": PowerLawKernel,
     "rayleigh": RayleighKernel,
+    "gamma": GammaKernel,
+    "exponential_sum": ExponentialSumKernel,
 }
 
-__all__ = ["KERNELS", "ExponentialKernel", "Kernel", "PowerLawKernel", "RayleighKernel"]
+__all__ = [
+    "KERNELS",
+    "ExponentialKernel",
+    "ExponentialSumKernel",
+    "GammaKernel",
+    "Kernel",
+    "PowerLawKernel",
+    "RayleighKernel",
+]

@@ -32,8 +32,12 @@ class Kernel(Parametrised):
 
     #: The density is one exponential, given by ``_exponential``; the closed form applies.
     is_exponential: ClassVar[bool] = False
+    #: The density is a sum of a few exponentials, whose columns ``_exponential`` gives.
+    is_exponential_sum: ClassVar[bool] = False
     #: The density is a positive mixture of exponentials, given by ``_mixture``; no grid is needed to solve it.
     is_mixture: ClassVar[bool] = False
+    # Amplitudes that span orders of magnitude, and so get intervals on a logarithmic scale.
+    _logarithmic_amplitudes: ClassVar[tuple[str, ...]] = ()
     # Search ranges that replace the declared ones under a method that samples the kernel at whole lags.
     _discrete_search: ClassVar[Mapping[str, tuple[float, float]]] = {}
 
@@ -82,6 +86,10 @@ class Kernel(Parametrised):
         """The age at which Φ reaches a given mass. Without it, the simulator inverts a table."""
         raise NotImplementedError
 
+    def _fourier(self, *args: Any, **kwargs: Any) -> Tensor:
+        """∫ φ(t)·exp(−i·frequency·t) dt. Without it, the Whittle loss transforms the kernel on cells."""
+        raise NotImplementedError
+
     def _exponential(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         """``(jump, decay)`` of a density ``jump * exp(-decay * t)``."""
         raise NotImplementedError
@@ -89,6 +97,10 @@ class Kernel(Parametrised):
     def _mixture(self, *args: Any, **kwargs: Any) -> Tensor:
         """ρ(rate) of a density ``∫ ρ(rate) * exp(-rate * t) d log(rate)``."""
         raise NotImplementedError
+
+    @property
+    def _is_completely_monotone(self) -> bool:
+        return self.is_exponential or self.is_exponential_sum or self.is_mixture
 
     @property
     def _per_series(self) -> bool:

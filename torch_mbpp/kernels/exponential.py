@@ -43,5 +43,8 @@ class ExponentialKernel(Kernel):
     def _inverse_integral(self, mass: Tensor, kappa: Tensor, theta: Tensor) -> Tensor:
         return torch.log1p(mass / -kappa) / -theta
 
+    def _fourier(self, frequency: Tensor, kappa: Tensor, theta: Tensor) -> Tensor:
+        return kappa * theta / (theta + 1j * frequency)
+
     def _exponential(self, kappa: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         return kappa * theta, theta

@@ -27,6 +27,7 @@ class PowerLawKernel(Kernel):
         "c": Positive(time_power=1, search=(0.02, 10.0), typical=(0.03, 1.0)),
     }
     is_mixture = True
+    _logarithmic_amplitudes = ("kappa",)
     # Sampled at whole lags, the kernel is harmless as c nears 0, and that is where many HIP fits lie.
     _discrete_search: ClassVar[Mapping[str, tuple[float, float]]] = {"c": (1e-5, 100.0)}
 

@@ -1,16 +1,20 @@
 """Criteria on counts, and the objectives that the fitter minimises."""
 
 from torch_mbpp.losses.bregman import BregmanLoss, EndogenousBregmanLoss
+from torch_mbpp.losses.conditional import ConditionalLoss, EndogenousConditionalLoss
 from torch_mbpp.losses.criterion import CountLoss
 from torch_mbpp.losses.icll import EndogenousICLLLoss, ICLLLoss
 from torch_mbpp.losses.objective import Objective
 from torch_mbpp.losses.ppll import EndogenousPPLLLoss, PPLLLoss
 from torch_mbpp.losses.sse import EndogenousSSELoss, SSELoss
+from torch_mbpp.losses.whittle import WhittleLoss
 
 __all__ = [
     "BregmanLoss",
+    "ConditionalLoss",
     "CountLoss",
     "EndogenousBregmanLoss",
+    "EndogenousConditionalLoss",
     "EndogenousICLLLoss",
     "EndogenousPPLLLoss",
     "EndogenousSSELoss",
@@ -18,4 +22,5 @@ __all__ = [
     "Objective",
     "PPLLLoss",
     "SSELoss",
+    "WhittleLoss",
 ]

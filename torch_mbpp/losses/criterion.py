@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torch_mbpp._tensors import as_tensor, check_counts, refuse
 from torch_mbpp.errors import InputError
-from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
-from torch_mbpp.losses.objective import Expansion, Objective
-from torch_mbpp.processes import MBPP
+from torch_mbpp.losses.objective import Expansion, Objective, check_counts_and_model
 
 if TYPE_CHECKING:
     from torch_mbpp.data import Batch
@@ -80,22 +78,18 @@ class CountLoss(Objective):
         return self._pointwise(mean, counts)
 
     def _check(self, model: Any, batch: "Batch") -> None:
-        if batch._events is not None:
-            raise InputError(f"{type(self).__name__} needs counts, but the data are event times. Use PPLLLoss.")
-        if not isinstance(model, MBPP):
-            raise InputError(f"{type(self).__name__} needs expected counts, so an MBPP, not {type(model).__name__}.")
-        if self.endogenous:
-            first = first_immigrant_time(model._view(drivers=batch.drivers)._terms(batch._grid), batch._grid)
-            warn_of_orphans((batch.counts * (batch.edges[:, 1:] <= first)).sum(1), batch)
+        check_counts_and_model(self, model, batch)
 
-    def _weights(self, batch: "Batch") -> Tensor:
-        weights = batch.mask.to(batch.counts.dtype)
-        return weights if batch.weights is None else weights * batch.weights
+    def _fits_mean_only(self, model: Any) -> bool:
+        return True
 
     def _objective(self, model: Any, batch: "Batch") -> Tensor:
+        return self._terms_by_interval(model, batch).sum(1)
+
+    def _terms_by_interval(self, model: Any, batch: "Batch") -> Tensor:
         mean = model.compensator._counts(batch._grid, self.endogenous)[:, batch._grid.lead :]
         losses = self._pointwise(torch.where(batch.mask, mean, 1), torch.where(batch.mask, batch.counts, 1))
-        return (losses * self._weights(batch)).sum(1)
+        return losses * batch._weights
 
     def _expand(
         self, model: Any, batch: "Batch", leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
@@ -108,7 +102,7 @@ class CountLoss(Objective):
             if grid.live is not None:
                 mean, columns = torch.where(batch.mask, mean, 1), torch.where(batch.mask, columns, 0)
             # The memory layout of the mean decides that of every product below.
-            counts, weights = (torch.empty_like(mean).copy_(part) for part in (batch.counts, self._weights(batch)))
+            counts, weights = (torch.empty_like(mean).copy_(part) for part in (batch.counts, batch._weights))
             scale = None
             if rescale:
                 pull = self._local(mean, counts).mul_(weights).mul_(mean)

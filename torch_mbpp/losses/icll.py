@@ -1,9 +1,14 @@
 """The interval-censored log-likelihood."""
 
+from typing import TYPE_CHECKING, Any
+
 import torch
 from torch import Tensor
 
 from torch_mbpp.losses.criterion import CountLoss, Reduction
+
+if TYPE_CHECKING:
+    from torch_mbpp.data import Batch
 
 
 class ICLLLoss(CountLoss):
@@ -30,6 +35,10 @@ class ICLLLoss(CountLoss):
     def _divergence(self, mean: Tensor, counts: Tensor) -> Tensor:
         mean = mean.clamp_min(self.eps)
         return counts.clamp_min(1e-30).div_(mean).log_().sub_(1).mul_(counts).add_(mean)
+
+    def _log_likelihood(self, model: Any, batch: "Batch") -> Tensor:
+        mean = self._predict(model, batch)[0].clamp_min(self.eps)
+        return torch.where(batch.mask, batch.counts * mean.log() - mean - torch.lgamma(batch.counts + 1), 0).sum(1)
 
     def _local(self, mean: Tensor, counts: Tensor) -> Tensor:
         return mean.clamp_min(self.eps).reciprocal_()

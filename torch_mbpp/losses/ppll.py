@@ -13,6 +13,7 @@ from torch_mbpp._tensors import as_tensor, refuse
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
 from torch_mbpp.losses.objective import Objective
+from torch_mbpp.processes import MBPP
 
 if TYPE_CHECKING:
     from torch_mbpp.data import Batch
@@ -77,6 +78,12 @@ class PPLLLoss(Objective):
             return sum((block() for block in blocks), first())
         # Each block is computed again in the backward pass instead of being kept.
         return sum((checkpoint(block, use_reentrant=False, preserve_rng_state=False) for block in blocks), first())
+
+    def _fits_mean_only(self, model: Any) -> bool:
+        return isinstance(model, MBPP)
+
+    def _log_likelihood(self, model: Any, batch: "Batch") -> Tensor:
+        return -self._objective(model, batch)
 
     def _pieces(self, model: Any, batch: "Batch") -> list[Callable[[], Tensor]]:
         window, seen = batch._grid, batch._events

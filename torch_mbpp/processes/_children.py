@@ -45,7 +45,7 @@ class _KernelResponse:
 
 def excitation_by_scan(kernel: Kernel, events: Impulses, end: Tensor) -> Tensor:
     """Σ φ(tᵢ − tⱼ) over earlier events, in linear time, for one exponential or a mixture of them."""
-    if kernel.is_exponential:
+    if not kernel.is_mixture:
         amplitudes, rates = kernel._exponential(**kernel._columns())
     else:
         steps = torch.arange(RATE_COUNT, dtype=end.dtype, device=end.device)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torch_mbpp._calls import at_times
 from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Impulses, Term, total_masses, total_rate, weighted_sum
+from torch_mbpp._sources import Impulses, Term, scored_masses, scored_rate, total_masses, total_rate, weighted_sum
 from torch_mbpp._tensors import common_rows, running_total
 from torch_mbpp.errors import InputError
-from torch_mbpp.exogenous.base import Exogenous, require_exogenous
+from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
 from torch_mbpp.exogenous.observed import MultiImpulse, checked_impulses
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.processes._children import RATE_COUNT, children_solver, excitation_by_scan, excitation_by_table
@@ -39,6 +39,7 @@ class Hawkes(Process):
         self.kernel, self.exogenous = kernel, require_exogenous(exogenous, "exogenous")
         self._anchor = kernel._anchor.clone()
         self._searching = False
+        require_one_kernel(kernel, exogenous)
 
     def forward(self, times: Any, events: Any, mask: Any = None, endogenous: bool = False, **given: Any) -> Tensor:
         """The intensity."""
@@ -81,7 +82,8 @@ class Hawkes(Process):
         if not endogenous:
             return total_rate(terms, grid)
         solver = children_solver(self.kernel, grid)
-        return weighted_sum(terms, [solver.excitation(term.source) for term in terms])
+        children = weighted_sum(terms, [solver.excitation(term.source) for term in terms])
+        return children + scored_rate(terms, grid, endogenous)
 
     def _at_level(self, level: int | None) -> Self:
         view = self._view()
@@ -93,7 +95,9 @@ class Hawkes(Process):
         return None if self.kernel.is_exponential else torch.ones(1, dtype=torch.int64, device=self.device)
 
     def _scans(self, events: Impulses) -> bool:
-        return self.kernel.is_exponential or (self.kernel.is_mixture and events.times.shape[1] > 2 * RATE_COUNT)
+        return self.kernel._is_completely_monotone and (
+            not self.kernel.is_mixture or events.times.shape[1] > 2 * RATE_COUNT
+        )
 
     def _event_blocks(self, events: Impulses, window: Grid) -> list[slice]:
         return [slice(None)] if self._scans(events) else blocks_of(events, events.times.shape[1])
@@ -116,4 +120,8 @@ class Hawkes(Process):
         terms, solver = self._terms(grid), children_solver(self.kernel, grid)
         if not endogenous:
             return solver.offspring(events) + total_masses(terms, grid)
-        return solver.offspring(events) + weighted_sum(terms, [solver.offspring(term.source) for term in terms])
+        return (
+            solver.offspring(events)
+            + weighted_sum(terms, [solver.offspring(term.source) for term in terms])
+            + scored_masses(terms, grid, endogenous)
+        )

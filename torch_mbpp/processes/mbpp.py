@@ -6,7 +6,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Impulses, Term, total_rate, width_of
+from torch_mbpp._sources import Impulses, Term, scored_rate, width_of
 from torch_mbpp.compensators import METHODS, ClosedFormCompensator, Compensator
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Impulse
@@ -115,7 +115,7 @@ class MBPP(Process):
     def _intensity_at_events(self, events: Impulses, block: slice, window: Grid, endogenous: bool) -> Tensor:
         terms, grid = self._terms_anywhere(window), grid_through(events.times[:, block], window)
         excited = self.compensator._excitation(terms, grid)
-        return (excited if endogenous else excited + total_rate(terms, grid))[:, 1:-1]
+        return (excited + scored_rate(terms, grid, endogenous))[:, 1:-1]
 
     def _expected_events(self, events: Any, grid: Grid, endogenous: bool) -> Tensor:
         return self.compensator._counts(grid, endogenous)

@@ -13,6 +13,8 @@ from torch_mbpp.errors import InputError
 RESULTS = (
     "parameters.parquet",
     "parameters.csv",
+    "checks.parquet",
+    "checks.csv",
     "fitted.parquet",
     "forecast.parquet",
     "forecast.csv",

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.fitting import FitResult
-from torch_mbpp.fitting.result import without_unfitted
-from torch_mbpp.forecasting import ForecastRule, fitted_counts, forecast, last_week, score
+from torch_mbpp.fitting._predictions import predicted_counts, predicted_future, without_unfitted
+from torch_mbpp.fitting._space import Task
+from torch_mbpp.forecasting import ForecastRule, last_week, score
 from torch_mbpp.reporting._writer import TableWriter
 
 _ROWS_AT_ONCE = 500_000
@@ -21,9 +22,11 @@ _EVENT_BINS = 100
 
 
 def write_tables(result: FitResult, folder: Path, horizon: int, rule: ForecastRule) -> dict[str, Any]:
-    """Write ``parameters``, ``fitted`` and, with a horizon, ``forecast``. Returns what ``metrics.json`` holds."""
+    """Write ``parameters``, ``checks``, ``fitted`` and, with a horizon, ``forecast``. Returns what ``metrics.json`` holds."""
     with TableWriter(folder / "parameters") as writer:
         writer.write(result.to_frame())
+    with TableWriter(folder / "checks") as writer:
+        writer.write(result.checks())
     panel = result.data
     held_out: list[tuple[Tensor, ...]] = []
     filled = torch.zeros(len(panel), 2, dtype=torch.int64, device="cpu")
@@ -31,18 +34,19 @@ def write_tables(result: FitResult, folder: Path, horizon: int, rule: ForecastRu
         for rows in _slices(panel._workloads(result.train) + horizon):
             batch = panel.batch(rows, train=result.train, horizon=horizon)
             on_device = batch.to(result.model.device)
-            model, status = result.model._view(result.rows[on_device.rows]), result._codes[result.rows[on_device.rows]]
-            endogenous = result.criterion.endogenous
-            shown, fitted = observed_and_fitted(model, on_device, endogenous)
+            own = result.rows[on_device.rows]
+            task, status = result._task._view(own), result._codes[own]
+            shown, fitted = observed_and_fitted(task, on_device)
             past.write(fitted_frame(panel, shown.to("cpu"), without_unfitted(fitted, status, on_device).cpu()))
             filled[batch.rows, 0] = batch.filled
             if batch.future is not None:
-                predicted = without_unfitted(forecast(model, on_device, rule, endogenous), status, on_device).cpu()
+                predicted = without_unfitted(predicted_future(task, on_device, rule), status, on_device).cpu()
                 ahead.write(forecast_frame(panel, batch, {"forecast": predicted, "last_week": last_week(batch)}))
                 held_out.append((predicted, last_week(batch), batch.future.observed))
                 filled[batch.rows, 1] = batch.future.filled
 
     metrics: dict[str, Any] = {"series": len(panel), "status": dict(Counter(result.status).most_common())}
+    metrics["warnings"] = dict(Counter(message for messages in result.warnings for message in messages).most_common())
     metrics["missing_drivers"] = {
         "policy": panel.missing_drivers,
         "filled_in_training": int(filled[:, 0].sum()),
@@ -55,12 +59,14 @@ def write_tables(result: FitResult, folder: Path, horizon: int, rule: ForecastRu
     return metrics
 
 
-def observed_and_fitted(model: Any, batch: Batch, endogenous: bool) -> tuple[Batch, Tensor]:
+def observed_and_fitted(task: Task, batch: Batch) -> tuple[Batch, Tensor]:
     """Event times are shown counted into equal intervals, beside the compensator's increase over each."""
     if batch._events is None:
-        return batch, fitted_counts(model, batch, endogenous)
+        return batch, predicted_counts(task, batch)
     counted = batch._counted(_EVENT_BINS)
-    fitted = model._view(drivers=counted.drivers)._expected_events(batch._events, counted._grid, endogenous)
+    fitted = task.model._view(drivers=counted.drivers)._expected_events(
+        batch._events, counted._grid, task.loss.endogenous
+    )
     return counted, fitted.expand(len(batch), -1)
 
 

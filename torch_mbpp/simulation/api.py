@@ -10,6 +10,7 @@ from torch_mbpp._calls import series_sizes
 from torch_mbpp._grid import Grid
 from torch_mbpp._tensors import as_tensor, check_edges, common_rows
 from torch_mbpp.errors import InputError
+from torch_mbpp.exogenous import SteadyPast
 from torch_mbpp.processes import MBPP, Process
 from torch_mbpp.simulation._draws import Draws, Events, joined
 from torch_mbpp.simulation._immigrants import sample_immigrants
@@ -50,6 +51,8 @@ def simulate(
     for name, value, least in (("series", 1 if series is None else series, 1), ("seed", seed, 0)):
         if not hasattr(value, "__index__") or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+    if any(isinstance(part, SteadyPast) for part in model.modules()):
+        raise InputError("SteadyPast is a mean, not events. Simulate a longer series without it, and drop the start.")
     exact = model if model.dtype == torch.float64 else copy.deepcopy(model).double()
     view = exact.given(**given)
     ends = as_tensor(end, "end").to(view.device, torch.float64).reshape(-1, 1)

@@ -13,12 +13,13 @@ from torch_mbpp._numerics.derivatives import recording_gradients
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import FitResult
+from torch_mbpp.fitting._groups import alike, single_series
+from torch_mbpp.fitting._predictions import predicted_counts, predicted_future, without_unfitted
 from torch_mbpp.fitting._setup import check_rows, check_suits, warn_of_filled
 from torch_mbpp.fitting._space import Task, free_coordinates
 from torch_mbpp.fitting.fitter import Fitter, Solution
-from torch_mbpp.fitting.result import without_unfitted
 from torch_mbpp.fitting.status import MAX_ITERATIONS
-from torch_mbpp.forecasting import ForecastRule, fitted_counts, forecast, last_week, score
+from torch_mbpp.forecasting import ForecastRule, last_week, score
 from torch_mbpp.forecasting.rules import check_rule
 from torch_mbpp.losses import ICLLLoss, Objective
 from torch_mbpp.parameters import Parametrised
@@ -102,8 +103,8 @@ class MBPPModule(lightning.LightningModule):
         if isinstance(batch, Batch) and len(pending := (self.status[batch.rows] == PENDING).nonzero()[:, 0]):
             batch = batch if len(pending) == len(batch) else batch.take(pending)
             with recording_gradients():
-                solution = self.fitter.solve(self.task._view(batch.rows), batch)
-            fits.append((batch.rows.cpu(), solution.to("cpu"), batch.filled.cpu()))
+                rows, solution = self.fitter.solve(self.task, alike(single_series(batch, batch.rows)))
+            fits.append((rows.cpu(), solution.to("cpu"), batch.filled.cpu()))
         # Every process stores every row, so that any of them can write a whole checkpoint.
         for rows, solution, filled in from_all_ranks(fits):
             self._store(rows.to(self.device), solution.to(self.device))
@@ -142,7 +143,7 @@ class MBPPModule(lightning.LightningModule):
             return {}
         if (self.status[batch.rows] == PENDING).any():
             raise InputError("Some series are not fitted yet. Run or resume trainer.fit first.")
-        fitted = fitted_counts(self.model._view(batch.rows), batch, self.task.loss.endogenous)
+        fitted = predicted_counts(self.task._view(batch.rows), batch)
         predictions = {"rows": batch.rows, "fitted": without_unfitted(fitted, self.status[batch.rows], batch)}
         return predictions if batch.future is None else predictions | self._predict(batch)
 
@@ -188,6 +189,6 @@ class MBPPModule(lightning.LightningModule):
     def _predict(self, batch: Batch) -> dict[str, Tensor]:
         assert batch.future is not None
         status = self.status[batch.rows]
-        predicted = forecast(self.model._view(batch.rows), batch, self.rule, self.task.loss.endogenous)
+        predicted = predicted_future(self.task._view(batch.rows), batch, self.rule)
         predicted = torch.where(status[:, None] == PENDING, torch.nan, without_unfitted(predicted, status, batch))
         return {"forecast": predicted, "last_week": last_week(batch), "observed": batch.future.observed}

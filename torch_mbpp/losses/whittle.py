@@ -1,0 +1,128 @@
+"""Whittle's spectral likelihood for a stationary series."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._numerics.convolution import row_dft
+from torch_mbpp._numerics.derivatives import row_jacobian
+from torch_mbpp._numerics.scan import delay
+from torch_mbpp._sources import pick, total_masses
+from torch_mbpp.compensators._cell_response import cell_moments
+from torch_mbpp.errors import InputError
+from torch_mbpp.kernels import Kernel
+from torch_mbpp.losses._distributions import generalised_poisson_below
+from torch_mbpp.losses._filters import predict_counts
+from torch_mbpp.losses.objective import Objective, check_counts_and_model
+
+if TYPE_CHECKING:
+    from torch_mbpp.data import Batch
+
+_ALIASES = 8
+
+
+class WhittleLoss(Objective):
+    """Σ (log f + I/f) over the Fourier frequencies in (0, π], for a stationary Hawkes process counted in intervals.
+
+    I is the centred periodogram and f the spectrum of the counts. The mean count plays no part, so the fitted
+    background need not reproduce it. It needs a constant background, a branching ratio below 1, and complete,
+    even intervals.
+    """
+
+    _uses_method = False
+    _has_lasting_scores = True
+
+    def forward(self, model: Any, batch: "Batch") -> Tensor:
+        """The loss of each series: this loss needs the model, not just its expected counts."""
+        return self.objective(model, batch)
+
+    def _check(self, model: Any, batch: "Batch") -> None:
+        check_counts_and_model(self, model, batch)
+        remedy = "Use the conditional loss, which has no such limit."
+        if not batch._is_regular or batch.weights is not None:
+            raise InputError(f"The Whittle loss needs even intervals from time 0, with no gaps or weights. {remedy}")
+        grid = batch._grid
+        for term in model._view(drivers=batch.drivers).exogenous._terms(grid):
+            masses = term.source.masses(grid)
+            varies = bool(grid.without_padding(~torch.isclose(masses, masses[:, :1])).any())
+            if varies and (term.weight.requires_grad or bool(term.weight.any())):
+                raise InputError(f"The Whittle loss needs a constant background, such as Constant(). {remedy}")
+
+    def _footprint(self, model: Any, batch: "Batch") -> int:
+        return batch._grid.size * _ALIASES
+
+    def _objective(self, model: Any, batch: "Batch") -> Tensor:
+        spectrum, used = self._spectrum(model, batch)
+        periodogram = self._centred_dft(batch)[:, 1 : used.shape[1] + 1].abs().square() / batch.lengths[:, None]
+        return torch.where(used, spectrum.log() + periodogram / spectrum, 0).sum(1)
+
+    def _scores_by_interval(self, model: Any, batch: "Batch", leaves: Sequence[Tensor]) -> Tensor:
+        """The score is a quadratic form in the whitened series. Split by time, it keeps the fourth cumulants."""
+        spectrum, used = self._spectrum(model, batch)
+        lengths, size = batch.lengths[:, None], batch.counts.shape[1]
+        index = torch.arange(size, device=lengths.device)
+        folded = (torch.minimum(index, lengths - index) - 1).clamp(0, used.shape[1] - 1)
+        inside = (index > 0) & (index < lengths)
+        white = self._centred_dft(batch) / pick(spectrum.detach(), folded).sqrt() * inside
+
+        def in_time(values: Tensor) -> Tensor:
+            return row_dft(values.conj(), lengths).real / lengths
+
+        slopes = row_jacobian(spectrum.log(), leaves)
+        parts = torch.stack([-in_time(white) * in_time(white * pick(slope, folded)) / 2 for slope in slopes])
+        return (parts - (parts * batch.mask).sum(2, keepdim=True) / lengths) * batch.mask
+
+    def _predict(self, model: Any, batch: "Batch") -> tuple[Tensor, Tensor]:
+        return predict_counts(model, batch, False, 1e-9)
+
+    def _probability_below(self, counts: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+        return generalised_poisson_below(counts, mean, variance)
+
+    def _centred_dft(self, batch: "Batch") -> Tensor:
+        lengths = batch.lengths[:, None].clamp_min(1)
+        return row_dft((batch.counts - batch.counts.sum(1, keepdim=True) / lengths) * batch.mask, lengths)
+
+    def _spectrum(self, model: Any, batch: "Batch") -> tuple[Tensor, Tensor]:
+        """f at each series' own Fourier frequencies, and which of them lie in (0, π]."""
+        grid, lengths = batch._grid, batch.lengths[:, None].clamp_min(2)
+        index = torch.arange(1, max(grid.size // 2, 1) + 1, device=lengths.device)
+        used = index <= batch.lengths[:, None] // 2
+        index = torch.minimum(index, lengths // 2)
+        ratio = model.kernel._branching_ratio(**model.kernel._columns())
+        rate = total_masses(model.exogenous._terms(grid), grid)[:, :1] / torch.where(ratio < 1, 1 - ratio, torch.nan)
+        by_formula = type(model.kernel)._fourier is not Kernel._fourier
+        excess = (_excess_by_formula if by_formula else _excess_on_cells)(model.kernel, index, lengths, grid)
+        return rate * (1 + excess), used
+
+
+def _aliases(index: Tensor, lengths: Tensor, first: int, last: int) -> Tensor:
+    return index[..., None] + lengths[..., None] * torch.arange(first, last, device=index.device)
+
+
+def _excess_by_formula(kernel: Kernel, index: Tensor, lengths: Tensor, grid: Any) -> Tensor:
+    """Σₖ sinc²(ωₖ/2)·(|1 − H(ωₖ)|⁻² − 1). The sinc² alone sum to 1, which is the slow part of the tail."""
+    cycles = _aliases(index, lengths, -_ALIASES, _ALIASES).to(grid.edges.dtype) / lengths[..., None]
+    transform = kernel._fourier(2 * math.pi * cycles.flatten(1) / grid.widths, **kernel._columns())
+    terms = torch.sinc(cycles) ** 2 * (_amplification(transform).unflatten(1, cycles.shape[1:]) - 1)
+    # What is left falls off as the fourth power.
+    outer = cycles[..., [0, -1]].abs()
+    return terms.sum(2) + (terms[..., [0, -1]] * outer**4 / (3 * (outer + 0.5) ** 3)).sum(2)
+
+
+def _excess_on_cells(kernel: Kernel, index: Tensor, lengths: Tensor, grid: Any) -> Tensor:
+    """The same for any kernel, from cells that split each interval."""
+    cells = 2 * _ALIASES
+    mass, lean = cell_moments(kernel, grid.widths / cells, grid.size * cells)
+    within = torch.arange(grid.size * cells, device=index.device) < lengths * cells
+    transform = row_dft((mass - lean + delay(lean)) * within, lengths * cells)
+    aliases = _aliases(index, lengths, 0, cells).clamp_max(grid.size * cells - 1)
+    cycles = aliases.to(mass.dtype) / lengths[..., None]
+    window = (torch.sin(math.pi * cycles) / (cells * torch.sin(math.pi * cycles / cells))) ** 2
+    return (window * (_amplification(pick(transform, aliases.flatten(1))).view_as(window) - 1)).sum(2)
+
+
+def _amplification(transform: Tensor) -> Tensor:
+    return 1 / ((1 - transform.real) ** 2 + transform.imag**2)
