@@ -1,7 +1,21 @@
-"""Forecasts, the baselines that they must beat, and their scores."""
+"""Forecasts, their intervals, the baselines that they must beat, and their scores."""
 
-from torch_mbpp.forecasting.baselines import last_week
+from torch_mbpp.forecasting.baselines import last_week, last_week_median, seasonal_naive
+from torch_mbpp.forecasting.calibration import Calibration
+from torch_mbpp.forecasting.future_drivers import FutureDrivers
 from torch_mbpp.forecasting.metrics import ape, score, smape
 from torch_mbpp.forecasting.rules import ForecastRule, fitted_counts, forecast
 
-__all__ = ["ForecastRule", "ape", "fitted_counts", "forecast", "last_week", "score", "smape"]
+__all__ = [
+    "Calibration",
+    "ForecastRule",
+    "FutureDrivers",
+    "ape",
+    "fitted_counts",
+    "forecast",
+    "last_week",
+    "last_week_median",
+    "score",
+    "seasonal_naive",
+    "smape",
+]
