@@ -262,7 +262,7 @@ def test_a_float32_model_is_fitted_in_float64_even_in_inference_mode(panel, resu
 
 
 def test_the_result_has_a_row_per_series_and_marks_the_end_of_each(panel, result):
-    frame = result.to_frame()
+    frame = result.to_frame(uncertainty=False)
     assert list(frame) == ["id", "status", "loss", "branching_ratio", "kappa", "theta", "gamma", "nu", "mu"]
     assert_close(frame["branching_ratio"], frame["kappa"])
     assert (~result.fitted().isnan()).sum(1).tolist() == [40, 33, 60, 12]

@@ -15,7 +15,7 @@ def generalised_poisson_log_probability(counts: Tensor, mean: Tensor, variance: 
 
 
 def generalised_poisson_below(counts: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-    """P(X < count): summed for small counts, and from the inverse Gaussian limit for large ones."""
+    """P(X < count): summed for small counts, and to about 0.01 from the inverse Gaussian limit for large ones."""
     x, spread = (counts - 0.5).clamp_min(0.5), mean**3 / variance
     root = (spread / x).sqrt()
     tail = torch.exp(2 * spread / mean + torch.special.log_ndtr(-root * (x / mean + 1)))

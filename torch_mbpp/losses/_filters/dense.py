@@ -36,12 +36,15 @@ def predict_by_covariance(evidence: Evidence) -> tuple[Tensor, Tensor]:
 def _effects(method: VolterraCompensator, evidence: Evidence) -> tuple[Tensor, Tensor]:
     """What one event at each quadrature node adds to each interval, itself included, and the nodes' weights."""
     grid = evidence.grid
-    response, (nodes, weights) = method._response(grid, _LEVEL), gauss_rule(NODES, grid.edges)
+    response = method._response(grid.to(grid.edges.device, torch.float64), _LEVEL)
+    nodes, weights = gauss_rule(NODES, grid.edges)
     position = torch.arange(grid.size, device=nodes.device)
 
     def descendants(lags: Tensor) -> Tensor:
         inside = torch.minimum(lags.flatten(1).clamp_min(0), grid.end)
-        return torch.where(lags > 0, response.at(inside, 1).unflatten(1, lags.shape[1:]), 0).diff(dim=1)
+        return (
+            torch.where(lags > 0, response.at(inside.double(), 1).unflatten(1, lags.shape[1:]), 0).diff(dim=1).to(lags)
+        )
 
     if grid.even:
         by_lag = descendants(grid.edges[..., None] - grid.widths[..., None] * nodes)

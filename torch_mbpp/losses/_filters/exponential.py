@@ -2,7 +2,8 @@
 
 The best gains depend on the predicted rates, which depend on the gains. For fixed gains, though, the state and its
 variance both obey linear recurrences, and putting that variance back into the gains is a Newton step. One such step
-from the gains of a known state is as good as the sequential filter, and needs no Python loop over time.
+from the gains of a known state comes within 0.2% of the sequential filter (2% just after a gap in an explosive
+series), and needs no Python loop over time.
 """
 
 import torch
