@@ -86,6 +86,12 @@ LOSSES = {
     "endogenous_icll": mb.EndogenousICLLLoss,
     "endogenous_sse": mb.EndogenousSSELoss,
     "endogenous_bregman": lambda: mb.EndogenousBregmanLoss(shifted_gamma),
+    "tweedie": lambda: mb.TweedieLoss(0.5),
+    "gamma": mb.GammaLoss,
+    "negative_binomial": lambda: mb.NegativeBinomialLoss().freeze(),
+    "endogenous_tweedie": lambda: mb.EndogenousTweedieLoss(1.5),
+    "endogenous_gamma": mb.EndogenousGammaLoss,
+    "endogenous_negative_binomial": lambda: mb.EndogenousNegativeBinomialLoss().freeze(),
 }
 MODEL_LOSSES = {
     "conditional": mb.ConditionalLoss,

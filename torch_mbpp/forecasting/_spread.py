@@ -15,7 +15,7 @@ SCORES = torch.linspace(-3, 3, 61, dtype=torch.float64, device="cpu")
 _WIDTH_SCORE = 1.2815515655
 # The priors count as so many held-out forecasts.
 _PRIOR_MEDIAN, _PRIOR_WIDTH, _PRIOR_SHAPE = 5.0, 0.3, 20.0
-_MOST_ROWS = 60_000
+_MOST_ROWS = 30_000
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Losses that compare expected with observed counts, interval by interval."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import torch
@@ -24,15 +25,21 @@ class CountLoss(Objective):
             for each series; or ``"none"``.
         eps: The least expected count that a logarithm or a quotient sees. It keeps the loss finite where the model
             expects 0, as the endogenous lower bound does in its first cell.
+        half_life: Favour recent counts: a count's weight halves for every so many intervals that it lies before the
+            series' last observed one.
     """
 
-    def __init__(self, reduction: Reduction = "sum", eps: float = 1e-9, **parameters: Any) -> None:
+    def __init__(
+        self, reduction: Reduction = "sum", eps: float = 1e-9, *, half_life: float | None = None, **parameters: Any
+    ) -> None:
         super().__init__(**parameters)
         if reduction not in get_args(Reduction):
             raise InputError(f"reduction must be one of {list(get_args(Reduction))}, not {reduction!r}.")
         if not 0 < eps < torch.inf:
             raise InputError(f"eps must be above 0, but got {eps}.")
-        self.reduction, self.eps = reduction, eps
+        if half_life is not None and not (isinstance(half_life, Real) and half_life > 0):
+            raise InputError(f"half_life must be a number of intervals above 0, or None, but got {half_life!r}.")
+        self.reduction, self.eps, self.half_life = reduction, eps, half_life
 
     def forward(self, input: Tensor, target: Any, mask: Any = None, weight: Any = None) -> Tensor:
         """Compare expected counts ``input`` with observed ones, both ``(..., intervals)``.
@@ -57,6 +64,7 @@ class CountLoss(Objective):
         check_counts(target, "target")
         refuse(~(weights >= 0) | weights.isinf(), weights, "weight must be finite and not negative", "Correct it.")
         refuse(~(input >= 0), input, "input must be an expected count, 0 or more", "Check the model's parameters.")
+        weights = self._by_recency(weights, kept)
         losses = self._pointwise(input, target) * weights
         if self.reduction == "none":
             return losses
@@ -65,6 +73,17 @@ class CountLoss(Objective):
         if self.reduction == "mean":
             return losses.sum() / torch.where(weights.any(), weights.sum(), 1)
         return losses.sum()
+
+    def _weights(self, batch: "Batch") -> Tensor:
+        """Each count's weight in the value, the derivatives and the uncertainty; 0 where it takes no part."""
+        return self._by_recency(batch._weights, batch.mask)
+
+    def _by_recency(self, weights: Tensor, observed: Tensor) -> Tensor:
+        if self.half_life is None or not weights.ndim:
+            return weights
+        position = torch.arange(weights.shape[-1], dtype=weights.dtype, device=weights.device)
+        age = (position * observed).amax(-1, keepdim=True) - position
+        return weights * torch.exp2(-age.clamp_min(0) / self.half_life)
 
     def _pointwise(self, mean: Tensor, counts: Tensor) -> Tensor:
         raise NotImplementedError
@@ -89,7 +108,7 @@ class CountLoss(Objective):
     def _terms_by_interval(self, model: Any, batch: "Batch") -> Tensor:
         mean = model.compensator._counts(batch._grid, self.endogenous)[:, batch._grid.lead :]
         losses = self._pointwise(torch.where(batch.mask, mean, 1), torch.where(batch.mask, batch.counts, 1))
-        return losses * batch._weights
+        return losses * self._weights(batch)
 
     def _expand(
         self, model: Any, batch: "Batch", leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
@@ -102,7 +121,7 @@ class CountLoss(Objective):
             if grid.live is not None:
                 mean, columns = torch.where(batch.mask, mean, 1), torch.where(batch.mask, columns, 0)
             # The memory layout of the mean decides that of every product below.
-            counts, weights = (torch.empty_like(mean).copy_(part) for part in (batch.counts, batch._weights))
+            counts, weights = (torch.empty_like(mean).copy_(part) for part in (batch.counts, self._weights(batch)))
             scale = None
             if rescale:
                 pull = self._local(mean, counts).mul_(weights).mul_(mean)
@@ -117,7 +136,13 @@ class CountLoss(Objective):
                 curvature = (linear.chain[:, :, None] * half[:, None]).sum(0)
             if scale is not None:
                 gradient, curvature = gradient * scale, curvature * scale**2
-        return Expansion(value, gradient, curvature, scale)
+        return self._with_own_parameters(Expansion(value, gradient, curvature, scale), mean, counts, weights, leaves)
+
+    def _with_own_parameters(
+        self, expansion: Expansion, mean: Tensor, counts: Tensor, weights: Tensor, leaves: Sequence[Tensor]
+    ) -> Expansion:
+        """Add the derivatives by any parameters that the loss owns."""
+        return expansion
 
 
 def _normal_equations(columns: Tensor, information: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:

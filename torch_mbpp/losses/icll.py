@@ -18,14 +18,17 @@ class ICLLLoss(CountLoss):
         reduction: As for :class:`CountLoss`.
         eps: As for :class:`CountLoss`.
         full: Add the constant Σ log Cᵢ!, which the paper leaves out.
+        half_life: As for :class:`CountLoss`.
 
     Example:
         >>> ICLLLoss()(torch.tensor([1.0, 1.0]), [3, float("nan")]).item()
         1.0
     """
 
-    def __init__(self, reduction: Reduction = "sum", eps: float = 1e-9, full: bool = False) -> None:
-        super().__init__(reduction, eps)
+    def __init__(
+        self, reduction: Reduction = "sum", eps: float = 1e-9, full: bool = False, *, half_life: float | None = None
+    ) -> None:
+        super().__init__(reduction, eps, half_life=half_life)
         self.full = full
 
     def _pointwise(self, mean: Tensor, counts: Tensor) -> Tensor:
@@ -39,6 +42,9 @@ class ICLLLoss(CountLoss):
     def _log_likelihood(self, model: Any, batch: "Batch") -> Tensor:
         mean = self._predict(model, batch)[0].clamp_min(self.eps)
         return torch.where(batch.mask, batch.counts * mean.log() - mean - torch.lgamma(batch.counts + 1), 0).sum(1)
+
+    def _beta_form(self) -> tuple[float, float, float]:
+        return 1.0, 0.0, 1.0
 
     def _local(self, mean: Tensor, counts: Tensor) -> Tensor:
         return mean.clamp_min(self.eps).reciprocal_()

@@ -76,6 +76,10 @@ class Objective(Parametrised):
         """Whether the loss sees nothing of the process but its mean."""
         return False
 
+    def _beta_form(self) -> tuple[float, float, float] | None:
+        """``(beta, shift, factor)`` if the loss is that multiple of a β-divergence, up to a constant."""
+        return None
+
     def _footprint(self, model: Any, batch: "Batch") -> int:
         """About how many numbers each array holds per series."""
         return batch._grid.size if batch._events is None else batch._events.times.shape[1]

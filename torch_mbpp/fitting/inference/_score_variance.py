@@ -67,7 +67,8 @@ def count_sensitivity(loss: Any, model: Any, batch: Batch, leaves: Sequence[Tens
         columns = torch.where(batch.mask, linear.columns[..., lead:], 0)
         if linear.chain is not None:
             columns = (linear.chain.permute(2, 1, 0) @ columns.transpose(0, 1)).transpose(0, 1)
-        return columns * loss._local(torch.where(batch.mask, linear.mean[:, lead:], 1), batch.counts) * batch._weights
+        information = loss._local(torch.where(batch.mask, linear.mean[:, lead:], 1), batch.counts)
+        return columns * information * loss._weights(batch)
 
 
 def _outer(first: Tensor, second: Tensor) -> Tensor:
