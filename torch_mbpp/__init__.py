@@ -20,6 +20,7 @@ _SUBPACKAGES = {
     "forecasting",
     "kernels",
     "losses",
+    "networks",
     "processes",
     "reporting",
     "simulation",

@@ -1,0 +1,66 @@
+"""Cutting series into a history and a horizon to learn from."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from torch import Tensor
+
+from torch_mbpp.data import Batch, Panel
+from torch_mbpp.data._padding import make_batch
+from torch_mbpp.data.batching import plan_batches
+
+# So that a few series still give an epoch that is worth validating.
+_FEWEST_STEPS = 8
+_EARLIEST = 0.3
+
+
+def latest_cutoffs(lengths: np.ndarray, train: int | None, horizon: int) -> np.ndarray:
+    """``train`` for a series that runs past it. A shorter one gives up its last ``horizon`` intervals, or half."""
+    own = np.maximum(lengths - horizon, (lengths + 1) // 2)
+    return own if train is None else np.where(lengths > train, train, own)
+
+
+def cut(panel: Panel, rows: np.ndarray, cutoffs: np.ndarray, horizon: int) -> Batch:
+    """A batch in which each series has a cut-off of its own."""
+    return make_batch(panel, rows, cutoffs, horizon)  # type: ignore[arg-type]
+
+
+def fixed_windows(panel: Panel, rows: np.ndarray, cutoffs: np.ndarray, horizon: int) -> list[Batch]:
+    return [cut(panel, rows[part], cutoffs[part], horizon) for part in plan_batches(cutoffs + horizon, 1024)]
+
+
+def can_be_scored(batch: Batch) -> Tensor:
+    """Whether each series has a count on both sides of its cut-off."""
+    return batch.mask.any(1) & ~batch._ahead.observed.isnan().all(1)
+
+
+class RandomWindows:
+    """Shuffled series, each at a fresh cut-off. The draws depend on the seed and the epoch alone.
+
+    Not a ``DataLoader``: every process draws the same batch and takes its share, so their number changes no step.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        rows: np.ndarray,
+        latest: np.ndarray,
+        horizon: int,
+        batch_size: int,
+        seed: int,
+        epoch: Callable[[], int],
+        share: slice,
+    ) -> None:
+        self.panel, self.rows, self.latest, self.horizon = panel, rows, latest, horizon
+        self.batch_size, self.seed, self.epoch, self.share = batch_size, seed, epoch, share
+
+    def __len__(self) -> int:
+        return max(_FEWEST_STEPS, -(-len(self.rows) // self.batch_size))
+
+    def __iter__(self) -> Iterator[Batch]:
+        generator, count = np.random.default_rng([self.seed, self.epoch()]), len(self) * self.batch_size
+        passes = [generator.permutation(len(self.rows)) for _ in range(-(-count // len(self.rows)))]
+        for drawn in np.concatenate(passes)[:count].reshape(len(self), -1):
+            latest = self.latest[drawn]
+            cutoffs = generator.integers(np.ceil(_EARLIEST * latest).astype(np.int64), latest, endpoint=True)
+            yield cut(self.panel, self.rows[drawn][self.share], cutoffs[self.share], self.horizon)
