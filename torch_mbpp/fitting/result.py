@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torch_mbpp._numerics.derivatives import recording_gradients
 from torch_mbpp.data import Batch, Panel
-from torch_mbpp.errors import InputError
+from torch_mbpp.exogenous import Augmented
+from torch_mbpp.fitting._forecasts import KNOWN, Forecasts
 from torch_mbpp.fitting._groups import ProblemBatch, problem_batches
-from torch_mbpp.fitting._predictions import predicted_counts, predicted_future, without_unfitted
-from torch_mbpp.fitting._setup import warn_of_filled
+from torch_mbpp.fitting._predictions import predicted_counts, without_unfitted
 from torch_mbpp.fitting._space import Task
 from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.inference import checks
@@ -22,7 +22,7 @@ from torch_mbpp.fitting.inference.summary import summarise
 from torch_mbpp.fitting.inference.uncertainty import RATIO, Estimate, assess
 from torch_mbpp.fitting.inference.warnings import describe
 from torch_mbpp.fitting.status import NO_DATA, STATUSES
-from torch_mbpp.forecasting import ForecastRule, last_week, score
+from torch_mbpp.forecasting import FutureDrivers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _SERIES_AT_ONCE = 1024
 
 
-class FitResult:
+class FitResult(Forecasts):
     """A row for each series, or for each group of a joint fit. Uncertainty and checks are computed on first use.
 
     Attributes:
@@ -53,6 +53,7 @@ class FitResult:
         self.rows = torch.from_numpy(rows).to(task.device)
         self.loss, self.iterations = solution.loss, solution.iterations
         self._task, self._codes = task, solution.status
+        self._calibrations = {}
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -79,6 +80,23 @@ class FitResult:
             return self._if_fitted(
                 torch.cat([self.model._view(part).branching_ratio.expand(len(part)) for part in rows])
             )
+
+    @property
+    def hip_measures(self) -> dict[str, Tensor]:
+        """What HIP's users read from a fit, each ``(rows,)``.
+
+        ``endogenous_response`` is the events in all that one outside event brings, itself included: 1/(1 − branching
+        ratio), and infinite from a ratio of 1. ``exogenous_sensitivity`` is the outside events per unit of the driver
+        (``mu``), and ``viral_potential`` is their product. With several drivers, those two end in ``_<driver>``.
+        """
+        response = 1 / (1 - self.branching_ratio).clamp_min(0)
+        measures = {"endogenous_response": response}
+        weights = {name for part in self.model._tree() if isinstance(part, Augmented) for name in part._weights}
+        for name, weight in self.parameters.items():
+            if name in weights:
+                measures[f"exogenous_sensitivity{name[2:]}"] = weight
+                measures[f"viral_potential{name[2:]}"] = torch.where(weight == 0, 0, weight * response)
+        return measures
 
     @cached_property
     def estimates(self) -> dict[str, Estimate]:
@@ -149,37 +167,6 @@ class FitResult:
         If the model holds they are uniform on (0, 1)."""
         return self._per_series(lambda task, batch: checks.residuals_and_pit(task, batch, seed)[1])
 
-    def forecast(self, horizon: int, rule: ForecastRule = "model") -> Tensor:
-        """Expected counts for ``horizon`` intervals after each training window, ``(series, horizon)``.
-
-        Future drivers and intervals come from the panel, as far as it has them. A series of zeros is forecast as
-        zeros; one that failed or has no observed count gets NaN.
-
-        Args:
-            horizon: The number of intervals.
-            rule: ``"model"`` or ``"paper"``; see :func:`torch_mbpp.forecasting.forecast`.
-        """
-        if not isinstance(horizon, int | np.integer) or horizon < 1:
-            raise InputError(f"horizon must be a whole number of intervals, at least 1, but got {horizon!r}.")
-        filled = []
-
-        def predict(task: Task, batch: Batch) -> Tensor:
-            filled.append(batch._ahead.filled)
-            return predicted_future(task, batch, rule)
-
-        values = self._per_series(predict, horizon)
-        warn_of_filled(torch.cat(filled), self.data, "over the horizon")
-        return values
-
-    def score(self, horizon: int, rule: ForecastRule = "model") -> dict[str, dict[str, float | None]]:
-        """APE and sMAPE on the counts after the training window, for the ``"model"`` and for ``"last_week"``."""
-        predicted = self.forecast(horizon, rule)
-        observed = self._per_series(lambda _, batch: batch._ahead.observed, horizon)
-        if observed.isnan().all():
-            raise InputError("No count after the training window is known. Hold some out with fit(..., train=...).")
-        baseline = self._per_series(lambda _, batch: last_week(batch), horizon)
-        return score({"model": predicted, "last_week": baseline}, observed)
-
     @cached_property
     def _assessed(self) -> dict[str, Tensor]:
         return self._per_row(assess)
@@ -215,7 +202,9 @@ class FitResult:
         return columns
 
     @torch.no_grad()
-    def _per_series(self, function: Callable[[Task, Batch], Tensor], horizon: int = 0) -> Tensor:
+    def _per_series(
+        self, function: Callable[[Task, Batch], Tensor], horizon: int = 0, drivers: FutureDrivers = KNOWN
+    ) -> Tensor:
         """``function``'s values for all series, padded with NaN."""
         parts, places = [], []
         for group in problem_batches(
@@ -223,7 +212,9 @@ class FitResult:
         ):
             batch, rows = group.batch, self.rows[group.problems]
             if horizon:
-                batch = self.data.batch(group.problems, train=self.train, horizon=horizon).to(rows.device)
+                batch = drivers.batch(self.data, group.problems.cpu(), train=self.train, horizon=horizon).to(
+                    rows.device
+                )
             parts.append(without_unfitted(function(self._task._view(rows), batch), self._codes[rows], batch))
             places.append(group.problems)
         width = max(part.shape[-1] for part in parts)

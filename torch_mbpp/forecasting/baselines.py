@@ -38,7 +38,11 @@ def seasonal_naive(batch: Batch, season: int = WEEK) -> Tensor:
 
 def recent_rates(batch: Batch, count: int = WEEK) -> Tensor:
     """The rates of the last ``count`` observed intervals, latest first, padded with NaN."""
-    age = batch.mask.flip(1).cumsum(1).flip(1) - 1
-    slots = torch.where(batch.mask & (age < count), age, count)
-    rates = batch.counts.new_full((len(batch), count + 1), torch.nan)
-    return rates.scatter(1, slots, batch.counts / batch.edges.diff())[:, :count]
+    return latest(batch.counts / batch.edges.diff(), batch.mask, count)
+
+
+def latest(values: Tensor, mask: Tensor, count: int) -> Tensor:
+    """Each row's last ``count`` values where ``mask`` is true, latest first, padded with NaN."""
+    age = mask.flip(1).cumsum(1).flip(1) - 1
+    slots = torch.where(mask & (age < count), age, count)
+    return values.new_full((len(mask), count + 1), torch.nan).scatter(1, slots, values.expand_as(mask))[:, :count]

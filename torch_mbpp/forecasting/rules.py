@@ -13,9 +13,10 @@ from torch_mbpp.compensators import Compensator, LowerBoundCompensator
 from torch_mbpp.compensators._recursion import RecursiveCompensator
 from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.errors import InputError
+from torch_mbpp.forecasting._robust import robust
 from torch_mbpp.processes import MBPP
 
-ForecastRule = Literal["model", "paper"]
+ForecastRule = Literal["model", "robust", "paper"]
 
 
 def fitted_counts(model: MBPP, batch: Batch, endogenous: bool = False) -> Tensor:
@@ -38,7 +39,9 @@ def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous
         batch: Made with a ``horizon``.
         rule: ``"model"`` continues the fitted compensator, and adds the descendants of each interval's surplus of
             observed over fitted events. ``"paper"`` is the paper's rule, which moves every event to the end of its
-            interval. A HIP model always continues by its own recursion.
+            interval. A HIP model always continues by its own recursion. ``"robust"`` is for real data, which the model
+            fits only roughly: it caps ``"model"`` against explosion and moves it towards the latest counts, to give a
+            typical count rather than the mean.
         endogenous: The counts, and so the forecasts, are offspring alone.
     """
     check_rule(rule)
@@ -61,7 +64,11 @@ def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous
     correction = method._carry_over(
         torch.where(observed, counts - fitted, 0), past.edges, Grid.of(edges - start), start
     )
-    return (pick(mean, future.steps + grid.lead) + correction).clamp_min(0)
+    expected = (pick(mean, future.steps + grid.lead) + correction).clamp_min(0)
+    if rule != "robust":
+        return expected
+    outside = total_masses(method._terms(grid), grid)[:, grid.lead :].expand(len(batch), -1)
+    return robust(expected, fitted[:, past.lead :], batch, outside)
 
 
 def check_rule(rule: str) -> None:
