@@ -1,6 +1,7 @@
 """From what a user passes to a checked task."""
 
 import copy
+import sys
 import warnings
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 
 from torch_mbpp._calls import series_sizes
 from torch_mbpp.data import Panel
+from torch_mbpp.data._ties import tie_warning, tied_times
 from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.errors import DataWarning, InputError, MBPPWarning
 from torch_mbpp.exogenous import Augmented, Driver, Exogenous
@@ -25,7 +27,18 @@ def default_device() -> torch.device:
 
 
 def as_panel(data: Any) -> Panel:
-    return data if isinstance(data, Panel) else Panel(data)
+    # Whoever holds a DataFrame has imported pandas.
+    if (pandas := sys.modules.get("pandas")) and isinstance(data, pandas.DataFrame | pandas.Series):
+        from torch_mbpp.data.tables.frames import read_pandas
+
+        return read_pandas(data)
+    panel = data if isinstance(data, Panel) else Panel(data)
+    # A reader, which sets the description, has already warned in its own terms.
+    if panel._events is not None and not panel.description:
+        remedy = "Count them into intervals and fit the counts instead, as in Panel(counts, edges)."
+        if message := tie_warning(tied_times(panel._events), len(panel._events.values), remedy):
+            warnings.warn(message, DataWarning, stacklevel=3)
+    return panel
 
 
 def default_loss(panel: Panel) -> Objective:

@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_mbpp._table_options import TableOptions
 from torch_mbpp.data._ragged import Ragged
+from torch_mbpp.data._ties import tie_warning, tied_times
 from torch_mbpp.data.panel import Panel
 from torch_mbpp.data.tables import limits
 from torch_mbpp.data.tables.clock import Clock, Span, read_span
@@ -19,7 +20,6 @@ from torch_mbpp.data.tables.times import DAY, as_dates, as_ticks, read_times
 from torch_mbpp.errors import InputError
 
 DRIVER_NAME = "exogenous_times"
-_MANY_TIES = 0.25
 
 
 def read_events(table: Table, options: TableOptions) -> Panel:
@@ -168,15 +168,10 @@ def _counted_immigrants(events: Events, axis: Axis, options: TableOptions, main:
 
 
 def _note_ties(table: Table, times: Ragged) -> None:
-    series = np.repeat(np.arange(len(times)), times.lengths)
-    ties = int(((np.diff(times.values) == 0) & (np.diff(series) == 0)).sum())
-    if ties:
+    if ties := tied_times(times):
         table.notes.append(plural(ties, "tied time"))
-    if ties > max(_MANY_TIES * len(series), 3):
-        table.warn(
-            f"{ties:,} of {len(series):,} events share their time with another, so the times look rounded, which "
-            "distorts a fit to event times. Count them into intervals instead, with --interval."
-        )
+    if message := tie_warning(ties, len(times.values), "Count them into intervals instead, with --interval."):
+        table.warn(message)
 
 
 def _warn_if_stray(events: Events, column: int) -> None:

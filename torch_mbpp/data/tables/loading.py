@@ -23,7 +23,7 @@ from torch_mbpp.errors import InputError
 def load_table(source: Any, options: TableOptions) -> Table:
     """The kind of a file is told by its first bytes, whatever it is called."""
     if isinstance(source, pd.DataFrame | pd.Series):
-        return _from_frame("the DataFrame", source if isinstance(source, pd.DataFrame) else source.to_frame())
+        return table_of_frame("the DataFrame", source if isinstance(source, pd.DataFrame) else source.to_frame())
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table is a path or a DataFrame, not {type(source).__name__}. Put arrays in a Panel.")
     path = Path(source).expanduser()
@@ -36,7 +36,7 @@ def load_table(source: Any, options: TableOptions) -> Table:
     if options.sheet is not None:
         raise InputError(f"{name} is not an Excel workbook, so it has no sheets. Leave out --sheet.")
     if data.startswith(b"PAR1"):
-        return _from_frame(name, _read_parquet(name, data))
+        return table_of_frame(name, _read_parquet(name, data))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or password-protected Excel file. Save it as plain .xlsx or CSV.")
     return read_text(name, data, options)
@@ -84,7 +84,7 @@ def _read_parquet(name: str, data: bytes) -> pd.DataFrame:
         raise InputError(f"{name} is cut short or damaged ({error}). Fetch or export it again.") from None
 
 
-def _from_frame(name: str, frame: pd.DataFrame) -> Table:
+def table_of_frame(name: str, frame: pd.DataFrame) -> Table:
     if frame.empty:
         raise InputError(f"{name} is empty. Give at least one row.")
     index = frame.index

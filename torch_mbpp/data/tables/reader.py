@@ -1,6 +1,7 @@
 """From a table to a panel."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -9,10 +10,11 @@ from torch_mbpp._table_options import TableOptions
 from torch_mbpp.data.panel import Panel
 from torch_mbpp.data.tables.counts import read_counts
 from torch_mbpp.data.tables.events import DRIVER_NAME, read_events
+from torch_mbpp.data.tables.large_parquet import is_large_parquet, read_in_parts
 from torch_mbpp.data.tables.loading import load_table
 from torch_mbpp.data.tables.options import checked_options
 from torch_mbpp.data.tables.side_files import as_impulses, read_side_times
-from torch_mbpp.data.tables.table import Table
+from torch_mbpp.data.tables.table import WARNING_MARK, Table
 from torch_mbpp.exogenous import MultiImpulse
 
 
@@ -32,9 +34,12 @@ def read_table(source: str | os.PathLike[str] | pd.DataFrame, **options: Any) ->
         [[True, True, False, True]]
     """
     checked = checked_options(options)
+    if is_large_parquet(source, checked):
+        return read_in_parts(Path(source).expanduser(), checked, _count_panel)
     table = load_table(source, checked)
     panel = read_events(table, checked) if checked.events else _count_panel(table, checked)
     panel.description = f"Read {len(panel):,} series from {table.name}: {'; '.join(dict.fromkeys(table.notes))}."
+    panel.description += "".join(WARNING_MARK + message for message in table.doubts)
     return panel
 
 

@@ -13,6 +13,9 @@ import pyarrow.compute as compute
 
 from torch_mbpp.errors import DataWarning, InputError
 
+#: Precedes each warning at the end of a panel's description, which carries them into the report.
+WARNING_MARK = " Warning: "
+
 
 @dataclass
 class Table:
@@ -26,6 +29,7 @@ class Table:
         separator: What separated the columns of a text file; empty for a sheet, and None for typed columns.
         notes: Phrases for the line that says how the table was read.
         headers: For a wide table that was made long, the header above each count; they are its last two columns.
+        doubts: The warnings given so far.
     """
 
     name: str
@@ -35,6 +39,7 @@ class Table:
     separator: str | None = None
     notes: list[str] = field(default_factory=list)
     headers: Any = None
+    doubts: list[str] = field(default_factory=list)
 
     def matches(self, name: str) -> list[int]:
         """The columns with exactly this name, or else those that differ only in case and spacing."""
@@ -71,6 +76,7 @@ class Table:
             self.fail(int(bad.argmax()), column, problem)
 
     def warn(self, message: str) -> None:
+        self.doubts.append(message)
         warnings.warn(f"{self.name}: {message}", DataWarning, stacklevel=2)
 
     def distinct(self, column: int) -> tuple[np.ndarray, pd.Series]:
