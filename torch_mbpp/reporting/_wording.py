@@ -1,0 +1,138 @@
+"""What a fit means, for a reader who does not know the model."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from torch_mbpp.fitting import FitResult
+from torch_mbpp.fitting.inference.uncertainty import RATIO
+from torch_mbpp.fitting.inference.warnings import describe
+from torch_mbpp.reporting._format import number
+
+# A check fails below this p-value, or with a variance of the errors this many times too large or small.
+_SIGNIFICANCE, _SPREAD = 0.01, 2.0
+
+#: What each check finds when it passes, and when it fails.
+CHECKS = {
+    "Size of the errors": (
+        "The data scatter about as much as the model expects.",
+        "The data scatter more or less widely than the model expects.",
+    ),
+    "Pattern in the errors": (
+        "One error says nothing about the next ones.",
+        "Errors are related to earlier ones: the model misses something, such as a weekly cycle or a change over time.",
+    ),
+    "Shape of the errors": (
+        "High and low values come about as often as the model expects.",
+        "High and low values do not come as often as the model expects.",
+    ),
+}
+STATUS = {
+    "converged": "The search found its best fit.",
+    "at_bound": "The best fit has a parameter at the end of its range. A weight of exactly 0 is common and harmless.",
+    "max_iterations": "The search stopped early, so the estimates may be off. Raise --max-iterations.",
+    "no_data": "There were no events to fit, or a driver had no values. Nothing was fitted.",
+    "failed": "No fit could be computed. Check the size of the counts, and any frozen parameters and bounds.",
+}
+GLOSSARY = {
+    "Self-exciting": "Each event makes further events more likely for a while, as one case infects others.",
+    "Outside events": "Those that no earlier event in the series triggered, such as imported cases. Also: immigrants.",
+    "Branching ratio": (
+        "The mean number of events that one event triggers directly, like a reproduction number averaged over the "
+        "whole period. Below 1 every chain dies out. The model cannot tell triggering from other causes of "
+        "clustering, such as seasons or a trend."
+    ),
+    "Kernel": "How the events that one event triggers are spread over the time after it.",
+    "Driver": "Another observed series that brings in outside events, as shares bring views.",
+    "80% range": "About eight counts in ten should fall within it.",
+}
+_UNKNOWN = "The branching ratio cannot be trusted: these data cannot tell outside events from triggered ones. "
+_WARNINGS = {
+    "steady": _UNKNOWN + "This fit follows only the average level; --loss conditional also uses the bursts.",
+    "vague": _UNKNOWN + "A longer series would help, or fixing the delay at a known value.",
+    "short": (
+        "Triggered events seem to follow much faster than the counts were recorded. The delay is only an upper "
+        "limit, and what looks like triggering may be noise in the counts."
+    ),
+    "long": "Much of the triggering would come later than the data reach, so the branching ratio is an extrapolation.",
+    "supercritical": (
+        "The branching ratio exceeds 1: chains of events need not die out, so the model grows "
+        "without limit. Do not trust long forecasts."
+    ),
+}
+_RATE = "events per {unit}"
+_PARAMETERS = {
+    RATIO: ("Branching ratio", "events triggered by each event"),
+    "kappa": ("Strength of the kernel", ""),
+    "gamma": ("Outside events at the very start", "events"),
+    "nu": ("Steady rate of outside events", _RATE),
+    "rate": ("Steady rate of outside events", _RATE),
+    "mu": ("Effect of the driver", "outside events per unit of the driver"),
+    "level": ("Level of outside events", _RATE),
+    "initial": ("First rate of outside events", _RATE),
+    "offset": ("Mean rate of outside events", _RATE),
+    "amplitude": ("Swing in outside events", _RATE),
+    "height": ("Rate of outside events", _RATE),
+    "size": ("Burst of outside events", "events"),
+    "frequency": ("Frequency of the swing", "radians per {unit}"),
+    "past_rate": ("Rate of events before the data begin", _RATE),
+    "mean": ("Mean delay", "{unit}s"),
+    "dispersion": ("Extra noise in the counts", "0 is none; 1 doubles the variance"),
+}
+_KERNEL_BY_TIME_POWER = {-1: "Speed at which an event's effect fades", 0: "Shape of the kernel", 1: "Time scale"}
+
+
+def warning(cause: str) -> str:
+    return _WARNINGS.get(cause) or describe(cause)
+
+
+def parameter(result: FitResult, name: str) -> tuple[str, str]:
+    """What a parameter is, and its unit."""
+    unit = result.data.timeline.unit_name
+    if name == RATIO:
+        return _PARAMETERS[name]
+    owner, local = result._task._slot(name)
+    power = owner._declarations[local].domain.time_power
+    own_unit = {-1: f"per {unit}", 1: f"{unit}s"}.get(power, "")
+    stem = local if local in _PARAMETERS else local.partition("_")[0]
+    in_kernel = owner is result.model.kernel
+    if stem in _PARAMETERS and in_kernel == (stem in ("kappa", "mean")):
+        meaning, text = _PARAMETERS[stem]
+        return meaning, text.format(unit=unit)
+    return _KERNEL_BY_TIME_POWER.get(power, "Parameter") if in_kernel else "Parameter", own_unit
+
+
+def ratio_sentence(value: float, low: float, high: float) -> str:
+    interval = f" (95% interval {number(low)} to {number(high)})" if math.isfinite(high) else ""
+    if value == 0:
+        return "The fit finds no sign that events trigger others."
+    return f"Each event directly triggers about {number(value)} others{interval}."
+
+
+def outcomes(checks: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each of :data:`CHECKS`, whether there were enough observations for it, and whether it passes."""
+    variance, pattern, shape = (checks[key] for key in ("residual_variance", "autocorrelation_p", "uniformity_p"))
+    size = (checks["observations"] >= 20) & ~np.isnan(variance), (variance >= 1 / _SPREAD) & (variance <= _SPREAD)
+    return dict(zip(CHECKS, [size, *((~np.isnan(p), p >= _SIGNIFICANCE) for p in (pattern, shape))], strict=True))
+
+
+def verdicts(checks: Mapping[str, np.ndarray]) -> list[tuple[str, bool | None, str]]:
+    """For one fit: each check's name, whether it passes (``None`` if it cannot be made), and what it found."""
+    times = f"{number(float(checks['residual_variance']) ** 0.5)} times as widely as"
+    return [
+        (name, bool(passed), CHECKS[name][not passed].replace("more or less widely than", times))
+        if made
+        else (name, None, "Too few observations to tell.")
+        for name, (made, passed) in outcomes(checks).items()
+    ]
+
+
+def fitted_caption(result: FitResult) -> str:
+    if result.data.has_event_times:
+        text = "Events are counted into equal intervals for this picture only; the fit used their exact times."
+    elif result.criterion._uses_method:
+        text = "The line is the model's average course, which does not react to single counts."
+    else:
+        text = "The line is what the model expects of each count, given the counts before it."
+    return text + (" Observed outside events are not part of these counts." if result.data.separable else "")
