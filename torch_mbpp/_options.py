@@ -16,8 +16,8 @@ class ModelOptions:
         background: Outside events besides the drivers: augmented (gamma, nu), constant (nu), sinusoid, dassios or none.
         season: Make the background repeat, with a level for each of so many units of time, such as 7.
         mid_stream: The process was already running before the first count.
-        loss: auto, icll, sse, conditional or whittle for counts, and ppll for event times.
-        loss_options: Options of the loss, such as {dispersion: true}.
+        loss: auto, icll, sse, gamma, tweedie, negative_binomial, conditional or whittle; ppll for event times.
+        loss_options: Options of the loss, such as {dispersion: true} or {half_life: 14}.
         parameters: Values for frozen parameters, such as {theta: 0.5}.
         frozen: Parameters to hold at their values.
         bounds: Ranges for parameters, such as {kappa: [0, 1]}.
@@ -44,7 +44,9 @@ class FitOptions:
     Attributes:
         train: Fit only the first so many intervals of each series.
         horizon: Forecast so many intervals after them, and score those that were observed.
-        forecast: The forecast rule: continue the fitted model, or the paper's.
+        forecast: The forecast rule: model, robust or paper. auto is robust if the loss is auto, and otherwise model.
+        future_drivers: Drivers in the horizon: known from the data, or unknown and held at their recent_mean or zero.
+        what_if: Events to add to a driver in intervals of the horizon, such as {shares: {95: 100}}.
         joint: Fit one set of parameters to all the series together.
         starts: Starting points for each series.
         seed: The same seed gives the same run.
@@ -56,7 +58,9 @@ class FitOptions:
 
     train: int | None = None
     horizon: int = 0
-    forecast: Literal["model", "paper"] = "model"
+    forecast: Literal["auto", "model", "robust", "paper"] = "auto"
+    future_drivers: Literal["known", "recent_mean", "zero"] = "known"
+    what_if: dict[str, Any] = field(default_factory=dict)
     joint: bool = False
     starts: int = 10
     seed: int = 0
@@ -79,3 +83,49 @@ class OutputOptions:
     out: str | None = None
     overwrite: bool = False
     resume: bool = False
+
+
+@dataclass(frozen=True)
+class ForecastOptions:
+    """What to forecast.
+
+    Attributes:
+        train: Forecast from the first so many intervals of each series; by default all of DATA, or as in the fit.
+        horizon: Forecast so many intervals; by default as many as the saved run did.
+        forecast: The forecast rule; by default the saved run's.
+        future_drivers: Drivers in the horizon: known from the data, or unknown and held at their recent_mean or zero.
+        what_if: Events to add to a driver in intervals of the horizon, such as {shares: {95: 100}}.
+    """
+
+    train: int | None = None
+    horizon: int | None = None
+    forecast: Literal["model", "robust", "paper"] | None = None
+    future_drivers: Literal["known", "recent_mean", "zero"] = "known"
+    what_if: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class BacktestOptions:
+    """What to score.
+
+    Attributes:
+        horizon: Forecast so many intervals from each origin.
+        train: The first origin, in intervals; others follow to the end of the data. By default the last three.
+        step: The intervals from one origin to the next; by default the horizon.
+        origins: A list of origins, instead of train and step.
+        baselines: Any of last_week, scaled_median, seasonal_naive and hip; by default all.
+        forecast: The forecast rule, as for mbpp fit.
+        future_drivers: Drivers in the horizon: known from the data, or unknown and held at their recent_mean or zero.
+        starts: Starting points for each series.
+        seed: The same seed gives the same run.
+    """
+
+    horizon: int = 0
+    train: int | None = None
+    step: int | None = None
+    origins: list[int] = field(default_factory=list)
+    baselines: list[str] = field(default_factory=list)
+    forecast: Literal["auto", "model", "robust", "paper"] = "auto"
+    future_drivers: Literal["known", "recent_mean", "zero"] = "known"
+    starts: int = 10
+    seed: int = 0

@@ -19,7 +19,7 @@ from torch_mbpp.exogenous import (
     SteadyPast,
     Sum,
 )
-from torch_mbpp.fitting import FitResult, compare_kernels, fit
+from torch_mbpp.fitting import Backtest, FitResult, backtest, compare_kernels, fit
 from torch_mbpp.forecasting import Calibration, FutureDrivers
 from torch_mbpp.kernels import (
     ExponentialKernel,
@@ -60,6 +60,7 @@ __all__ = [
     "AccuracyWarning",
     "Amplitude",
     "Augmented",
+    "Backtest",
     "Batch",
     "BregmanLoss",
     "Calibration",
@@ -110,6 +111,7 @@ __all__ = [
     "Sum",
     "TweedieLoss",
     "WhittleLoss",
+    "backtest",
     "compare_kernels",
     "fit",
     "read_active",

@@ -4,11 +4,25 @@ from typing import Any
 
 from torch_mbpp._options import ModelOptions
 
-_NAMES = {"model": "MBPP", "last_week": "repeat last week"}
+_NAMES = {
+    "model": "MBPP",
+    "last_week": "repeat last week",
+    "scaled_median": "scaled last-week median",
+    "seasonal_naive": "seasonal naive",
+    "hip": "HIP",
+}
 _COLUMNS = {
     "ape_mean": "mean APE",
     "ape_median": "median APE",
     "smape_mean": "mean sMAPE",
+}
+_BACKTEST_COLUMNS = {
+    "ape": "APE",
+    "smape": "sMAPE",
+    "mase": "MASE",
+    "quantile_score": "quantiles",
+    "coverage": "counts in",
+    "total_coverage": "totals in",
 }
 
 
@@ -26,6 +40,36 @@ def driver_line(metrics: dict[str, Any]) -> str:
         f"Filled missing driver values in {missing['series']:,} series by the policy {missing['policy']}: "
         f"{missing['filled_in_training']:,} in training, {missing['filled_in_horizon']:,} in the horizon."
     )
+
+
+def forecast_lines(metrics: dict[str, Any]) -> str:
+    intervals = metrics["intervals"]
+    basis = f"are calibrated on {intervals['held_out_forecasts']:,} forecasts held out inside the training window"
+    if not intervals["held_out_forecasts"]:
+        basis = "are a guess from each series' volatility: too little could be held out to calibrate them"
+    lines = [driver_line(metrics), f"Forecast rule: {metrics['forecast_rule']}. Intervals {basis}."]
+    if metrics["future_drivers"]:
+        lines.append(f"Future drivers: {metrics['future_drivers']}.")
+    if metrics["series_without_forecast"]:
+        lines.append(f"{metrics['series_without_forecast']:,} series have no forecast: no counts, or a failed fit.")
+    lines.append("A what-if is not scored." if metrics["what_if"] else score_table(metrics["scores"]))
+    if intervals["coverage_80"] is not None:
+        totals = intervals["total_coverage_80"]
+        of_totals = "" if totals is None else f" and {totals:.0%} of the totals"
+        lines.append(f"The 80% intervals hold {intervals['coverage_80']:.0%} of the counts{of_totals}.")
+    return "\n".join(filter(None, lines))
+
+
+def backtest_table(summary: Any) -> str:
+    shown = summary.dropna(axis=1, how="all").drop(columns="forecasts")
+    if shown.columns.empty:
+        return "No count after an origin was observed, so nothing is scored. Choose earlier origins."
+    lines = [f"{'':24}" + "".join(f"{_BACKTEST_COLUMNS[key]:>11}" for key in shown.columns)]
+    for name, row in shown.iterrows():
+        cells = (f"{value:11.0%}" if "coverage" in key else f"{value:11.4g}" for key, value in row.items())
+        lines.append(f"{_NAMES[name]:24}" + "".join(cells))
+    count = summary["forecasts"].iloc[0]
+    return "\n".join([*lines, f"Means of {count:,} forecasts. Lower is better; the intervals should hold 80%."])
 
 
 def score_table(scores: dict[str, dict[str, Any]]) -> str:

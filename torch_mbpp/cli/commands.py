@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
+from torch_mbpp._options import BacktestOptions, FitOptions, ForecastOptions, ModelOptions, OutputOptions
 from torch_mbpp._table_options import TableOptions
 
 
@@ -73,6 +73,17 @@ COMMANDS = {
     "demo": Command("Simulate videos, then fit and forecast them. Needs no network.", (OutputOptions, DemoOptions)),
     "fit": Command(
         "Fit each series of a file, and forecast it.", (OutputOptions, ModelOptions, FitOptions, TableOptions), _DATA
+    ),
+    "forecast": Command(
+        "Forecast from a saved run, without fitting again.",
+        (OutputOptions, ForecastOptions, TableOptions),
+        {"run": "The folder of a finished run.", "data": "Each series from its start; by default the run's own data."},
+        ("data",),
+    ),
+    "backtest": Command(
+        "Score forecasts from rolling origins, beside the baselines.",
+        (OutputOptions, ModelOptions, BacktestOptions, TableOptions),
+        _DATA,
     ),
     "simulate": Command("Write simulated event times, or counts.", (OutputOptions, SimulateOptions)),
     "download": Command("Fetch a public data set into your cache.", (DownloadOptions,), {"dataset": "Only 'active'."}),

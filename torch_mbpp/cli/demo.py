@@ -11,6 +11,7 @@ from torch_mbpp.cli.commands import DemoOptions
 from torch_mbpp.cli.fit import fit_into
 from torch_mbpp.cli.parsing import Settings
 from torch_mbpp.data import Panel
+from torch_mbpp.data.sources import read
 from torch_mbpp.data.synthetic import demo_panel
 from torch_mbpp.errors import InputError
 from torch_mbpp.reporting.folder import RunFolder
@@ -23,6 +24,8 @@ def run(settings: Settings) -> None:
     if demo.series < 1 or demo.seed < 0:
         raise InputError(f"--series must be at least 1 and --seed at least 0, but got {demo.series} and {demo.seed}.")
 
+    layout = TableOptions(id=["id"], time=["day"], count="views", exogenous=["shares"])
+
     def simulate(folder: RunFolder) -> Panel:
         # The table is kept, as an example of the layout and so that config.yaml repeats the run.
         panel = demo_panel(demo.series, seed=demo.seed)
@@ -32,8 +35,10 @@ def run(settings: Settings) -> None:
         table = {"id": np.repeat(panel.ids, days), "day": np.tile(np.arange(1, days + 1), len(panel))}
         table |= {name: values.flatten().long().numpy() for name, values in columns.items()}
         pd.DataFrame(table).to_csv(folder.staging / _DATA_FILE, index=False)
-        return panel
+        # Read back, so that mbpp forecast can tell that the file is what was fitted.
+        saved = read(folder.staging / _DATA_FILE, layout)
+        saved.description = panel.description
+        return saved
 
-    table = TableOptions(id=["id"], time=["day"], count="views", exogenous=["shares"])
     fitting = FitOptions(train=90, horizon=30, seed=demo.seed)
-    fit_into(output, simulate, Path(str(output.out)) / _DATA_FILE, table, ModelOptions(), fitting)
+    fit_into(output, simulate, Path(str(output.out)) / _DATA_FILE, layout, ModelOptions(), fitting)

@@ -3,11 +3,13 @@
 import json
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
 from torch_mbpp._table_options import TableOptions
-from torch_mbpp.cli._summary import driver_line, model_line, score_table
+from torch_mbpp.cli._summary import driver_line, forecast_lines, model_line
 from torch_mbpp.cli._trainer import CheckpointEveryBatch, keep_logs, make_trainer, quiet_lightning
 from torch_mbpp.cli.main import is_first_process, say
 from torch_mbpp.cli.parsing import Settings, config_text
@@ -16,7 +18,9 @@ from torch_mbpp.data.sources import locate, read
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import FitResult, fit
 from torch_mbpp.fitting.inference.summary import describe_rows
-from torch_mbpp.fitting.recipes import build, resolve
+from torch_mbpp.fitting.recipes import build, resolve, resolve_rule
+from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.reporting._page import write_page
 from torch_mbpp.reporting.folder import RunFolder
 from torch_mbpp.reporting.saved import save_fit
 from torch_mbpp.reporting.tables import write_tables
@@ -45,30 +49,50 @@ def fit_into(
             return
         panel = load(folder)
         say(panel.description)
+        rule = resolve_rule(fitting.forecast, model, fitting.horizon)
+        drivers = FutureDrivers(fitting.future_drivers, fitting.what_if)
+        fitting = replace(fitting, forecast=rule)
         model, reason = resolve(model, panel, fitting.horizon)
         if fitting.horizon and panel.has_event_times:
             raise InputError("Forecasts are of counts. Add --interval to count the events, or leave out --horizon.")
+        _check_what_if(drivers, panel, fitting)
         say(reason)
         say(model_line(model, panel.scenario))
-        result = _fit(panel, model, fitting, folder)
+        result = _fit(panel, model, fitting, rule, folder)
         if not is_first_process():
             return
 
-        metrics = {"data": panel.description, **write_tables(result, folder.staging, fitting.horizon, fitting.forecast)}
-        save_fit(result, model, folder.staging)
+        metrics = {"data": panel.description, **write_tables(result, folder.staging, fitting.horizon, rule, drivers)}
+        calibration = result.calibration(fitting.horizon, rule, drivers=drivers) if fitting.horizon else None
+        saved = {name: getattr(fitting, name) for name in ("horizon", "forecast", "future_drivers")}
+        saved |= {"data": str(path.resolve()), "table": _with_full_paths(table)}
+        save_fit(result, model, folder.staging, saved | {"calibration": calibration and calibration.state_dict()})
         config = config_text(path.resolve(), model, fitting, table)
         (folder.staging / "config.yaml").write_text(config, encoding="utf-8")
         (folder.staging / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
+        write_page(result, folder.staging, metrics)
         keep_logs(folder)
         folder.publish()
     say("\n".join(describe_rows(result)))
-    say(driver_line(metrics))
-    if "scores" in metrics:
-        say(score_table(metrics["scores"]))
+    say(forecast_lines(metrics) if fitting.horizon else driver_line(metrics))
     say(f"Results are in {folder.path}.")
 
 
-def _fit(panel: Panel, model: ModelOptions, fitting: FitOptions, folder: RunFolder) -> FitResult:
+def _check_what_if(drivers: FutureDrivers, panel: Panel, fitting: FitOptions) -> None:
+    if not drivers.extra:
+        return
+    if not fitting.horizon:
+        raise InputError("A what-if changes a forecast, but there is none. Add --horizon.")
+    drivers.batch(panel, [panel.lengths.argmin(), panel.lengths.argmax()], train=fitting.train, horizon=fitting.horizon)
+
+
+def _with_full_paths(table: TableOptions) -> dict[str, Any]:
+    """So that a later forecast finds the side files from any folder."""
+    files = {name: getattr(table, name) for name in ("immigrant_times", "immigrant_counts", "exogenous_times")}
+    return asdict(table) | {name: str(Path(file).expanduser().resolve()) for name, file in files.items() if file}
+
+
+def _fit(panel: Panel, model: ModelOptions, fitting: FitOptions, rule: ForecastRule, folder: RunFolder) -> FitResult:
     task = build(model, panel.driver_names, panel.separable)
     optimiser = {name: getattr(fitting, name) for name in ("starts", "seed", "max_iterations", "tolerance")}
     if fitting.joint:
@@ -76,7 +100,7 @@ def _fit(panel: Panel, model: ModelOptions, fitting: FitOptions, folder: RunFold
             raise InputError("A joint fit is a single step, so it takes no trainer settings. Leave them out.")
         return fit(task.model, panel, task.loss, train=fitting.train, joint=True, **optimiser)
     data = MBPPDataModule(panel, fitting.train, fitting.horizon, fitting.batch_size)
-    module = MBPPModule(task.model, task.loss, forecast=fitting.forecast, **optimiser)
+    module = MBPPModule(task.model, task.loss, forecast=rule, **optimiser)
     resume_from = folder.checkpoint if folder.resume and folder.checkpoint.exists() else None
     with quiet_lightning():
         # The module stops the run once every series is fitted.

@@ -51,7 +51,7 @@ class Forecasts:
     def calibration(self, horizon: int, rule: ForecastRule = "model", *, drivers: FutureDrivers = KNOWN) -> Calibration:
         """What the intervals rest on, pooled over the series: up to 2,000 of them are fitted again without the end
         of their training window, and forecast over it. It is computed once."""
-        _check(horizon, rule, drivers)
+        check_forecast(horizon, rule, drivers)
         require_counts(self._task.model, self.data.batch([0], train=self.train))
         key = horizon, rule, drivers.rule
         if key not in self._calibrations:
@@ -108,7 +108,7 @@ class Forecasts:
     def _from_forecast(
         self, function: Callable[[Tensor, Batch], Tensor], horizon: int, rule: ForecastRule, drivers: FutureDrivers
     ) -> Tensor:
-        _check(horizon, rule, drivers)
+        check_forecast(horizon, rule, drivers)
         filled = []
 
         def predict(task: Task, batch: Batch) -> Tensor:
@@ -120,7 +120,7 @@ class Forecasts:
         return values
 
 
-def _check(horizon: int, rule: str, drivers: FutureDrivers) -> None:
+def check_forecast(horizon: int, rule: str, drivers: FutureDrivers) -> None:
     if not isinstance(horizon, int | np.integer) or horizon < 1:
         raise InputError(f"horizon must be a whole number of intervals, at least 1, but got {horizon!r}.")
     if not isinstance(drivers, FutureDrivers):

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from torch_mbpp._options import ModelOptions
 from torch_mbpp.data import Panel
@@ -12,17 +12,24 @@ from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Augmented, Dassios, Driver, Exogenous, Seasonal, Sinusoid, SteadyPast, Sum
 from torch_mbpp.fitting._space import Task
+from torch_mbpp.forecasting import ForecastRule
 from torch_mbpp.kernels import KERNELS
 from torch_mbpp.losses import (
     ConditionalLoss,
     EndogenousConditionalLoss,
+    EndogenousGammaLoss,
     EndogenousICLLLoss,
+    EndogenousNegativeBinomialLoss,
     EndogenousPPLLLoss,
     EndogenousSSELoss,
+    EndogenousTweedieLoss,
+    GammaLoss,
     ICLLLoss,
+    NegativeBinomialLoss,
     Objective,
     PPLLLoss,
     SSELoss,
+    TweedieLoss,
     WhittleLoss,
 )
 from torch_mbpp.losses.conditional import APPROXIMATE_METHODS
@@ -30,10 +37,15 @@ from torch_mbpp.processes import MBPP, Hawkes, Process
 
 Choice = TypeVar("Choice")
 
+_HALF_LIFE = 14
+
 #: Each loss, and its variant for data with immigrants.
 LOSSES: dict[str, tuple[Any, Any]] = {
     "icll": (ICLLLoss, EndogenousICLLLoss),
     "sse": (SSELoss, EndogenousSSELoss),
+    "gamma": (GammaLoss, EndogenousGammaLoss),
+    "tweedie": (TweedieLoss, EndogenousTweedieLoss),
+    "negative_binomial": (NegativeBinomialLoss, EndogenousNegativeBinomialLoss),
     "conditional": (ConditionalLoss, EndogenousConditionalLoss),
     "whittle": (WhittleLoss, None),
     "ppll": (PPLLLoss, EndogenousPPLLLoss),
@@ -68,11 +80,22 @@ def resolve(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOpt
     return replace(options, method=model.method) if isinstance(model, MBPP) else options, reason
 
 
+def resolve_rule(rule: ForecastRule | Literal["auto"], options: ModelOptions, horizon: int) -> ForecastRule:
+    """``options`` are as the user gave them: whoever names a loss gets that model's own forecast."""
+    return rule if rule != "auto" else "robust" if options.loss == "auto" and horizon else "model"
+
+
 def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[str, dict[str, Any], str]:
     if panel.has_event_times:
         return "ppll", {}, "Chose the loss ppll, the exact likelihood of event times."
     if horizon:
-        return "icll", {}, "Chose the loss icll to forecast with."
+        half_life = max(_HALF_LIFE, horizon / 2, 2 * (options.season or 0))
+        half_life = options.loss_options.get("half_life", half_life)
+        reason = (
+            f"Chose the loss gamma with half_life {half_life}, which forecast best in backtests on ACTIVE. A kappa "
+            "tuned for forecasts is no estimate of the branching ratio: for that, use --loss conditional."
+        )
+        return "gamma", {"half_life": half_life, "shift": 1.0}, reason
     if options.method in APPROXIMATE_METHODS:
         return "icll", {}, f"Chose the loss icll, because the method {options.method} gives only mean counts."
     reason = (

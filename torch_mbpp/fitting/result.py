@@ -123,13 +123,14 @@ class FitResult(Forecasts):
     def to_frame(self, uncertainty: bool = True) -> "pd.DataFrame":
         """A row per fit: ``id``, ``status``, ``loss``, ``branching_ratio`` and each parameter.
 
-        With ``uncertainty``, also ``<name>_se``, ``<name>_low``, ``<name>_high`` and ``warnings``.
+        With ``uncertainty``, also ``<name>_se``, ``<name>_low``, ``<name>_high``, :attr:`hip_measures` and ``warnings``.
         """
         numbers = {"loss": self.loss, RATIO: self.branching_ratio, **self.parameters}
         if not uncertainty:
             return self._frame(numbers, status=self.status)
         for name, estimate in self.estimates.items():
             numbers |= {f"{name}_se": estimate.se, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
+        numbers |= self.hip_measures
         kinds, index = self._causes
         briefs = np.array(
             ["; ".join(describe(cause, brief=True) for cause in causes) for causes in kinds], dtype=object

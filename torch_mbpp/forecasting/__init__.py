@@ -3,7 +3,7 @@
 from torch_mbpp.forecasting.baselines import last_week, last_week_median, seasonal_naive
 from torch_mbpp.forecasting.calibration import Calibration
 from torch_mbpp.forecasting.future_drivers import FutureDrivers
-from torch_mbpp.forecasting.metrics import ape, score, smape
+from torch_mbpp.forecasting.metrics import ape, coverage, mase, quantile_score, score, smape
 from torch_mbpp.forecasting.rules import ForecastRule, fitted_counts, forecast
 
 __all__ = [
@@ -11,10 +11,13 @@ __all__ = [
     "ForecastRule",
     "FutureDrivers",
     "ape",
+    "coverage",
     "fitted_counts",
     "forecast",
     "last_week",
     "last_week_median",
+    "mase",
+    "quantile_score",
     "score",
     "seasonal_naive",
     "smape",

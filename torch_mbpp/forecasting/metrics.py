@@ -1,6 +1,6 @@
-"""The paper's two scores. Forecasts and observations are ``(series, horizon)``, with NaN where none is known."""
+"""Scores. Forecasts and observations are ``(series, horizon)``, with NaN where none is known."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -61,3 +61,39 @@ def _aligned(forecast: Any, observed: Any) -> tuple[Tensor, Tensor]:
     if predicted.shape != actual.shape:
         raise InputError(f"forecast has shape {tuple(predicted.shape)}, but observed has {tuple(actual.shape)}.")
     return predicted, actual.to(predicted)
+
+
+def mase(forecast: Any, observed: Any, history: Any) -> Tensor:
+    """Each series' mean absolute error, over the mean absolute change between neighbouring counts of its ``history``.
+
+    A series whose history never changes has no such scale, and gets NaN.
+    """
+    predicted, actual = _aligned(forecast, observed)
+    return (predicted - actual).abs().nanmean(1) / _naive_error(history, actual)
+
+
+def quantile_score(quantiles: Tensor, levels: Sequence[float], observed: Any, history: Any) -> Tensor:
+    """Twice the mean pinball loss of ``quantiles`` ``(series, horizon, levels)``, on the scale of :func:`mase`.
+
+    For the median alone it equals MASE.
+    """
+    if quantiles.ndim != 3 or quantiles.shape[2] != len(levels):
+        raise InputError(f"quantiles must have shape (series, horizon, {len(levels)}), not {tuple(quantiles.shape)}.")
+    actual = _aligned(quantiles[..., 0], observed)[1]
+    miss, level = actual[..., None] - quantiles, quantiles.new_tensor(levels)
+    return 2 * torch.maximum(level * miss, (level - 1) * miss).mean(2).nanmean(1) / _naive_error(history, actual)
+
+
+def coverage(low: Any, high: Any, observed: Any) -> Tensor:
+    """The share of each series' observed steps that lie in [low, high]."""
+    (lower, actual), (upper, _) = _aligned(low, observed), _aligned(high, observed)
+    inside = ((lower <= actual) & (actual <= upper)).to(actual)
+    return torch.where((lower + upper + actual).isnan(), torch.nan, inside).nanmean(1)
+
+
+def _naive_error(history: Any, like: Tensor) -> Tensor:
+    past = as_rows(history, "history").to(like)
+    if len(past) != len(like):
+        raise InputError(f"history has {len(past)} series, but observed has {len(like)}. Give one each.")
+    scale = past.diff().abs().nanmean(1)
+    return torch.where(scale > 0, scale, torch.nan)

@@ -18,6 +18,8 @@ RESULTS = (
     "fitted.parquet",
     "forecast.parquet",
     "forecast.csv",
+    "totals.parquet",
+    "totals.csv",
     "backtest.parquet",
     "backtest.csv",
     "metrics.json",

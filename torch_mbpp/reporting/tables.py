@@ -1,5 +1,6 @@
 """A fit's tables and scores, made a few thousand series at a time."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,51 +13,103 @@ from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.fitting import FitResult
+from torch_mbpp.fitting._forecasts import KNOWN
 from torch_mbpp.fitting._predictions import predicted_counts, predicted_future, without_unfitted
 from torch_mbpp.fitting._space import Task
-from torch_mbpp.forecasting import ForecastRule, last_week, score
+from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, coverage, last_week, score
+from torch_mbpp.forecasting.calibration import LEVELS, quantile_name
 from torch_mbpp.reporting._writer import TableWriter
 
 _ROWS_AT_ONCE = 500_000
 _EVENT_BINS = 100
 
 
-def write_tables(result: FitResult, folder: Path, horizon: int, rule: ForecastRule) -> dict[str, Any]:
-    """Write ``parameters``, ``checks``, ``fitted`` and, with a horizon, ``forecast``. Returns what ``metrics.json`` holds."""
+def write_tables(
+    result: FitResult, folder: Path, horizon: int, rule: ForecastRule, drivers: FutureDrivers = KNOWN
+) -> dict[str, Any]:
+    """Write ``parameters``, ``checks``, ``fitted`` and any forecasts. Returns what ``metrics.json`` holds."""
     with TableWriter(folder / "parameters") as writer:
         writer.write(result.to_frame())
     with TableWriter(folder / "checks") as writer:
         writer.write(result.checks())
     panel = result.data
-    held_out: list[tuple[Tensor, ...]] = []
     filled = torch.zeros(len(panel), 2, dtype=torch.int64, device="cpu")
-    with TableWriter(folder / "fitted", csv=False) as past, TableWriter(folder / "forecast") as ahead, torch.no_grad():
-        for rows in _slices(panel._workloads(result.train) + horizon):
-            batch = panel.batch(rows, train=result.train, horizon=horizon)
-            on_device = batch.to(result.model.device)
-            own = result.rows[on_device.rows]
-            task, status = result._task._view(own), result._codes[own]
-            shown, fitted = observed_and_fitted(task, on_device)
-            past.write(fitted_frame(panel, shown.to("cpu"), without_unfitted(fitted, status, on_device).cpu()))
-            filled[batch.rows, 0] = batch.filled
-            if batch.future is not None:
-                predicted = without_unfitted(predicted_future(task, on_device, rule), status, on_device).cpu()
-                ahead.write(forecast_frame(panel, batch, {"forecast": predicted, "last_week": last_week(batch)}))
-                held_out.append((predicted, last_week(batch), batch.future.observed))
-                filled[batch.rows, 1] = batch.future.filled
+    with TableWriter(folder / "fitted", csv=False) as writer, torch.no_grad():
+        for rows in _slices(panel._workloads(result.train)):
+            batch = panel.batch(rows, train=result.train).to(result.model.device)
+            own = result.rows[batch.rows]
+            shown, fitted = observed_and_fitted(result._task._view(own), batch)
+            fitted = without_unfitted(fitted, result._codes[own], batch)
+            writer.write(fitted_frame(panel, shown.to("cpu"), fitted.cpu()))
+            filled[rows, 0] = batch.filled.cpu()
 
     metrics: dict[str, Any] = {"series": len(panel), "status": dict(Counter(result.status).most_common())}
     metrics["warnings"] = dict(Counter(message for messages in result.warnings for message in messages).most_common())
-    metrics["missing_drivers"] = {
-        "policy": panel.missing_drivers,
-        "filled_in_training": int(filled[:, 0].sum()),
-        "filled_in_horizon": int(filled[:, 1].sum()),
-        "series": int(filled.any(1).sum()),
+    if not horizon:
+        return metrics | _missing_drivers(panel, filled)
+    calibration = result.calibration(horizon, rule, drivers=drivers)
+    return metrics | write_forecasts(result, folder, horizon, rule, drivers, calibration)
+
+
+@torch.no_grad()
+def write_forecasts(
+    result: FitResult, folder: Path, horizon: int, rule: ForecastRule, drivers: FutureDrivers, calibration: Calibration
+) -> dict[str, Any]:
+    """Write ``forecast`` and ``totals``. Returns their part of ``metrics.json``."""
+    panel, names = result.data, [quantile_name(level) for level in LEVELS]
+    filled = torch.zeros(len(panel), 2, dtype=torch.int64, device="cpu")
+    held_out, covered, unforecast = [], [], 0
+    with TableWriter(folder / "forecast") as by_step, TableWriter(folder / "totals") as by_series:
+        for rows in _slices(panel._workloads(result.train) + horizon):
+            batch = drivers.batch(panel, rows, train=result.train, horizon=horizon)
+            on_device = batch.to(result.model.device)
+            own, observed, baseline = result.rows[on_device.rows], batch._ahead.observed, last_week(batch)
+            predicted = predicted_future(result._task._view(own), on_device, rule)
+            predicted = without_unfitted(predicted, result._codes[own], on_device).cpu()
+            steps = dict(zip(names, calibration.quantiles(predicted, batch).unbind(2), strict=True))
+            by_step.write(forecast_frame(panel, batch, {"forecast": predicted, "last_week": baseline, **steps}))
+
+            totals = {"forecast": predicted.sum(1), "observed": observed.sum(1), "last_week": baseline.sum(1)}
+            totals |= zip(names, calibration.total_quantiles(predicted, batch).unbind(1), strict=True)
+            ids = [panel.ids[row] for row in rows]
+            by_series.write(pd.DataFrame({"id": ids, **{name: values.numpy() for name, values in totals.items()}}))
+
+            filled[rows] = torch.stack([batch.filled, batch._ahead.filled], dim=1)
+            unforecast += int(predicted.isnan().any(1).sum())
+            if drivers.extra:
+                # What happened is no test of what would have.
+                observed, totals["observed"] = observed * torch.nan, totals["observed"] * torch.nan
+            seen = ~observed.isnan().all(1)
+            held_out.append((predicted[seen], baseline[seen], observed[seen]))
+            whole = coverage(*(totals[name][:, None] for name in ("q10", "q90", "observed")))
+            covered.append(torch.stack([coverage(steps["q10"], steps["q90"], observed), whole]))
+
+    shares = [None if math.isnan(share) else share for share in torch.cat(covered, dim=1).nanmean(1).tolist()]
+    predicted, baseline, observed = (torch.cat(part) for part in zip(*held_out, strict=True))
+    del held_out
+    if not len(observed):
+        predicted = baseline = observed = observed.new_full((1, horizon), torch.nan)
+    described = str(drivers)
+    if gaps := int(filled[:, 1].sum()):
+        described += f"; {gaps:,} values that the data lack were filled by the policy {panel.missing_drivers}"
+    return _missing_drivers(panel, filled) | {
+        "forecast_rule": rule,
+        "future_drivers": described if panel.driver_names else None,
+        "what_if": drivers.extra,
+        "series_without_forecast": unforecast,
+        "intervals": {
+            "held_out_forecasts": calibration.cases,
+            "held_out_steps": calibration.reach,
+            "coverage_80": shares[0],
+            "total_coverage_80": shares[1],
+        },
+        "scores": score({"model": predicted, "last_week": baseline}, observed),
     }
-    if held_out:
-        predicted, baseline, observed = (torch.cat(part) for part in zip(*held_out, strict=True))
-        metrics["scores"] = score({"model": predicted, "last_week": baseline}, observed)
-    return metrics
+
+
+def _missing_drivers(panel: Panel, filled: Tensor) -> dict[str, Any]:
+    counts = {"filled_in_training": int(filled[:, 0].sum()), "filled_in_horizon": int(filled[:, 1].sum())}
+    return {"missing_drivers": {"policy": panel.missing_drivers, **counts, "series": int(filled.any(1).sum())}}
 
 
 def observed_and_fitted(task: Task, batch: Batch) -> tuple[Batch, Tensor]:
