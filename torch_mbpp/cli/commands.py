@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from torch_mbpp._network_options import SavedEncoderOptions, TrainOptions
 from torch_mbpp._options import BacktestOptions, FitOptions, ForecastOptions, ModelOptions, OutputOptions
 from torch_mbpp._table_options import TableOptions
 
@@ -74,9 +75,10 @@ COMMANDS = {
     "fit": Command(
         "Fit each series of a file, and forecast it.", (OutputOptions, ModelOptions, FitOptions, TableOptions), _DATA
     ),
+    "train": Command("Learn one network across many series.", (OutputOptions, TrainOptions, TableOptions), _DATA),
     "forecast": Command(
         "Forecast from a saved run, without fitting again.",
-        (OutputOptions, ForecastOptions, TableOptions),
+        (OutputOptions, ForecastOptions, SavedEncoderOptions, TableOptions),
         {"run": "The folder of a finished run.", "data": "Each series from its start; by default the run's own data."},
         ("data",),
     ),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
@@ -11,7 +12,9 @@ from torch_mbpp.data.batching import plan_batches
 
 # So that a few series still give an epoch that is worth validating.
 _FEWEST_STEPS = 8
-_EARLIEST = 0.3
+_EARLIEST = 0.1
+# This share of the series loses up to that share of its counts, so that gaps in new data are nothing new.
+_WITH_GAPS, _MOST_LOST = 0.2, 0.4
 
 
 def latest_cutoffs(lengths: np.ndarray, train: int | None, horizon: int) -> np.ndarray:
@@ -63,4 +66,12 @@ class RandomWindows:
         for drawn in np.concatenate(passes)[:count].reshape(len(self), -1):
             latest = self.latest[drawn]
             cutoffs = generator.integers(np.ceil(_EARLIEST * latest).astype(np.int64), latest, endpoint=True)
-            yield cut(self.panel, self.rows[drawn][self.share], cutoffs[self.share], self.horizon)
+            chance = generator.uniform(0, _MOST_LOST, len(drawn)) * (generator.random(len(drawn)) < _WITH_GAPS)
+            lost = generator.random((len(drawn), max(1, cutoffs.max()))) < chance[:, None]
+            batch = cut(self.panel, self.rows[drawn][self.share], cutoffs[self.share], self.horizon)
+            yield _with_gaps(batch, torch.from_numpy(lost[self.share, : batch.mask.shape[1]]))
+
+
+def _with_gaps(batch: Batch, lost: Tensor) -> Batch:
+    mask, rest = batch.mask & ~lost, (batch.lengths, batch.rows, batch._grid, batch.drivers, batch.filled)
+    return Batch(batch.counts * mask, mask, *rest, future=batch.future)
