@@ -18,6 +18,8 @@ def run(run: Run, data: str, driver: str, count: int | None, models: list[dict],
 
     def race(kernel: str, method: str, sample: int) -> dict[str, float]:
         model = mb.MBPP(KERNELS[kernel](), mb.Augmented([driver]), method)
+        # Compiled loops are loaded on first use, which counts as an import.
+        mb.fit(model, panel.select(slice(600)), train=TRAIN, starts=1, max_iterations=1)
         started = time.perf_counter()
         result = mb.fit(model, panel, mb.ICLLLoss(), train=TRAIN, seed=seed)
         ours = (time.perf_counter() - started) / len(panel)
@@ -35,7 +37,7 @@ def run(run: Run, data: str, driver: str, count: int | None, models: list[dict],
         return {"ours": ours, "loop": loop, "sample": len(rows), "as_good": float(as_good), "better": float(better)}
 
     results = run.cells(race, [(model["kernel"], model["method"], model["sample"]) for model in models])
-    run.text(f"{len(panel):,} videos, {torch.get_num_threads()} threads against one. Reading the file is left out.")
+    run.text(f"{len(panel):,} videos, {torch.get_num_threads()} threads against one. Imports and reading are left out.")
     run.table(
         ["Model", "mb.fit, ms a video", "SciPy, ms a video", "Ratio", "Within 0.1% or better", "Better", "Sample"],
         [

@@ -4,8 +4,11 @@ driver: shares
 count: null
 seed: 0
 models:
-  - {kernel: exponential, method: closed_form, sample: 1000}
+  - {kernel: exponential, method: closed_form, sample: 600}
+  - {kernel: power_law, method: hip, sample: 150}
+  - {kernel: power_law, method: volterra, sample: 20}
 quick:
-  count: 40
+  count: 10
   models:
     - {kernel: exponential, method: closed_form, sample: 2}
+    - {kernel: power_law, method: hip, sample: 1}

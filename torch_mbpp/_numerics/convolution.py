@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_mbpp import _fused
+
 _LONGEST_DIRECT = 128
 _FEW_ROWS = 48
 
@@ -42,6 +44,10 @@ def _convolve_directly(first: Tensor, second: Tensor) -> Tensor:
         first, second = second, first
     if len(first) == 1:
         return second @ _toeplitz(first)[0].T
+    if _fused.is_enabled():
+        from torch_mbpp._fused import convolution
+
+        return torch.from_numpy(convolution.convolve(_fused.array(first), _fused.array(second)))
     if len(first) <= _FEW_ROWS:
         return (_toeplitz(first) @ second[..., None])[..., 0]
     first, second = first.T.contiguous(), second.T.contiguous()
@@ -99,6 +105,10 @@ def _solve(weights: Tensor, live: Tensor | None) -> Tensor:
 
 
 def _solve_directly(weights: Tensor) -> Tensor:
+    if _fused.is_enabled():
+        from torch_mbpp._fused import convolution
+
+        return torch.from_numpy(convolution.resolvent(_fused.array(weights)))
     if len(weights) <= _FEW_ROWS:
         identity = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
         return torch.linalg.solve_triangular(identity - _toeplitz(weights), identity[:, :1], upper=False)[..., 0]
@@ -115,7 +125,8 @@ class _Convolve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, first: Tensor, second: Tensor) -> Tensor:
         ctx.save_for_backward(first, second)
-        return _convolve(first, second).clone()
+        result = _convolve(first, second)
+        return result if result._base is None else result.clone()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:

@@ -5,8 +5,10 @@ import logging
 import shutil
 import sys
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import jsonargparse
@@ -78,6 +80,18 @@ class CheckpointEveryBatch(Checkpoint):
         trainer.save_checkpoint(partial, weights_only=False)
         if trainer.is_global_zero:
             partial.replace(self.path)
+
+
+def checkpoint_to_resume(folder: RunFolder) -> Path | None:
+    if not (folder.resume and folder.checkpoint.exists()):
+        return None
+    try:
+        with zipfile.ZipFile(folder.checkpoint) as archive:
+            if archive.testzip() is None:
+                return folder.checkpoint
+    except zipfile.BadZipFile:
+        pass
+    raise InputError(f"{folder.checkpoint} is damaged, so the run cannot resume. Restart it with --overwrite.")
 
 
 def keep_logs(folder: RunFolder) -> None:

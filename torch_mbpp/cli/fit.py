@@ -10,7 +10,7 @@ from typing import Any
 from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
 from torch_mbpp._table_options import TableOptions
 from torch_mbpp.cli._summary import driver_line, forecast_lines, model_line
-from torch_mbpp.cli._trainer import CheckpointEveryBatch, keep_logs, make_trainer, quiet_lightning
+from torch_mbpp.cli._trainer import CheckpointEveryBatch, checkpoint_to_resume, keep_logs, make_trainer, quiet_lightning
 from torch_mbpp.cli.main import is_first_process, say
 from torch_mbpp.cli.parsing import Settings, config_text
 from torch_mbpp.data import Panel
@@ -101,7 +101,7 @@ def _fit(panel: Panel, model: ModelOptions, fitting: FitOptions, rule: ForecastR
         return fit(task.model, panel, task.loss, train=fitting.train, joint=True, **optimiser)
     data = MBPPDataModule(panel, fitting.train, fitting.horizon, fitting.batch_size)
     module = MBPPModule(task.model, task.loss, forecast=rule, **optimiser)
-    resume_from = folder.checkpoint if folder.resume and folder.checkpoint.exists() else None
+    resume_from = checkpoint_to_resume(folder)
     with quiet_lightning():
         # The module stops the run once every series is fitted.
         trainer = make_trainer(folder, fitting.trainer, CheckpointEveryBatch(folder), max_epochs=-1)

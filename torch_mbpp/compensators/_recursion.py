@@ -1,5 +1,6 @@
 """Methods in which each cell's count is its outside events plus a weighted sum of the cells' counts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -7,8 +8,9 @@ from torch import Tensor
 
 from torch_mbpp._grid import Grid
 from torch_mbpp._numerics.convolution import convolve, resolvent
+from torch_mbpp._numerics.derivatives import row_jacobian
 from torch_mbpp._numerics.scan import delay, linear_scan
-from torch_mbpp._sources import Source
+from torch_mbpp._sources import Counts, Source, Term, total_masses, weighted_sum
 from torch_mbpp.compensators.base import Compensator
 
 
@@ -22,6 +24,23 @@ class RecursiveCompensator(Compensator):
     def _lag_weights(self, grid: Grid) -> Tensor:
         """The same on even intervals, where only the lag matters."""
         return self._transfer(grid.edges, grid.edges[:, :2])[..., 0]
+
+    def _cells(self, grid: Grid) -> Grid:
+        return grid
+
+    def _responses(
+        self, terms: list[Term], grid: Grid, leaves: Sequence[Tensor], shape: tuple[int, int]
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        if not grid.even or self.kernel.is_exponential or self._cells(grid) is not grid:
+            return super()._responses(terms, grid, leaves, shape)
+        # From x = s + w∗x, a change dw changes x by dw∗(x + its offspring).
+        changes = row_jacobian(self._lag_weights(grid).expand(shape), leaves)
+        with torch.no_grad():
+            solver = Recursion(self, grid)
+            responses = [solver.offspring(term.source) for term in terms]
+            events = total_masses(terms, grid) + weighted_sum(terms, responses)
+            spread = events + solver.offspring(Counts(events))
+            return responses, [convolve(change, spread) for change in changes]
 
     def _continue(self, history: Tensor, past: Tensor, outside: Any, future: Tensor) -> Tensor:
         """Run the recursion over the intervals ``future``, from the counts ``history`` on the intervals ``past``."""

@@ -132,16 +132,22 @@ class Compensator(Parametrised):
             return Linearisation(mean.detach(), torch.stack(row_jacobian(mean, leaves)), None)
 
         # The weights enter linearly: their derivatives are the responses themselves.
-        solver = self._solver(grid)
         fixed = [Term(term.weight.detach(), term.source) for term in terms]
-        responses = [solver.offspring(term.source) for term in terms]
-        by_kernel = row_jacobian(weighted_sum(fixed, responses).expand(shape), leaves[:kernel_leaves])
+        responses, by_kernel = self._responses(fixed, grid, leaves[:kernel_leaves], shape)
         by_weight = [
             (response.detach() + (0 if endogenous and not term.inherited else term.source.masses(grid))).expand(shape)
             for term, response in zip(terms, responses, strict=True)
         ]
         chain = chain_rule([*leaves[:kernel_leaves], *(term.weight for term in terms)], leaves)
         return Linearisation(weighted_sum(fixed, by_weight), torch.stack(by_kernel + by_weight), chain)
+
+    def _responses(
+        self, terms: list[Term], grid: Grid, leaves: Sequence[Tensor], shape: tuple[int, int]
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Each term's offspring at unit weight, and the derivatives of all offspring by the kernel's leaves."""
+        solver = self._solver(grid)
+        responses = [solver.offspring(term.source) for term in terms]
+        return responses, row_jacobian(weighted_sum(terms, responses).expand(shape), leaves)
 
     def _kernel_mass(self, grid: Grid) -> Tensor:
         """Direct offspring per event within the series, as this method counts them: ``(1 or series, 1)``."""

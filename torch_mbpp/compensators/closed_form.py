@@ -61,15 +61,19 @@ class ClosedFormCompensator(Compensator):
 
     def _linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
         terms = self._terms(grid)
-        if not (grid.even and all(_is_on_grid(term.source) for term in terms)):
+        if not (grid.even and all(is_on_grid(term.source) for term in terms)):
             return super()._linearise(grid, endogenous, leaves, kernel_leaves)
-        jump, decay = self.kernel._exponential(**self.kernel._columns())
-        growth, gain = (jump - decay) * grid.widths, jump * grid.widths
-        chain = chain_rule([growth, gain, *(term.weight for term in terms)], leaves)
+        quantities = self._quantities(terms, grid.widths)
+        (growth, gain), chain = quantities[:2], chain_rule(quantities, leaves)
         with torch.no_grad():
             rows = len(leaves[0])
             mean, columns = _sensitivities(growth[:, 0].expand(rows), gain[:, 0], terms, grid.size, endogenous)
         return Linearisation(mean.T, columns.permute(1, 2, 0), chain)
+
+    def _quantities(self, terms: list[Term], width: Tensor) -> list[Tensor]:
+        """What hand-written sensitivities differentiate by: aΔ, bΔ and each term's weight."""
+        jump, decay = self.kernel._exponential(**self.kernel._columns())
+        return [(jump - decay) * width, jump * width, *(term.weight for term in terms)]
 
 
 class ExponentialSolver:
@@ -133,7 +137,7 @@ class ExponentialSolver:
         )
 
 
-def _is_on_grid(source: Source) -> bool:
+def is_on_grid(source: Source) -> bool:
     simple = isinstance(source, Counts) or (isinstance(source, Impulses) and source.at_origin)
     return simple and not source.requires_grad
 

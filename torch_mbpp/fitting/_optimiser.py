@@ -11,10 +11,9 @@ from torch_mbpp.fitting._step import boxed_step, predicted_fall
 _FIRST_DAMPING = 1e-2
 _LEAST_DAMPING = 1e-10
 _MOST_DAMPING = 1e10
-# Every start takes this many steps before it can lose the race.
-_GRACE = 3
-_CATCH_UP = 3.0
-_SAME_VALLEY = 0.15
+_CATCH_UP = 2.5
+_SAME_VALLEY = 0.25
+_FAR_BEHIND = 0.2
 
 
 @dataclass
@@ -34,10 +33,11 @@ class Point:
 
 
 class Problems(Protocol):
-    """``low`` and ``high`` are the bounds, ``(coordinates, problems)``."""
+    """``low`` and ``high`` are the bounds, ``(coordinates, problems)``. No start is dropped before ``patience`` steps."""
 
     low: Tensor
     high: Tensor
+    patience: int
 
     def step_limits(self, position: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
         """How far down and up each coordinate may move in one step."""
@@ -82,8 +82,9 @@ def minimise(problems: Problems, starts: Tensor, owners: Tensor, max_iterations:
         done |= (damping > _MOST_DAMPING) | (step.abs().amax(0) < 1e-13)
         settled[rows], iterations[rows] = done, torch.full_like(rows, iteration)
         going = ~done & point.value.isfinite()
-        if tries > 1:
-            going &= ~_beaten(point, torch.maximum(potential, expected), rows, positions, values, tries, iteration)
+        if tries > 1 and iteration >= problems.patience:
+            reach = torch.maximum(potential, expected)
+            going &= ~_beaten(point, reach, rows, positions, values, tries, iteration > problems.patience)
         keep = going.nonzero()[:, 0]
         if not len(keep) or iteration == max_iterations:
             break
@@ -115,13 +116,14 @@ def _leaders(values: Tensor, tries: int) -> Tensor:
 
 
 def _beaten(
-    point: Point, potential: Tensor, rows: Tensor, positions: Tensor, values: Tensor, tries: int, iteration: int
+    point: Point, reach: Tensor, rows: Tensor, positions: Tensor, values: Tensor, tries: int, patience_is_over: bool
 ) -> Tensor:
     """Starts not worth going on with: too far behind their problem's best to catch up, or heading for its minimum."""
     leader = _leaders(values, tries)[rows // tries]
     gap = point.value - values[leader]
-    hopeless = gap > _CATCH_UP * potential
+    hopeless = gap > _CATCH_UP * reach
     # If a start's own quadratic model foresees the leader's loss at the leader's position, they share a valley.
     foreseen = predicted_fall(point.gradient, point.curvature, positions[:, leader] - point.position)
     following = (foreseen - gap).abs() <= _SAME_VALLEY * gap
-    return (leader != rows) & (hopeless | following) & (iteration >= _GRACE)
+    early = hopeless & (gap > _FAR_BEHIND * values[leader].abs())
+    return (leader != rows) & (following | (hopeless if patience_is_over else early))

@@ -3,15 +3,18 @@
 import torch
 from torch import Tensor
 
+from torch_mbpp import _fused
 from torch_mbpp._numerics.derivatives import recording_gradients
 from torch_mbpp._numerics.small_matrices import matrix_abs
 from torch_mbpp.data import Batch
+from torch_mbpp.fitting._fused_expansions import fused_expander
 from torch_mbpp.fitting._optimiser import Point
 from torch_mbpp.fitting._space import SearchSpace, Task
 
 # Series times intervals in one evaluation: on a CPU, few enough to stay in the cache.
 _CPU_ELEMENTS = 300_000
 _GPU_ELEMENTS = 8_000_000
+_FUSED_ROWS = 16_384
 
 
 class BatchProblems:
@@ -22,9 +25,18 @@ class BatchProblems:
         self.batch = batch._without("future")
         self._indefinite = False
         self.low, self.high = space.low, space.high
+        # Each parameter that enters nonlinearly takes a start a step or two longer to find its valley.
+        self.patience = max(1, 2 * sum(not coordinate.is_amplitude for coordinate in space.coordinates) - 1)
         self.rescale = space.scale_is_free and members.shape[1] == 1
         budget = _CPU_ELEMENTS if task.device.type == "cpu" else _GPU_ELEMENTS
-        self.series_at_once = max(1, budget // task.loss._footprint(task.model, batch))
+        footprint = task.loss._footprint(task.model, batch)
+        self.series_at_once = max(1, budget // footprint)
+        self.is_fused = task.device.type == "cpu" and len(batch) * footprint >= _fused.LEAST_WORK
+        self._expander = fused_expander(task, batch, self.rescale) if self.is_fused else None
+        if self._expander is not None:
+            self.series_at_once = _FUSED_ROWS
+            # The loop reads the drivers itself, so one row of them will do to find the terms' weights.
+            self._weights_only = task._view(drivers=batch.take(members[:1, 0]).drivers)
 
     def step_limits(self, position: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
         low = torch.maximum(self.low[:, owner] - position, -self.space.stride)
@@ -53,13 +65,22 @@ class BatchProblems:
 
     def lined_up(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Task, Batch, list[Tensor]]:
         """The task for some series as a function of leaves at ``position``. Gradients must be on."""
-        task, leaves = self.task._view(series), [coordinate.clone().requires_grad_() for coordinate in position]
-        return task._view(values=self.space.natural(leaves, task, owner)), self.batch.take(series), leaves
+        task, leaves = self._task_at(self.task, position, owner, series)
+        return task, self.batch.take(series), leaves
+
+    def _task_at(self, task: Task, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Task, list[Tensor]]:
+        task, leaves = task._view(series), [coordinate.clone().requires_grad_() for coordinate in position]
+        return task._view(values=self.space.natural(leaves, task, owner)), leaves
 
     def _expand(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Tensor, ...]:
         with recording_gradients():
-            task, batch, leaves = self.lined_up(position, owner, series)
-            local = task.loss._expand(task.model, batch, leaves, self.space.kernel_count, self.rescale)
+            if self._expander is not None:
+                local = self._expander(*self._task_at(self._weights_only, position, owner, series), series)
+            else:
+                task, leaves = self._task_at(self.task, position, owner, series)
+                # The task's view already holds the drivers.
+                batch = self.batch._without("drivers").take(series)
+                local = task.loss._expand(task.model, batch, leaves, self.space.kernel_count, self.rescale)
         self._indefinite = local.indefinite
         if local.scale is None:
             return position, local.value, local.gradient, local.curvature

@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
+from torch_mbpp import _fused
 from torch_mbpp._numerics.small_matrices import solve
+
+_ROUNDS = 3
 
 
 def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low: Tensor, high: Tensor) -> Tensor:
@@ -11,12 +14,17 @@ def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low
 
     A coordinate that would leave the box is pinned to its side, and the others are solved again.
     """
+    if _fused.is_enabled():
+        from torch_mbpp._fused import step as compiled
+
+        parts = gradient, curvature, damping + torch.zeros_like(gradient[0]), low, high
+        return torch.from_numpy(compiled.boxed_step(*map(_fused.array, parts), _ROUNDS))
     diagonal = curvature.diagonal().T
     identity = torch.eye(len(gradient), dtype=gradient.dtype, device=gradient.device)[..., None]
     damped = curvature + identity * (damping * diagonal)
     pinned = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (diagonal <= 0) | (low >= high)
     step = torch.zeros_like(gradient)
-    for _ in range(3):
+    for _ in range(_ROUNDS):
         system = torch.where(pinned[:, None], identity, damped)
         free = solve(system, torch.where(pinned, step, -gradient))
         step = torch.clamp(free, low, high)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_mbpp import _fused
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting._groups import ProblemBatch
@@ -104,7 +105,8 @@ class Fitter:
             return
         problems = BatchProblems(task._at_level(level), batch, members, space)
         problems.series_at_once = max(1, problems.series_at_once >> (level or 0))
-        found = minimise(problems, starts[:, owners], owners, self.max_iterations, self.tolerance)
+        with _fused.enabled(problems.is_fused):
+            found = minimise(problems, starts[:, owners], owners, self.max_iterations, self.tolerance)
         best.position[:, owners], best.value[owners], best.settled[owners] = found.position, found.value, found.settled
         best.iterations[owners] += found.iterations
 

@@ -147,6 +147,11 @@ class CountLoss(Objective):
 
 def _normal_equations(columns: Tensor, information: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
     """JᵀWr and JᵀWJ for each series."""
+    if columns.stride(2) == 1:
+        # With time contiguous a batched product is faster; with series contiguous, whole-array sums are.
+        by_series = columns.transpose(0, 1)
+        scaled = by_series * information[:, None]
+        return (scaled @ residual[..., None])[..., 0].T, (scaled @ by_series.mT).permute(1, 2, 0)
     count, rows = columns.shape[:2]
     gradient, curvature = columns.new_empty(count, rows), columns.new_empty(count, count, rows)
     weighted, product = torch.empty_like(residual), torch.empty_like(residual)

@@ -1,6 +1,5 @@
 """The base of every module that has constrained parameters or takes values per call."""
 
-import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -188,8 +187,9 @@ class Parametrised(nn.Module):
     def _shallow_copy(self, rows: Tensor | None, drivers: Mapping[str, Any], seen: dict[int, Any]) -> Self:
         if id(self) in seen:
             return seen[id(self)]
-        view = seen[id(self)] = copy.copy(self)
+        view = seen[id(self)] = object.__new__(type(self))
         state = view.__dict__
+        state.update(self.__dict__)
         state["_given"], state["_drivers"] = dict(self._given), dict(self._drivers)
         if rows is not None:
             state["_rows"] = rows if self._rows is None else self._rows[rows]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_mbpp._numerics.derivatives import recording_gradients
 from torch_mbpp.data import Batch
+from torch_mbpp.data._fingerprint import fingerprint
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import FitResult
 from torch_mbpp.fitting._groups import alike, single_series
@@ -164,7 +165,15 @@ class MBPPModule(lightning.LightningModule):
     def _settings(self) -> dict[str, Any]:
         free = {c.name: list(c.declaration.limits) for c in free_coordinates(self.task)}
         classes = [type(part).__name__ for part in self.task._tree()]
-        return {**asdict(self.fitter), "free parameters": free, "classes": classes}
+        frozen = {name: value for name, value in self.task.values().items() if name not in free}
+        return {
+            **asdict(self.fitter),
+            "classes": classes,
+            "free parameters": free,
+            "frozen values": fingerprint(frozen)[:12],
+            "model options": _plain_settings(self.model),
+            "loss options": _plain_settings(self.task.loss),
+        }
 
     @property
     def _datamodule(self) -> MBPPDataModule:
@@ -192,3 +201,12 @@ class MBPPModule(lightning.LightningModule):
         predicted = predicted_future(self.task._view(batch.rows), batch, self.rule)
         predicted = torch.where(status[:, None] == PENDING, torch.nan, without_unfitted(predicted, status, batch))
         return {"forecast": predicted, "last_week": last_week(batch), "observed": batch.future.observed}
+
+
+def _plain_settings(module: Parametrised) -> list[str]:
+    return [
+        f"{name}={value}"
+        for part in module._tree()
+        for name, value in vars(part).items()
+        if isinstance(value, int | float | str | list) and not name.startswith(("_", "training"))
+    ]

@@ -34,6 +34,11 @@ def covariances(task: Task, group: ProblemBatch, space: SearchSpace, position: T
     curvature, between, *within = totals.nan_to_num(0, 0, 0)
     fillings = torch.where(sizes < _MANY_SEQUENCES, torch.stack(within), between * sizes / (sizes - 1).clamp_min(1))
 
+    if not task.loss._fits_mean_only(task.model):
+        # Against a bound the loss is not at a minimum in a weight, so its mixed derivatives there mean nothing.
+        free = ~(space.is_weight & (position <= space.low))
+        identity = torch.eye(len(position), dtype=torch.bool, device=task.device)[..., None]
+        curvature = curvature * ((free[:, None] & free) | identity)
     curvature = matrix_abs(curvature).permute(2, 0, 1)
     informative = curvature.diagonal(dim1=1, dim2=2) > 0
     scale = torch.where(informative, curvature.diagonal(dim1=1, dim2=2), 1).rsqrt()
