@@ -33,7 +33,7 @@ class Point:
 
 
 class Problems(Protocol):
-    """``low`` and ``high`` are the bounds, ``(coordinates, problems)``. No start is dropped before ``patience`` steps."""
+    """``low`` and ``high`` are the bounds, ``(coordinates, problems)``. Every start gets ``patience`` steps."""
 
     low: Tensor
     high: Tensor

@@ -39,19 +39,27 @@ def score(forecasts: Mapping[str, Tensor], observed: Tensor) -> dict[str, dict[s
 
     APE needs at least two series; a score that cannot be computed is ``None``.
     """
-    forecast_by_all = ~torch.stack(list(forecasts.values())).isnan().any(dim=(0, 2))
+    return score_digests(list(forecasts), [digest(list(forecasts.values()), observed)])
+
+
+def digest(forecasts: Sequence[Tensor], observed: Tensor) -> Tensor:
+    """All that scores need of a batch, ``(series, forecasts, 3)``: the two totals and the sMAPE."""
+    forecast_by_all = ~torch.stack(list(forecasts)).isnan().any(dim=(0, 2))
     observed = torch.where(forecast_by_all[:, None], observed, torch.nan)
+    return torch.stack([torch.stack([f.sum(1), observed.sum(1), smape(f, observed)], 1) for f in forecasts], 1)
+
+
+def score_digests(names: Sequence[str], digests: list[Tensor]) -> dict[str, dict[str, float | None]]:
     scores: dict[str, dict[str, float | None]] = {}
-    for name, forecast in forecasts.items():
+    for name, columns in zip(names, torch.cat(digests).unbind(1), strict=True):
         scores[name] = {}
-        for metric, least in ((ape, 2), (smape, 1)):
-            values = metric(forecast, observed)
+        for metric, values, least in (("ape", ape(columns[:, :1], columns[:, 1:2]), 2), ("smape", columns[:, 2], 1)):
             values = values[~values.isnan()]
             enough = len(values) >= least
             scores[name] |= {
-                f"{metric.__name__}_mean": values.mean().item() if enough else None,
-                f"{metric.__name__}_median": values.quantile(0.5).item() if enough else None,
-                f"{metric.__name__}_series": len(values) if enough else 0,
+                f"{metric}_mean": values.mean().item() if enough else None,
+                f"{metric}_median": values.quantile(0.5).item() if enough else None,
+                f"{metric}_series": len(values) if enough else 0,
             }
     return scores
 

@@ -16,8 +16,9 @@ from torch_mbpp.fitting import FitResult
 from torch_mbpp.fitting._forecasts import KNOWN
 from torch_mbpp.fitting._predictions import predicted_counts, predicted_future, without_unfitted
 from torch_mbpp.fitting._space import Task
-from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, coverage, last_week, score
+from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, coverage, last_week
 from torch_mbpp.forecasting.calibration import LEVELS, quantile_name
+from torch_mbpp.forecasting.metrics import digest, score_digests
 from torch_mbpp.reporting._writer import TableWriter
 
 _ROWS_AT_ONCE = 500_000
@@ -79,16 +80,11 @@ def write_forecasts(
             if drivers.extra:
                 # What happened is no test of what would have.
                 observed, totals["observed"] = observed * torch.nan, totals["observed"] * torch.nan
-            seen = ~observed.isnan().all(1)
-            held_out.append((predicted[seen], baseline[seen], observed[seen]))
+            held_out.append(digest([predicted, baseline], observed))
             whole = coverage(*(totals[name][:, None] for name in ("q10", "q90", "observed")))
             covered.append(torch.stack([coverage(steps["q10"], steps["q90"], observed), whole]))
 
     shares = [None if math.isnan(share) else share for share in torch.cat(covered, dim=1).nanmean(1).tolist()]
-    predicted, baseline, observed = (torch.cat(part) for part in zip(*held_out, strict=True))
-    del held_out
-    if not len(observed):
-        predicted = baseline = observed = observed.new_full((1, horizon), torch.nan)
     described = str(drivers)
     if gaps := int(filled[:, 1].sum()):
         described += f"; {gaps:,} values that the data lack were filled by the policy {panel.missing_drivers}"
@@ -103,7 +99,7 @@ def write_forecasts(
             "coverage_80": shares[0],
             "total_coverage_80": shares[1],
         },
-        "scores": score({"model": predicted, "last_week": baseline}, observed),
+        "scores": score_digests(["model", "last_week"], held_out),
     }
 
 

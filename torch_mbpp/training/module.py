@@ -20,7 +20,8 @@ from torch_mbpp.fitting._setup import check_rows, check_suits, warn_of_filled
 from torch_mbpp.fitting._space import Task, free_coordinates
 from torch_mbpp.fitting.fitter import Fitter, Solution
 from torch_mbpp.fitting.status import MAX_ITERATIONS
-from torch_mbpp.forecasting import ForecastRule, last_week, score
+from torch_mbpp.forecasting import ForecastRule, last_week
+from torch_mbpp.forecasting.metrics import digest, score_digests
 from torch_mbpp.forecasting.rules import check_rule
 from torch_mbpp.losses import ICLLLoss, Objective
 from torch_mbpp.parameters import Parametrised
@@ -66,7 +67,7 @@ class MBPPModule(lightning.LightningModule):
         self.fitter = Fitter(starts, seed, max_iterations, tolerance)
         self.task = copy.deepcopy(Task(model, ICLLLoss() if loss is None else loss)).double()
         self._reset(0)
-        self._held_out: list[tuple[Tensor, ...]] = []
+        self._held_out: list[Tensor] = []
         self._filled: list[Tensor] = []
 
     @property
@@ -125,14 +126,13 @@ class MBPPModule(lightning.LightningModule):
     def validation_step(self, batch: Step, batch_idx: int) -> None:
         if isinstance(batch, Batch) and not self.trainer.sanity_checking:
             parts = self._predict(batch)
-            self._held_out.append(tuple(parts[name].cpu() for name in ("forecast", "last_week", "observed")))
+            self._held_out.append(digest([parts["forecast"], parts["last_week"]], parts["observed"]).cpu())
 
     def on_validation_epoch_end(self) -> None:
         parts, self._held_out = from_all_ranks(self._held_out), []
         if not parts:
             return
-        predicted, baseline, observed = (torch.cat(part) for part in zip(*parts, strict=True))
-        scores = score({"model": predicted, "last_week": baseline}, observed)
+        scores = score_digests(["model", "last_week"], parts)
         for name, prefix in (("model", "val_"), ("last_week", "val_last_week_")):
             for metric in ("ape", "smape"):
                 if (value := scores[name][f"{metric}_mean"]) is not None:
