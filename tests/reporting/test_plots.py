@@ -40,6 +40,8 @@ def test_a_forecast_is_drawn_on_the_datas_own_clock(dated, ax):
     reporting.plot_forecast(dated, 1, horizon=10, ax=ax)
     times, values = line(ax, "forecast").get_data()
     np.testing.assert_allclose(values, dated.forecast(10)[1])
+    quantiles = dated.quantiles(10, levels=[0.1, 0.9])[1].T
+    np.testing.assert_allclose(band_edges(ax.collections[0]), quantiles)
     assert ax.format_xdata(times[0]).startswith("2024-10-28 01:00")  # The 27th had 25 hours.
     assert dates.num2date(times[0]) == pd.Timestamp("2024-10-28 00:00Z")
 

@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 
 import torch_mbpp as mb
+from torch_mbpp.cli import main
 from torch_mbpp.data.synthetic import demo_panel
 from torch_mbpp.data.tables import read_table
-from torch_mbpp.reporting import _examples, write_report
+from torch_mbpp.reporting import _draw, _examples, write_report
 from torch_mbpp.reporting._writer import TableWriter
 
 TRUTH = mb.Hawkes(mb.ExponentialKernel(0.6, 0.8), mb.Constant(2.0))
@@ -40,7 +41,7 @@ def events():
 def test_a_few_series_are_each_reported_in_full(dated, hostile, report):
     text = report(dated, horizon=10)
     assert hostile in text
-    assert f"triggers about {dated.branching_ratio[1]:.3g} others" in text
+    assert f"triggers about {dated.branching_ratio[1]:.2f} others" in text
     assert "events per hour" in text
     assert "silent Warning. There were no events to fit" in text
     assert f"This model {dated.score(10)['model']['smape_mean']:.3g}" in text
@@ -93,6 +94,24 @@ def test_thousands_of_series_are_sampled_and_the_worst_is_found(report, tmp_path
     assert "Worst: 2999 " in text
     assert f"a sample of {_examples._MOST_SERIES:,}" in text
     assert (tmp_path / "report.html").stat().st_size < 1_000_000
+
+
+def test_both_commands_draw_the_forecast_that_they_wrote(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    times = pd.date_range("2024-03-01", periods=30, tz="Europe/Berlin")
+    counts = np.random.default_rng(0).poisson(40, (8, 30))
+    table = {"id": np.repeat([f"shop {n}" for n in range(8)], 30), "ds": [*times] * 8, "y": counts.ravel()}
+    pd.DataFrame(table).to_parquet("sales.parquet")
+    drawn = []
+    monkeypatch.setattr(_draw, "draw_counts", lambda ax, panel, trace, ahead: drawn.append(ahead))
+    for line in ("fit sales.parquet --horizon 5 --starts 1 --out fit", "forecast fit --out again"):
+        assert main(line.split()) == 0
+        folder = tmp_path / line.split()[-1]
+        name = re.findall(r'alt="[^"]*(shop \d)"', (folder / "report.html").read_text(encoding="utf-8"))[-1]
+        rows = pd.read_parquet(folder / "forecast.parquet").set_index("id").loc[name]
+        last = drawn.pop()
+        np.testing.assert_array_equal([last.expected, last.low, last.high], rows[["forecast", "q10", "q90"]].T)
+        assert str(last.times[-1]) == "2024-04-04 00:00:00+02:00"
 
 
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "+09:00"])

@@ -16,6 +16,7 @@ from torch_mbpp.data.panel import check_window
 from torch_mbpp.data.sources import locate, read
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import Calibration, FutureDrivers
+from torch_mbpp.reporting._page import write_forecast_page
 from torch_mbpp.reporting.folder import RunFolder
 from torch_mbpp.reporting.saved import read_model_file, restore_fit
 from torch_mbpp.reporting.tables import write_forecasts
@@ -58,6 +59,7 @@ def run(settings: Settings) -> None:
         (folder.staging / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
         config = config_text(path.resolve(), options, table) + f"run: {json.dumps(str(source.resolve()))}\n"
         (folder.staging / "config.yaml").write_text(config, encoding="utf-8")
+        write_forecast_page(panel, result.train, folder.staging, metrics)
         folder.publish()
     say(forecast_lines(metrics))
     say(f"Results are in {folder.path}.")

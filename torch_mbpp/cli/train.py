@@ -24,6 +24,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import FutureDrivers
 from torch_mbpp.networks._encoder_config import resolve_encoder
 from torch_mbpp.networks.saved import from_content, to_content
+from torch_mbpp.reporting._page import write_forecast_page
 from torch_mbpp.reporting.folder import RunFolder
 from torch_mbpp.reporting.saved import write_model_file
 
@@ -57,6 +58,7 @@ def run(settings: Settings) -> None:
         about |= {"train": options.train, "horizon": options.horizon, "forecast": "model"}
         content = {"run": about, "interval": _interval(panel), "splits": splits.tolist()}
         write_model_file(to_content(saved, resolve_encoder(options.encoder)) | content, folder.staging)
+        write_forecast_page(panel, options.train, folder.staging, metrics)
         keep_logs(folder)
         _publish(folder, metrics, config_text(path.resolve(), options, table))
     say(f"Trained for {progress['epochs']} epochs, and kept the weights of epoch {progress['best_epoch']}.")
@@ -90,6 +92,7 @@ def forecast_with_network(content: dict[str, Any], settings: Settings) -> None:
         tables = write_network_tables(saved, panel, folder.staging, options.train, horizon, drivers, splits)
         metrics = {"data": panel.description, **tables}
         config = config_text(path.resolve(), options, named, table) + f"run: {json.dumps(str(source.resolve()))}\n"
+        write_forecast_page(panel, options.train, folder.staging, metrics)
         _publish(folder, metrics, config)
     _summarise(metrics, folder)
 

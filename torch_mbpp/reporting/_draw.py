@@ -43,7 +43,7 @@ def draw_counts(ax: Axes, panel: Panel, trace: Trace, ahead: Counts | None = Non
     if (peak := np.nanmax(seen, initial=0)) > 0 and ax.get_ylim()[1] > 4 * peak:
         ax.set_ylim(top=4 * peak)
     _finish_counts(ax, panel, trace, run)
-    if ahead is not None and peak > 100 and 0 < np.nanmax([*ahead.expected, *ahead.observed, 0]) < peak / 10:
+    if ahead is not None and peak > 100 and 0 < np.median(ahead.expected) < peak / 15:
         # Beside such a peak the forecast would be a flat line at 0.
         lowest = np.nanmin(np.concatenate([seen, ahead.expected, ahead.low]))
         ax.set_yscale("symlog", linthresh=1, linscale=0.4)

@@ -68,6 +68,10 @@ class Forecasts:
         values = rows.reindex(columns=["observed", "forecast", "q10", "q90"]).to_numpy(float)
         return Counts(rows["time"].to_numpy(), *values.T)
 
+    def totals(self) -> pd.Series:
+        """Each series' forecast total, by position."""
+        return self._table["forecast"].groupby(self._table["id"].map(self._position)).sum()
+
     def errors(self) -> pd.DataFrame:
         """As :func:`training_errors`, over the observed part of the horizon."""
         seen = self._table.dropna(subset=["observed", "forecast"])

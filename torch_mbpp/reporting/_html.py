@@ -3,7 +3,7 @@
 import base64
 import html
 import io
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import matplotlib.style
 from matplotlib.axes import Axes
@@ -54,6 +54,14 @@ def join(*parts: str) -> Html:
 def tag(name: str, *parts: str, kind: str = "") -> Html:
     opening = f'{name} class="{kind}"' if kind else name
     return Html(f"<{opening}>{join(*parts)}</{name}>")
+
+
+def warning(text: str) -> Html:
+    return tag("p", tag("b", "Warning. "), text, kind="warning")
+
+
+def definitions(terms: Mapping[str, str]) -> Html:
+    return tag("dl", *(join(tag("dt", term), tag("dd", text)) for term, text in terms.items()))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:

@@ -9,10 +9,10 @@ from torch_mbpp.fitting import FitResult
 from torch_mbpp.fitting.inference.uncertainty import RATIO
 from torch_mbpp.reporting import _draw, _wording
 from torch_mbpp.reporting._format import label, number, percent
-from torch_mbpp.reporting._html import Html, join, picture, table, tag
-from torch_mbpp.reporting._sections import parameter_cell, parameter_names, warning
+from torch_mbpp.reporting._html import Html, join, picture, table, tag, warning
+from torch_mbpp.reporting._sections import parameter_cell, parameter_names
 
-_MOST_HISTOGRAMS, _MOST_LISTED = 6, 1000
+_MOST_WARNINGS, _MOST_HISTOGRAMS, _MOST_LISTED = 4, 6, 1000
 
 
 def findings(result: FitResult) -> Html:
@@ -32,7 +32,9 @@ def findings(result: FitResult) -> Html:
     doubts["A check of fit fails, so the estimates are rough, and less certain than their intervals say."] = int(
         failing.sum()
     )
-    warnings = (warning(f"In {count:,} of the fits: {text}") for text, count in doubts.most_common() if count)
+    warnings = [warning(f"In {count:,} of the fits: {text}") for text, count in doubts.most_common() if count]
+    if rarer := warnings[_MOST_WARNINGS:]:
+        warnings[_MOST_WARNINGS:] = [tag("details", tag("summary", f"Rarer warnings ({len(rarer)})"), *rarer)]
     return join(tag("p", lead, kind="lead"), *warnings)
 
 

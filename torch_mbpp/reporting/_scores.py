@@ -1,15 +1,15 @@
-"""The report's table of forecast scores."""
+"""The report's account of how good the forecast is."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from torch_mbpp.reporting._format import number
-from torch_mbpp.reporting._html import Html, join, table, tag
+from torch_mbpp.reporting._format import number, percent
+from torch_mbpp.reporting._html import Html, join, table, tag, warning
 
 _NAMES = {
     "model": "This model",
     "last_week": "Mean of the last 7 intervals",
-    "last_week_median": "Median of the last 7 intervals",
+    "scaled_median": "Scaled median of the last 7 intervals",
     "seasonal_naive": "Repeat the last season",
 }
 _COLUMNS = {
@@ -23,20 +23,40 @@ _LEAST_FOR_RANKS = 20
 
 
 def scores(metrics: Mapping[str, Any]) -> Html:
-    if not (scored := metrics.get("scores")):
+    if not metrics.get("scores"):
         return join()
-    heading, (own, *others) = tag("h2", "How good the forecast is"), scored.values()
+    drivers = metrics.get("future_drivers")
+    assumed = tag("p", f"Drivers over the horizon: {drivers}.") if drivers else join()
+    heading = tag("h2", "How good the forecast is")
+    if tested := metrics.get("splits", {}).get("test"):
+        heading = join(heading, tag("p", f"Scores are of the {tested:,} series that were set aside for testing."))
+    return join(heading, _comparison(metrics["scores"]), _ranges(metrics.get("intervals", {})), assumed)
+
+
+def _comparison(scored: Mapping[str, Mapping[str, Any]]) -> Html:
+    own, *others = scored.values()
     if own.get("smape_mean") is None:
-        return join(heading, tag("p", "No count in the horizon is known yet. To test it, hold some out with --train."))
+        return tag("p", "The forecast is not scored, because no known counts were held out to test it on.")
     keys = [key for key in _COLUMNS if key != "ape_mean" or own.get("ape_series", 0) >= _LEAST_FOR_RANKS]
     rows = [
-        [_NAMES.get(name, name.replace("_", " ")), *("–" if own.get(k) is None else number(own[k]) for k in keys)]
-        for name, own in scored.items()
+        [_NAMES.get(name, name.replace("_", " ")), *("–" if row.get(k) is None else number(row[k]) for k in keys)]
+        for name, row in scored.items()
     ]
     text = ["The forecast is compared with counts that the fit never saw, beside simple rules. Lower is better."]
     text += [_COLUMNS[key][1] for key in keys]
     parts = [tag("p", " ".join(text)), table(["Forecast", *(_COLUMNS[key][0] for key in keys)], rows)]
     if beaten := [_COLUMNS[k][0] for k in keys if any(o.get(k) is not None and o[k] < own[k] for o in others)]:
-        warning = f"A simple rule forecasts these data better than the model, by {' and '.join(beaten)}."
-        parts.append(tag("p", tag("b", "Warning. "), warning, kind="warning"))
-    return join(heading, *parts)
+        parts.append(warning(f"A simple rule forecasts these data better than the model, by {' and '.join(beaten)}."))
+    return join(*parts)
+
+
+def _ranges(intervals: Mapping[str, Any]) -> Html:
+    parts = []
+    if intervals.get("held_out_forecasts") == 0:
+        parts.append(warning("The 80% range is a guess: the data are too short to test forecasts on earlier counts."))
+    elif intervals:
+        parts.append(tag("p", "The 80% range comes from the errors of trial forecasts on earlier counts."))
+    if (share := intervals.get("coverage_80")) is not None:
+        text = f"The 80% range held {percent(share)} of the counts in the horizon."
+        parts.append(warning(f"{text} It is too narrow here.") if share < 0.6 else tag("p", text))
+    return join(*parts)

@@ -5,18 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from torch_mbpp.data import Panel
 from torch_mbpp.fitting import FitResult
 from torch_mbpp.fitting.inference.checks import LAGS, autocovariances
 from torch_mbpp.fitting.inference.uncertainty import RATIO
 from torch_mbpp.reporting import _draw, _wording
 from torch_mbpp.reporting._examples import sample
 from torch_mbpp.reporting._format import duration, number, percent
-from torch_mbpp.reporting._html import Html, join, picture, table, tag
+from torch_mbpp.reporting._html import Html, join, picture, table, tag, warning
 from torch_mbpp.reporting._traces import Counts, KernelCurve, Trace, narrowed
-
-
-def warning(*text: str) -> Html:
-    return tag("p", tag("b", "Warning. "), *text, kind="warning")
 
 
 def parameter_names(result: FitResult) -> list[str]:
@@ -46,6 +43,8 @@ def findings(result: FitResult, row: int, curve: KernelCurve, trace: Trace | Non
     if trace is not None and (total := np.nansum(trace.outside + trace.excited)) > 0:
         share = percent(np.nansum(trace.outside) / total)
         sentences.append(f"Of all events, {share} come from outside and the rest are triggered by earlier ones.")
+    if abs(value - 1) < 0.02:
+        sentences.append(_wording.NEAR_ONE)
     kinds, index = result._causes
     doubts = [_wording.warning(cause) for cause in kinds[index[row]]]
     if result.status[row] == "max_iterations":
@@ -60,9 +59,9 @@ def findings(result: FitResult, row: int, curve: KernelCurve, trace: Trace | Non
 
 
 def counts_picture(
-    result: FitResult, name: str, trace: Trace, ahead: Counts | None, *caption: str, wide: bool = False
+    panel: Panel, name: str, trace: Trace, ahead: Counts | None, *caption: str, wide: bool = False
 ) -> Html:
-    draw = partial(_draw.draw_counts, panel=result.data, trace=trace, ahead=ahead)
+    draw = partial(_draw.draw_counts, panel=panel, trace=trace, ahead=ahead)
     return picture(draw, f"Observed and expected counts of {name}", *caption, wide=wide)
 
 

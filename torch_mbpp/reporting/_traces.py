@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._sources import total_masses
-from torch_mbpp.data import Batch
+from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import DataWarning, InputError
 from torch_mbpp.fitting import FitResult
 from torch_mbpp.fitting._space import Task
@@ -112,10 +112,13 @@ def trace(result: FitResult, position: int, band: bool = False) -> Trace:
     return Trace(Counts(times, *parts[:4]), parts[4], parts[5], edges[0, : length + 1])
 
 
-def future_times(result: FitResult, position: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:
-    """The stamps of the horizon, and its observed counts."""
-    future = result.data.batch([position], train=result.train, horizon=horizon)._ahead
-    return result.data.timeline.stamps(np.array([position]), future.edges.numpy())[0], future.observed[0].numpy()
+def observed_trace(panel: Panel, position: int, train: int | None) -> Trace:
+    """The counts alone, for a page without fitted values."""
+    batch = panel.batch([position], train=train)
+    edges = batch.edges.numpy()[:, : int(batch.lengths[0]) + 1]
+    observed = torch.where(batch.mask, batch.counts, math.nan)[0, : edges.shape[1] - 1].numpy()
+    times, unknown = panel.timeline.stamps(np.array([position]), edges)[0], observed * math.nan
+    return Trace(Counts(times, observed, unknown, unknown, unknown), unknown, unknown, edges[0])
 
 
 @torch.no_grad()

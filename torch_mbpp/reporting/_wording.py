@@ -21,7 +21,7 @@ CHECKS = {
     ),
     "Pattern in the errors": (
         "One error says nothing about the next ones.",
-        "Errors are related to earlier ones: the model misses something, such as a weekly cycle or a change over time.",
+        "Errors are related to earlier ones: the model misses something, such as a cycle, a trend or longer delays.",
     ),
     "Shape of the errors": (
         "High and low values come about as often as the model expects.",
@@ -47,6 +47,10 @@ GLOSSARY = {
     "Driver": "Another observed series that brings in outside events, as shares bring views.",
     "80% range": "About eight counts in ten should fall within it.",
 }
+NEAR_ONE = (
+    "A ratio this close to 1 is also what counts give when they rise and fall in waves for other reasons, such as "
+    "seasons or policy. It then says little more than that each count resembles the last."
+)
 _UNKNOWN = "The branching ratio cannot be trusted: these data cannot tell outside events from triggered ones. "
 _WARNINGS = {
     "steady": _UNKNOWN + "This fit follows only the average level; --loss conditional also uses the bursts.",
@@ -57,7 +61,7 @@ _WARNINGS = {
     ),
     "long": "Much of the triggering would come later than the data reach, so the branching ratio is an extrapolation.",
     "supercritical": (
-        "The branching ratio exceeds 1: chains of events need not die out, so the model grows "
+        "The branching ratio is 1 or more: chains of events need not die out, so the model grows "
         "without limit. Do not trust long forecasts."
     ),
 }
@@ -104,10 +108,10 @@ def parameter(result: FitResult, name: str) -> tuple[str, str]:
 
 
 def ratio_sentence(value: float, low: float, high: float) -> str:
-    interval = f" (95% interval {number(low)} to {number(high)})" if math.isfinite(high) else ""
+    interval = f" (95% interval {low:.2f} to {high:.2f})" if math.isfinite(high) else ""
     if value == 0:
         return "The fit finds no sign that events trigger others."
-    return f"Each event directly triggers about {number(value)} others{interval}."
+    return f"Each event directly triggers about {value:.2f} others{interval}."
 
 
 def outcomes(checks: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -133,6 +137,8 @@ def fitted_caption(result: FitResult) -> str:
         text = "Events are counted into equal intervals for this picture only; the fit used their exact times."
     elif result.criterion._uses_method:
         text = "The line is the model's average course, which does not react to single counts."
+        if getattr(result.criterion, "half_life", None):
+            text += " Recent counts weigh most, so it may miss the early ones."
     else:
         text = "The line is what the model expects of each count, given the counts before it."
     return text + (" Observed outside events are not part of these counts." if result.data.separable else "")

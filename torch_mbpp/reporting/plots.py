@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import STATUSES, FitResult
+from torch_mbpp.fitting._forecasts import KNOWN
 from torch_mbpp.fitting.inference.checks import LAGS
-from torch_mbpp.forecasting import ForecastRule
+from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.reporting import _draw, _wording
-from torch_mbpp.reporting._traces import Counts, future_times, is_fitted, kernel_curve, narrowed, position_of, trace
+from torch_mbpp.reporting._traces import BAND, Counts, is_fitted, kernel_curve, narrowed, position_of, trace
 
 
 def plot_fit(result: FitResult, series: int | str = 0, *, ax: Axes | None = None) -> Axes:
@@ -23,12 +24,25 @@ def plot_fit(result: FitResult, series: int | str = 0, *, ax: Axes | None = None
 
 
 def plot_forecast(
-    result: FitResult, series: int | str = 0, *, horizon: int, rule: ForecastRule = "model", ax: Axes | None = None
+    result: FitResult,
+    series: int | str = 0,
+    *,
+    horizon: int,
+    rule: ForecastRule = "model",
+    drivers: FutureDrivers = KNOWN,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The fit, then the forecast for ``horizon`` intervals with its 80% range and any counts that were held out."""
+    """The fit, then the forecast for ``horizon`` intervals with its 80% range and any counts that were held out.
+
+    The range rests on :meth:`FitResult.calibration`, which the first such plot of a fit has to compute.
+    """
     position = position_of(result, series)
-    mean = narrowed(result, [position]).forecast(horizon, rule)[0].cpu().numpy()
-    ahead = Counts(*future_times(result, position, horizon), mean, mean * np.nan, mean * np.nan)
+    calibration = result.calibration(horizon, rule, drivers=drivers)
+    forecast = narrowed(result, [position]).forecast(horizon, rule, drivers=drivers).cpu()
+    batch = drivers.batch(result.data, [position], train=result.train, horizon=horizon)
+    times = result.data.timeline.stamps(np.array([position]), batch._ahead.edges.numpy())[0]
+    low, high = calibration.quantiles(forecast, batch, BAND)[0].T.numpy()
+    ahead = Counts(times, batch._ahead.observed[0].numpy(), forecast[0].numpy(), low, high)
     _draw.draw_counts(ax := _titled(ax, result, position), result.data, trace(result, position), ahead)
     return ax
 

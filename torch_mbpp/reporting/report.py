@@ -8,14 +8,20 @@ from tempfile import TemporaryDirectory
 from torch_mbpp.data.panel import check_window
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import FitResult
-from torch_mbpp.forecasting import ForecastRule
+from torch_mbpp.fitting._forecasts import KNOWN
+from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.reporting._page import REPORT_FILE, write_page
 from torch_mbpp.reporting._traces import position_of
 from torch_mbpp.reporting.tables import write_tables
 
 
 def write_report(
-    result: FitResult, path: str | os.PathLike[str], *, horizon: int = 0, rule: ForecastRule = "model"
+    result: FitResult,
+    path: str | os.PathLike[str],
+    *,
+    horizon: int = 0,
+    rule: ForecastRule = "model",
+    drivers: FutureDrivers = KNOWN,
 ) -> None:
     """Write the page that ``mbpp fit`` saves as ``report.html``, replacing any file at ``path``.
 
@@ -24,6 +30,7 @@ def write_report(
         path: The file to write.
         horizon: Also forecast so many intervals, and score those that were held out.
         rule: The forecast rule, as in :meth:`FitResult.forecast`.
+        drivers: The drivers over the horizon; by default the panel's own.
     """
     position_of(result, 0)
     check_window(None, horizon)
@@ -34,5 +41,5 @@ def write_report(
         raise InputError("Forecasts are of counts, but the data are event times. Count them, or leave out horizon.")
     with TemporaryDirectory() as name:
         folder = Path(name)
-        write_page(result, folder, write_tables(result, folder, horizon, rule))
+        write_page(result, folder, write_tables(result, folder, horizon, rule, drivers))
         shutil.copyfile(folder / REPORT_FILE, target)
