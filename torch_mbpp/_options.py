@@ -44,7 +44,7 @@ class FitOptions:
     Attributes:
         train: Fit only the first so many intervals of each series.
         horizon: Forecast so many intervals after them, and score those that were observed.
-        forecast: The forecast rule: model, robust or paper. auto is robust if the loss is auto, and otherwise model.
+        forecast: The forecast rule: model, robust or paper. auto is robust unless a loss or season is named.
         future_drivers: Drivers in the horizon: known from the data, or unknown and held at their recent_mean or zero.
         what_if: Events to add to a driver in intervals of the horizon, such as {shares: {95: 100}}.
         joint: Fit one set of parameters to all the series together.

@@ -81,8 +81,13 @@ def resolve(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOpt
 
 
 def resolve_rule(rule: ForecastRule | Literal["auto"], options: ModelOptions, horizon: int) -> ForecastRule:
-    """``options`` are as the user gave them: whoever names a loss gets that model's own forecast."""
-    return rule if rule != "auto" else "robust" if options.loss == "auto" and horizon else "model"
+    """``options`` are as the user gave them: whoever names a loss gets that model's own forecast.
+
+    So does a seasonal model, whose pattern the robust rule would flatten.
+    """
+    return (
+        rule if rule != "auto" else "robust" if options.loss == "auto" and horizon and not options.season else "model"
+    )
 
 
 def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[str, dict[str, Any], str]:

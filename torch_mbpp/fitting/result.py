@@ -123,7 +123,7 @@ class FitResult(Forecasts):
     def to_frame(self, uncertainty: bool = True) -> "pd.DataFrame":
         """A row per fit: ``id``, ``status``, ``loss``, ``branching_ratio`` and each parameter.
 
-        With ``uncertainty``, also ``<name>_se``, ``<name>_low``, ``<name>_high``, :attr:`hip_measures` and ``warnings``.
+        With ``uncertainty``, also ``<name>_se``, ``<name>_low``, ``<name>_high``, HIP's measures and ``warnings``.
         """
         numbers = {"loss": self.loss, RATIO: self.branching_ratio, **self.parameters}
         if not uncertainty:

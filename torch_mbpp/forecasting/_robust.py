@@ -9,11 +9,14 @@ from torch import Tensor
 from torch_mbpp.data import Batch
 from torch_mbpp.forecasting.baselines import WEEK, latest
 
-_ANCHOR, _SHRINKAGE, _DECLINE, _STEEPEST = 2 / 3, 1 / 3, 1 / 3, -1.5
+_SHRINKAGE = 0.5
+_SURPRISE, _FADING = 0.8, 5
+_DECLINE, _STEEPEST = 0.25, -1.5
+_ELASTICITY = 0.5
 _RECENT, _HEADROOM = 28, 4
 
 
-def robust(expected: Tensor, fitted: Tensor, batch: Batch, outside: Tensor) -> Tensor:
+def robust(expected: Tensor, fitted: Tensor, batch: Batch, outside: Tensor, drivers: list[Tensor]) -> Tensor:
     """A typical count rather than the mean. The corrections vanish where the model fits to within Poisson noise.
 
     Args:
@@ -21,6 +24,7 @@ def robust(expected: Tensor, fitted: Tensor, batch: Batch, outside: Tensor) -> T
         fitted: The model's means over the training window.
         batch: With its horizon.
         outside: The model's outside events in the training window and the horizon together.
+        drivers: The counts of each driver that the model reads, over the same intervals.
     """
     counts, widths, ahead = batch.counts, batch.edges.diff(), batch._ahead.edges
     fitted = torch.where(batch.mask, fitted, 1)
@@ -28,10 +32,13 @@ def robust(expected: Tensor, fitted: Tensor, batch: Batch, outside: Tensor) -> T
     dispersion = latest((counts - fitted) ** 2 / fitted.clamp_min(1e-9), batch.mask, _RECENT).nanmean(1, keepdim=True)
     doubt = 1 - 1 / dispersion.nan_to_num(1).clamp_min(1)
 
-    anchored = guarded + doubt * _ANCHOR * _median(counts.log1p() - fitted.log1p(), batch.mask)
     level = (_median(counts / widths, batch.mask) * ahead.diff()).log1p()
-    corrected = torch.lerp(anchored, level, doubt * _SHRINKAGE) + doubt * _DECLINE * _decline(batch)
-    return corrected.expm1().clamp_min(0)
+    surprise = latest(counts.log1p() - fitted.log1p(), batch.mask, 1).nan_to_num(0)
+    fading = torch.exp(-torch.arange(expected.shape[1]).to(expected) / _FADING)
+    correction = _SHRINKAGE * (level - guarded) + _SURPRISE * surprise * fading + _DECLINE * _decline(batch)
+    for driver in drivers:
+        correction = correction + _ELASTICITY * _driver_change(driver, batch) / len(drivers)
+    return (guarded + doubt * correction).expm1().clamp_min(0)
 
 
 def _ceiling(batch: Batch, outside: Tensor) -> Tensor:
@@ -57,6 +64,31 @@ def _decline(batch: Batch) -> Tensor:
     )
     slope = ((new - old) / (now / then).log().clamp_min(1e-9)).clamp(_STEEPEST, 0)
     return slope * ((ahead[:, 1:] + ahead[:, :-1]) / 2 / now).log()
+
+
+def _driver_change(driver: Tensor, batch: Batch) -> Tensor:
+    """The change in a driver's log weekly mean, times its correlation with the counts' if that is positive.
+
+    A driver is often a noisy sign of interest rather than all of its cause, and then its fitted weight is too low.
+    """
+    future, past = batch._ahead, batch.counts.shape[1]
+    width, widths = future.edges.diff()[:, :1], future._grid.edges.diff()[:, future._grid.lead :]
+    weekly, earlier = (_trailing(driver, widths, span).mul(width).log1p() for span in (WEEK, 2 * WEEK))
+    counts = _trailing(batch.counts, batch.edges.diff() * batch.mask, WEEK).mul(width).log1p()
+    used = batch.mask & (batch.mask.cumsum(1) >= WEEK)
+    x, y = (
+        torch.where(used, part - (part * used).sum(1, keepdim=True) / used.sum(1, keepdim=True).clamp_min(1), 0)
+        for part in (weekly[:, :past], counts)
+    )
+    correlation = (x * y).sum(1) / (x.square().sum(1) * y.square().sum(1) + 1e-9).sqrt()
+    change = weekly.gather(1, future.steps) - earlier.gather(1, (future.steps[:, :1] - 1).clamp_min(0))
+    return correlation.clamp_min(0)[:, None] * change
+
+
+def _trailing(counts: Tensor, widths: Tensor, span: int) -> Tensor:
+    """The mean rate over the ``span`` intervals up to each one."""
+    total, time = (torch.nn.functional.pad(part, (span - 1, 0)).unfold(1, span, 1).sum(2) for part in (counts, widths))
+    return total / torch.where(time > 0, time, 1)
 
 
 def _median(values: Tensor, mask: Tensor) -> Tensor:

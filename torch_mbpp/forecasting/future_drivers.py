@@ -83,8 +83,8 @@ class FutureDrivers:
         future, driver = batch._ahead, batch._ahead.drivers[name]
         if self.rule == "known" and name not in self.extra:
             return driver
-        past = _per_interval(batch.drivers[name], batch._grid, len(batch))
-        ahead = _per_interval(driver, future._grid, len(batch)).gather(1, future.steps)
+        past = per_interval(batch.drivers[name], batch._grid, len(batch))
+        ahead = per_interval(driver, future._grid, len(batch)).gather(1, future.steps)
         if self.rule != "known":
             age = batch.lengths[:, None] - torch.arange(past.shape[1], device=past.device)
             recent = (age > 0) & (age <= WEEK)
@@ -104,7 +104,7 @@ class FutureDrivers:
         return _continued(driver, future.edges, ahead)
 
 
-def _per_interval(driver: Observation, grid: Grid, series: int) -> Tensor:
+def per_interval(driver: Observation, grid: Grid, series: int) -> Tensor:
     counts = driver.counts if isinstance(driver, Counts) else driver.masses(grid)[:, grid.lead :]
     return counts.expand(series, -1)
 

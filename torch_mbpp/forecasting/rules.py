@@ -14,6 +14,7 @@ from torch_mbpp.compensators._recursion import RecursiveCompensator
 from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting._robust import robust
+from torch_mbpp.forecasting.future_drivers import per_interval
 from torch_mbpp.processes import MBPP
 
 ForecastRule = Literal["model", "robust", "paper"]
@@ -68,7 +69,9 @@ def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous
     if rule != "robust":
         return expected
     outside = total_masses(method._terms(grid), grid)[:, grid.lead :].expand(len(batch), -1)
-    return robust(expected, fitted[:, past.lead :], batch, outside)
+    read = {name for part in model._tree() for name in part._driver_names()}
+    drivers = [per_interval(driver, grid, len(batch)) for name, driver in future.drivers.items() if name in read]
+    return robust(expected, fitted[:, past.lead :], batch, outside, drivers)
 
 
 def check_rule(rule: str) -> None:
