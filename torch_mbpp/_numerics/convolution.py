@@ -86,8 +86,8 @@ def _least_growth(values: Tensor, steps: Tensor) -> Tensor:
 
 
 def _fft_size(least: int) -> int:
-    """The next size of the form 2ᵏ, 3·2ᵏ or 5·2ᵏ."""
-    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5))
+    """The next size that is a power of 2 times a few 3s and 5s: at most a ninth larger."""
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15, 25, 27, 45))
 
 
 def _solve(weights: Tensor, live: Tensor | None) -> Tensor:

@@ -1,5 +1,7 @@
 """A batch of series, or of groups of them, as problems for the optimiser."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from torch_mbpp import _fused
 from torch_mbpp._numerics.derivatives import recording_gradients
 from torch_mbpp._numerics.small_matrices import matrix_abs
 from torch_mbpp.data import Batch
-from torch_mbpp.fitting._fused_expansions import fused_expander
+from torch_mbpp.fitting._fused_expansions import Expander, fused_expander
 from torch_mbpp.fitting._optimiser import Point
 from torch_mbpp.fitting._space import SearchSpace, Task
 
@@ -32,11 +34,15 @@ class BatchProblems:
         footprint = task.loss._footprint(task.model, batch)
         self.series_at_once = max(1, budget // footprint)
         self.is_fused = task.device.type == "cpu" and len(batch) * footprint >= _fused.LEAST_WORK
-        self._expander = fused_expander(task, batch, self.rescale) if self.is_fused else None
-        if self._expander is not None:
-            self.series_at_once = _FUSED_ROWS
-            # The loop reads the drivers itself, so one row of them will do to find the terms' weights.
-            self._weights_only = task._view(drivers=batch.take(members[:1, 0]).drivers)
+
+    @cached_property
+    def _expander(self) -> Expander | None:
+        return fused_expander(self.task, self.batch, self.rescale) if self.is_fused else None
+
+    @cached_property
+    def _weights_only(self) -> Task:
+        """A compiled loop reads the drivers itself, so one row of them will do to find the terms' weights."""
+        return self.task._view(drivers=self.batch.take(self.members[:1, 0]).drivers)
 
     def step_limits(self, position: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
         low = torch.maximum(self.low[:, owner] - position, -self.space.stride)
@@ -51,7 +57,7 @@ class BatchProblems:
         spread = position.repeat_interleave(size, dim=1), owner.repeat_interleave(size)
         # Padding repeats a real member, which keeps its numbers finite.
         real = torch.where(series < 0, self.members[spread[1], 0], series)
-        pieces = -(-len(series) // self.series_at_once)
+        pieces = -(-len(series) // (_FUSED_ROWS if self._expander else self.series_at_once))
         parts = zip(spread[0].chunk(pieces, dim=1), spread[1].chunk(pieces), real.chunk(pieces), strict=True)
         moved, *sums = (torch.cat(part, dim=-1) for part in zip(*(self._expand(*part) for part in parts), strict=True))
         if size > 1:
