@@ -37,7 +37,7 @@ class TrainOptions:
     patience: int = 25
     batch_size: int = 256
     learning_rate: float = 4e-3
-    weight_decay: float = 0.3
+    weight_decay: float = 0.1
     hide_drivers: float = 0.2
     seed: int = 0
     trainer: dict[str, Any] = field(default_factory=dict)

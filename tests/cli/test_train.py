@@ -74,7 +74,8 @@ def test_the_folder_holds_what_repeats_and_applies_the_run(mbpp, many):
     mbpp(["forecast", "a", "--out", "d", "--what-if", "{shares: {35: 100}}"])
     assert ((table("d").forecast > forecast.forecast) == (forecast.step >= 5)).all()
     many[many.day <= 30].to_csv("past.csv", index=False)
-    assert "Filled missing driver values" in mbpp("forecast a past.csv --out e")
+    printed = mbpp("forecast a past.csv --out e")
+    assert "Filled missing driver values" in printed and "30 series have the id of one" in printed
     assert "unknown" in mbpp("forecast a --out f --future-drivers recent_mean")
     np.testing.assert_allclose(*(table(run)[["forecast", "q10", "q90"]] for run in "ef"))
     assert "reads the drivers" in mbpp("forecast a videos.csv --out g --count shares --exogenous views", 1)
@@ -95,6 +96,14 @@ def test_a_saved_model_imports_no_encoder_until_the_user_names_it(mbpp, many, mo
     assert "own_encoder" not in sys.modules
     mbpp("forecast a --out b --encoder own_encoder.Last")
     assert table("b").equals(table("a"))
+
+
+def test_other_intervals_than_those_of_training_are_refused(mbpp, many):
+    for name, days in (("many", 1), ("weekly", 7)):
+        dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(many.day * days, "D")
+        many.assign(day=dates).to_csv(f"{name}.csv", index=False)
+    mbpp(f"{TRAIN} --out a --epochs 1")
+    assert "intervals of 24 hours, but these last 168" in mbpp("forecast a weekly.csv --out b", 1)
 
 
 def test_a_resumed_run_ends_as_an_unbroken_one(mbpp, many, monkeypatch):

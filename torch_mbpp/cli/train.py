@@ -32,7 +32,7 @@ _FINISHED = "The run in {} has already finished. Add --overwrite to run it again
 
 
 def run(settings: Settings) -> None:
-    output, options, table = (settings.group(kind) for kind in (OutputOptions, TrainOptions, TableOptions))
+    output, options, table = settings.group(OutputOptions), settings.group(TrainOptions), settings.group(TableOptions)
     if options.horizon < 1:
         raise InputError("A network learns by forecasting. Give --horizon, a number of intervals.")
     # Here, so that forecasting from a saved network does not wait for Lightning.
@@ -54,9 +54,9 @@ def run(settings: Settings) -> None:
         drivers = FutureDrivers(options.future_drivers)
         tables = write_network_tables(saved, panel, folder.staging, options.train, options.horizon, drivers, splits)
         metrics = {"data": panel.description, "training": progress, **tables}
-        about = {"data": str(path.resolve()), "table": _with_full_paths(table), "fingerprint": fingerprint(panel)}
-        about |= {"train": options.train, "horizon": options.horizon, "forecast": "model"}
-        content = {"run": about, "interval": _interval(panel), "splits": splits.tolist()}
+        about: dict[str, Any] = {"data": str(path.resolve()), "table": _with_full_paths(table), "forecast": "model"}
+        about |= {"train": options.train, "horizon": options.horizon, "fingerprint": fingerprint(panel)}
+        content = {"run": about, "interval": _interval(panel), "series": panel.ids, "splits": splits.tolist()}
         write_model_file(to_content(saved, resolve_encoder(options.encoder)) | content, folder.staging)
         write_forecast_page(panel, options.train, folder.staging, metrics)
         keep_logs(folder)
@@ -87,6 +87,9 @@ def forecast_with_network(content: dict[str, Any], settings: Settings) -> None:
         horizon = options.horizon or 0
         if horizon > saved.network.horizon:
             say(f"The network learnt to forecast {saved.network.horizon} intervals; later ones are extrapolated.")
+        learnt = {name for name, split in zip(content["series"], content["splits"], strict=True) if split != "test"}
+        if not is_own and (again := len(learnt.intersection(panel.ids))):
+            say(f"{again:,} series have the id of one that the network learnt from, so their scores may flatter it.")
 
         splits = np.array(content["splits"] if is_own else ["new"] * len(panel), dtype=object)
         tables = write_network_tables(saved, panel, folder.staging, options.train, horizon, drivers, splits)

@@ -17,7 +17,7 @@ class WindowEncoder(nn.Module):
         dropout: The fraction of each layer's units that a training step leaves out.
     """
 
-    def __init__(self, width: int = 128, depth: int = 2, dropout: float = 0.1) -> None:
+    def __init__(self, width: int = 256, depth: int = 2, dropout: float = 0.15) -> None:
         super().__init__()
         check_sizes(width=width, depth=depth)
         check_fractions(dropout=dropout)

@@ -12,9 +12,8 @@ from torch_mbpp.data.batching import plan_batches
 
 # So that a few series still give an epoch that is worth validating.
 _FEWEST_STEPS = 8
-_EARLIEST = 0.1
 # This share of the series loses up to that share of its counts, so that gaps in new data are nothing new.
-_WITH_GAPS, _MOST_LOST = 0.2, 0.4
+_WITH_GAPS, _MOST_LOST = 0.1, 0.4
 
 
 def latest_cutoffs(lengths: np.ndarray, train: int | None, horizon: int) -> np.ndarray:
@@ -64,8 +63,8 @@ class RandomWindows:
         generator, count = np.random.default_rng([self.seed, self.epoch()]), len(self) * self.batch_size
         passes = [generator.permutation(len(self.rows)) for _ in range(-(-count // len(self.rows)))]
         for drawn in np.concatenate(passes)[:count].reshape(len(self), -1):
-            latest = self.latest[drawn]
-            cutoffs = generator.integers(np.ceil(_EARLIEST * latest).astype(np.int64), latest, endpoint=True)
+            # Late cut-offs, which resemble the real one, are the likeliest; short histories still occur.
+            cutoffs = np.ceil(self.latest[drawn] * np.sqrt(1 - generator.random(len(drawn)))).astype(np.int64)
             chance = generator.uniform(0, _MOST_LOST, len(drawn)) * (generator.random(len(drawn)) < _WITH_GAPS)
             lost = generator.random((len(drawn), max(1, cutoffs.max()))) < chance[:, None]
             batch = cut(self.panel, self.rows[drawn][self.share], cutoffs[self.share], self.horizon)

@@ -49,7 +49,7 @@ class NetworkModule(lightning.LightningModule):
         self,
         network: MBPPNetwork,
         loss: nn.Module | None = None,
-        learning_rate: float = 6e-3,
+        learning_rate: float = 4e-3,
         weight_decay: float = 0.1,
         patience: int = 25,
         hide_drivers: float = 0.2,
