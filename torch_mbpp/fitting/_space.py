@@ -22,7 +22,7 @@ from torch_mbpp.fitting._groups import problem_of
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective
 from torch_mbpp.parameters import Amplitude, Parametrised, Positive
-from torch_mbpp.parameters.module import Declaration
+from torch_mbpp.parameters.declaration import Declaration
 
 # Event times resolve delays far shorter than the mean gap between them.
 _EVENT_RESOLUTION = 1e-5

@@ -1,8 +1,7 @@
 """The base of every module that has constrained parameters or takes values per call."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import torch
@@ -10,42 +9,10 @@ from torch import Tensor, nn
 
 from torch_mbpp._tensors import as_tensor, refuse, take_rows
 from torch_mbpp.errors import InputError
-from torch_mbpp.parameters.domains import Domain, reflect
+from torch_mbpp.parameters.declaration import Declaration
+from torch_mbpp.parameters.domains import Domain
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
-
-
-@dataclass(frozen=True)
-class Declaration:
-    """A parameter's domain, narrowed by the user's bounds (``None`` where there is none)."""
-
-    domain: Domain
-    low: float | None = None
-    high: float | None = None
-    raw_limits: tuple[float, float] = field(init=False)
-
-    def __post_init__(self) -> None:
-        # Worked out once, because decoding runs inside the fitter's loop.
-        raw = self.domain.encode(torch.tensor(self.limits, dtype=torch.float64, device="cpu"))
-        object.__setattr__(self, "raw_limits", tuple(raw.tolist()))
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return self.domain.low if self.low is None else self.low, math.inf if self.high is None else self.high
-
-    def check(self, name: str, value: Tensor) -> None:
-        low, high = self.limits
-        closed = self.domain.includes_low or low > self.domain.low
-        bad = ~value.isfinite() | (value < low if closed else value <= low) | (value > high)
-        allowed = f"{'[' if closed else '('}{low:g}, {high:g}{')' if math.isinf(high) else ']'}"
-        refuse(bad, value, f"{name} must lie in {allowed}", "Choose a value in that range.")
-
-    def decode(self, raw: Tensor) -> Tensor:
-        value = self.domain.decode(reflect(raw, *self.raw_limits))
-        if self.low is None and self.high is None:
-            return value
-        # Rounding in the round trip must not leave a value outside its bounds, nor cost it its gradient.
-        return value + (value.clamp(*self.limits) - value).detach()
 
 
 class Parametrised(nn.Module):

@@ -39,15 +39,17 @@ def covariances(task: Task, group: ProblemBatch, space: SearchSpace, position: T
         free = ~(space.is_weight & (position <= space.low))
         identity = torch.eye(len(position), dtype=torch.bool, device=task.device)[..., None]
         curvature = curvature * ((free[:, None] & free) | identity)
-    curvature = matrix_abs(curvature).permute(2, 0, 1)
-    informative = curvature.diagonal(dim1=1, dim2=2) > 0
-    scale = torch.where(informative, curvature.diagonal(dim1=1, dim2=2), 1).rsqrt()
+    curvature = curvature.permute(2, 0, 1)
+    diagonal = curvature.diagonal(dim1=1, dim2=2).abs()
+    informative = diagonal > 0
+    scale = torch.where(informative, diagonal, 1).rsqrt()
     scales = scale[:, :, None] * scale[:, None]
-    sizes, directions = torch.linalg.eigh(curvature * scales)
-    inverse = (directions / sizes.clamp_min(_FLAT)[:, None]) @ directions.mT * scales
+    strengths, directions = torch.linalg.eigh(curvature * scales)
+    strengths = strengths.abs()
+    inverse = (directions / strengths.clamp_min(_FLAT)[:, None]) @ directions.mT * scales
     covariance = inverse @ fillings.permute(0, 3, 1, 2) @ inverse
     # Along a flat direction the gradient is 0 too, which would make the sandwich 0 where it should be vast.
-    flat = (directions * (sizes < 1e3 * _FLAT)[:, None]) @ directions.mT * scales
+    flat = (directions * (strengths < 1e3 * _FLAT)[:, None]) @ directions.mT * scales
     return covariance + flat / _FLAT**2 * (informative[:, :, None] & informative[:, None]), informative
 
 
@@ -61,7 +63,7 @@ def _by_series(task: Task, batch: Batch, leaves: list[Tensor], kernel_leaves: in
         batch = batch._counted(_EVENT_BINS)
         model = model._view(drivers=batch.drivers)
     local = loss._expand(model, batch, leaves, kernel_leaves, False)
-    trusting = observed = local.curvature
+    trusting = observed = matrix_abs(local.curvature) if local.indefinite else local.curvature
     if within:
         if mean_only:
             sensitivity = count_sensitivity(loss, model, batch, leaves, kernel_leaves)
