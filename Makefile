@@ -15,7 +15,7 @@ demo: $(READY)
 	$(BIN)/mbpp demo --out runs/demo --overwrite
 
 test: $(READY)
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
