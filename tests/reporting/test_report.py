@@ -87,11 +87,11 @@ def test_the_readers_warnings_reach_the_report(report):
 
 
 def test_thousands_of_series_are_sampled_and_the_worst_is_found(report, tmp_path):
-    counts = np.random.default_rng(0).poisson(50, (3000, 24))
+    counts = np.random.default_rng(0).poisson(50, (2000, 24))
     counts[-1] = [0, 0, 0, 900] * 6
     model = mb.MBPP(mb.ExponentialKernel(frozen=["kappa", "theta"]), mb.Augmented())
     text = report(mb.fit(model, counts, starts=1))
-    assert "Worst: 2999 " in text
+    assert "Worst: 1999 " in text
     assert f"a sample of {_examples._MOST_SERIES:,}" in text
     assert (tmp_path / "report.html").stat().st_size < 1_000_000
 

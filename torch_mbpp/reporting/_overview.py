@@ -24,6 +24,8 @@ def findings(result: FitResult) -> Html:
         f"{len(ratios):,} of {len(result):,} fits have estimates. In the median one, each event directly triggers "
         f"about {median} others; eight in ten lie between {low} and {high}."
     )
+    if abs(np.median(ratios) - 1) < _wording.CLOSE:
+        lead += f" {_wording.NEAR_ONE}"
     doubts = Counter({_wording.STATUS["max_iterations"]: result.status.count("max_iterations")})
     kinds, index = result._causes
     for causes, count in zip(kinds, np.bincount(index), strict=True):

@@ -43,7 +43,7 @@ def findings(result: FitResult, row: int, curve: KernelCurve, trace: Trace | Non
     if trace is not None and (total := np.nansum(trace.outside + trace.excited)) > 0:
         share = percent(np.nansum(trace.outside) / total)
         sentences.append(f"Of all events, {share} come from outside and the rest are triggered by earlier ones.")
-    if abs(value - 1) < 0.02:
+    if abs(value - 1) < _wording.CLOSE:
         sentences.append(_wording.NEAR_ONE)
     kinds, index = result._causes
     doubts = [_wording.warning(cause) for cause in kinds[index[row]]]

@@ -47,6 +47,8 @@ GLOSSARY = {
     "Driver": "Another observed series that brings in outside events, as shares bring views.",
     "80% range": "About eight counts in ten should fall within it.",
 }
+#: A branching ratio within this of 1 gets the caution below.
+CLOSE = 0.03
 NEAR_ONE = (
     "A ratio this close to 1 is also what counts give when they rise and fall in waves for other reasons, such as "
     "seasons or policy. It then says little more than that each count resembles the last."
