@@ -11,6 +11,8 @@ import pyarrow.parquet
 
 from torch_mbpp._spreadsheet import protect
 
+_ROWS_AT_ONCE = 200_000
+
 
 class TableWriter:
     """Parquet holds text exactly. In the CSV, text that a spreadsheet would run as a formula is protected."""
@@ -27,6 +29,10 @@ class TableWriter:
         self._files.__exit__(*error)
 
     def write(self, frame: pd.DataFrame) -> None:
+        for first in range(0, max(1, len(frame)), _ROWS_AT_ONCE):
+            self._write(frame.iloc[first : first + _ROWS_AT_ONCE])
+
+    def _write(self, frame: pd.DataFrame) -> None:
         exact = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
         tables = [_plain(exact), _for_spreadsheets(exact)] if self.csv else [_plain(exact)]
         if not self._writers:

@@ -1,5 +1,6 @@
 """A Parquet file too large to hold as one table, read a few thousand whole series at a time."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -36,10 +37,11 @@ def is_large_parquet(source: Any, options: TableOptions) -> bool:
 
 
 def read_in_parts(path: Path, options: TableOptions, read: Callable[[Table, TableOptions], Panel]) -> Panel:
-    """Each part goes through the ordinary reader, and is then kept in single precision where that is exact."""
+    """Each part goes through the ordinary reader."""
     parts: list[Panel] = []
     notes: list[list[str]] = []
     seen: set[str] = set()
+    counts, drivers = _Column(), dict[str, _Column]()
     for table in _whole_series(path, options):
         part = read(table, options)
         if repeated := seen.intersection(part.ids):
@@ -53,10 +55,15 @@ def read_in_parts(path: Path, options: TableOptions, read: Callable[[Table, Tabl
                 "Settle them with --interval and --unit."
             )
         seen.update(part.ids)
-        parts.append(_compacted(part))
+        counts.extend(part._counts, len(part))
+        for name, driver in part._drivers.items():
+            drivers.setdefault(name, _Column()).extend(driver, len(part))
+        part._edges = _shared_if_alike(part._edges or Ragged.of(np.arange(part.lengths.max() + 1.0), "edges"))
+        part._counts, part._drivers = Ragged.of([], "counts"), {}
+        parts.append(part)
         notes.append(list(dict.fromkeys(table.notes)))
-    panel = _joined(parts)
-    differing = "" if all(part == notes[0] for part in notes) else f" (in the first {len(parts[0]):,} series)"
+    panel = _joined(parts, counts, drivers)
+    differing = "" if all(part == notes[0] for part in notes) else f" (in the first {len(parts[0].ids):,} series)"
     panel.description = f"Read {len(panel):,} series from {path.name}: {'; '.join(notes[0])}{differing}."
     return panel
 
@@ -93,32 +100,44 @@ def _scale(part: Panel) -> Any:
     return {name: value for name, value in vars(part.timeline).items() if name != "origins"}
 
 
-def _compacted(part: Panel) -> Panel:
-    def compact(ragged: Any) -> Ragged:
-        single = ragged.values.astype(np.float32)
-        return Ragged(single, ragged.offsets) if np.array_equal(single, ragged.values, equal_nan=True) else ragged
-
-    part._counts, part._drivers = compact(part._counts), {name: compact(d) for name, d in part._drivers.items()}
-    return part
-
-
-def _joined(parts: list[Panel]) -> Panel:
-    def join(pieces: list[Any]) -> Ragged:
-        own = [r if len(r) == len(p) else r.take(np.arange(len(p))) for r, p in zip(pieces, parts, strict=True)]
-        return Ragged.from_lengths(np.concatenate([r.values for r in own]), np.concatenate([r.lengths for r in own]))
-
-    panel = parts[0].select([0])
+def _joined(parts: list[Panel], counts: "_Column", drivers: dict[str, "_Column"]) -> Panel:
+    panel = copy.copy(parts[0])
     panel.ids = [name for part in parts for name in part.ids]
     panel.timeline = replace(panel.timeline, origins=np.concatenate([part.timeline.origins for part in parts]))
-    edges = [_edges(part) for part in parts]
-    longest = max(edges, key=lambda ragged: len(ragged.values))
-    shared = all(len(e) == 1 and np.array_equal(e.values, longest.values[: len(e.values)]) for e in edges)
-    panel._edges = longest if shared else join(edges)
-    # Each column's parts are let go as soon as it is joined, so that only one is ever held twice.
-    panel._drivers = {name: join([part._drivers.pop(name) for part in parts]) for name in list(panel._drivers)}
-    panel._counts = join([part._counts for part in parts])
+    panel._counts, panel._drivers = counts.ragged(), {name: column.ragged() for name, column in drivers.items()}
+    edges = [part._edges for part in parts if part._edges is not None]
+    panel._edges = max(edges, key=lambda ragged: len(ragged.values))
+    if not all(len(e) == 1 and np.array_equal(e.values, panel._edges.values[: len(e.values)]) for e in edges):
+        column = _Column()
+        for own, part in zip(edges, parts, strict=True):
+            column.extend(own, len(part.ids))
+        panel._edges = column.ragged()
     return panel
 
 
-def _edges(part: Panel) -> Ragged:
-    return part._edges or Ragged.of(np.arange(part.lengths.max() + 1.0), "edges")
+def _shared_if_alike(edges: Ragged) -> Ragged:
+    """One row, if every series' edges are the start of it."""
+    longest = edges.take(edges.lengths.argmax(keepdims=True))
+    position = np.arange(len(edges.values)) - np.repeat(edges.offsets[:-1], edges.lengths)
+    return longest if np.array_equal(edges.values, longest.values[position]) else edges
+
+
+class _Column:
+    """Grows in place, so that no value is ever held twice. It stays in single precision while that is exact."""
+
+    def __init__(self) -> None:
+        self._bytes, self._kind = bytearray(), np.dtype(np.float32)
+        self._lengths: list[np.ndarray] = []
+
+    def extend(self, part: Any, series: int) -> None:
+        part = part if len(part) == series else part.take(np.arange(series))
+        with np.errstate(over="ignore"):
+            exact = np.array_equal(part.values.astype(self._kind), part.values, equal_nan=True)
+        if not exact:
+            self._bytes = bytearray(np.frombuffer(self._bytes, self._kind).astype(np.float64).data)
+            self._kind = np.dtype(np.float64)
+        self._bytes += part.values.astype(self._kind).tobytes()
+        self._lengths.append(part.lengths)
+
+    def ragged(self) -> Ragged:
+        return Ragged.from_lengths(np.frombuffer(self._bytes, self._kind), np.concatenate(self._lengths))
