@@ -60,3 +60,8 @@ def test_bad_input_is_named(calibration):
         calibration.quantiles(forecast, batch, [10, 90])
     with pytest.raises(mb.InputError, match="horizon of 10"):
         calibration.quantiles(forecast[:, :4], batch)
+
+
+def test_days_of_lost_data_do_not_blow_up_the_upper_quantiles(calibration):
+    batch = mb.Panel([1e5, 0, 1e5] * 10).batch(horizon=10)
+    assert calibration.quantiles(torch.full((1, 10), 1e5), batch, [0.9]).max() < 1e7

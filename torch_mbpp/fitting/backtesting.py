@@ -160,9 +160,8 @@ def _fitted(result: FitResult, held_out: HeldOut, rule: ForecastRule) -> tuple[F
 def _simple(name: str, held_out: HeldOut, season: int) -> Forecaster:
     if name != "scaled_median":
         return last_week if name == "last_week" else partial(seasonal_naive, season=season)
-    ratios = torch.cat(
-        [torch.ones(1), *((seen / made).flatten() for made, seen, _ in held_out.forecasts(last_week_median))]
-    )
+    pairs = [(seen.nansum(1), (made * ~seen.isnan()).sum(1)) for made, seen, _ in held_out.forecasts(last_week_median)]
+    ratios = torch.cat([torch.ones(1), *(seen / made for seen, made in pairs)])
     factor = ratios[ratios.isfinite()].median()
     return lambda batch: factor * last_week_median(batch)
 

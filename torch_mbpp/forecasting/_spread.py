@@ -15,6 +15,7 @@ SCORES = torch.linspace(-3, 3, 61, dtype=torch.float64, device="cpu")
 _WIDTH_SCORE = 1.2815515655
 # The priors count as so many held-out forecasts.
 _PRIOR_MEDIAN, _PRIOR_WIDTH, _PRIOR_SHAPE = 5.0, 0.3, 20.0
+_WIDEST = 3.0
 _MOST_ROWS = 30_000
 
 
@@ -83,7 +84,8 @@ class Spread:
 def _place(weights: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
     median, *logs = (evidence.features @ weights).unbind(-1)
     below, above = (_WIDTH_SCORE * evidence.noise * side.clamp(-6, 6).exp() for side in logs)
-    return median, below, above
+    # A log-linear width would run away on series unlike any that were held out.
+    return median, below, _WIDEST * (above / _WIDEST).tanh()
 
 
 def _regress(evidence: Evidence, errors: Tensor, cases: int) -> Tensor:

@@ -17,6 +17,8 @@ from torch_mbpp.forecasting.baselines import recent_rates
 #: The quantiles that run folders hold, as ``q05`` to ``q95``.
 LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 _VOLATILITY_WINDOW = 21
+# In log count. A single day of lost data is not volatility.
+_LARGEST_CHANGE = 1.5
 _PRIOR_CORRELATION, _PRIOR_PAIRS = (0.6, 0.4), 20
 
 
@@ -134,7 +136,7 @@ def _inputs(forecast: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
     if (predicted < 0).any():
         raise InputError("forecast must hold expected counts, 0 or more. Clamp it at 0.")
     recent = recent_rates(batch).nanquantile(0.5, dim=1, keepdim=True) * widths
-    changes = (recent_rates(batch, _VOLATILITY_WINDOW) * widths[:, :1]).log1p().diff().abs()
+    changes = (recent_rates(batch, _VOLATILITY_WINDOW) * widths[:, :1]).log1p().diff().abs().clamp_max(_LARGEST_CHANGE)
     # One count says nothing about its noise, so assume a lot.
     return predicted, torch.where(recent.isnan(), predicted, recent), changes.nanmean(1).nan_to_num(1.0)
 
