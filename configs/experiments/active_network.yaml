@@ -6,8 +6,8 @@ count: null
 folds: 5
 epochs: 80
 trees: 300
-# Like the network, the trees learn from earlier cut-offs of the training videos too.
-boosting_cutoffs: [50, 70, 90]
+# The cut-offs of the training videos that the trees learn from.
+boosting_cutoffs: [90]
 seed: 0
 quick:
   count: 60
