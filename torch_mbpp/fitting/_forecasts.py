@@ -69,7 +69,7 @@ class Forecasts:
     ) -> Tensor:
         """Of each future count, ``(series, horizon, levels)``, by :meth:`calibration`."""
         found = self.calibration(horizon, rule, drivers=drivers)
-        return self._from_forecast(lambda *made: found.quantiles(*made, levels), horizon, rule, drivers)
+        return self._from_forecast(lambda made, batch: found.quantiles(made, batch, levels), horizon, rule, drivers)
 
     def total_quantiles(
         self,
@@ -81,7 +81,9 @@ class Forecasts:
     ) -> Tensor:
         """Of each series' total over the horizon, ``(series, levels)``, by :meth:`calibration`."""
         found = self.calibration(horizon, rule, drivers=drivers)
-        return self._from_forecast(lambda *made: found.total_quantiles(*made, levels), horizon, rule, drivers)
+        return self._from_forecast(
+            lambda made, batch: found.total_quantiles(made, batch, levels), horizon, rule, drivers
+        )
 
     def sample_paths(
         self,
@@ -94,7 +96,9 @@ class Forecasts:
     ) -> Tensor:
         """Possible futures in whole counts, ``(series, paths, horizon)``, by :meth:`calibration`."""
         found = self.calibration(horizon, rule, drivers=drivers)
-        return self._from_forecast(lambda *made: found.sample_paths(*made, paths, seed), horizon, rule, drivers)
+        return self._from_forecast(
+            lambda made, batch: found.sample_paths(made, batch, paths, seed), horizon, rule, drivers
+        )
 
     def score(self, horizon: int, rule: ForecastRule = "model") -> dict[str, dict[str, float | None]]:
         """APE and sMAPE on the counts after the training window, for the ``"model"`` and for ``"last_week"``."""

@@ -41,7 +41,8 @@ class TweedieLoss(CountLoss):
         shift = float(beta <= 0) if shift is None else shift
         if not isinstance(shift, Real) or not 0 <= shift < math.inf or (beta <= 0 and shift == 0):
             raise InputError(f"shift must be 0 or more, and above 0 if beta is 0 or less, but got {shift!r}.")
-        self.beta, self.shift = float(beta), float(shift)
+        self.beta: float = float(beta)
+        self.shift: float = float(shift)
 
     def _pointwise(self, mean: Tensor, counts: Tensor) -> Tensor:
         beta, mean, counts = self.beta, (mean + self.shift).clamp_min(self.eps), counts + self.shift
