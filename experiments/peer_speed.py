@@ -13,6 +13,8 @@ from experiments.active_data import TRAIN, videos
 from experiments.runner import Run
 from experiments.scipy_loops import fit_closed_form
 
+# Its type hints do not export its public names.
+_intensify: Any = intensify
 RATE, KAPPA, THETA = 2.0, 0.6, 0.8
 
 
@@ -31,7 +33,7 @@ def run(run: Run, events: int, data: str, single_videos: int, repeats: int) -> N
 
     def simulation() -> list[Any]:
         ours, _ = best_time(lambda: mb.simulate(truth, end).times, repeats)
-        model = intensify.Hawkes(RATE, intensify.ExponentialKernel(KAPPA, THETA))
+        model = _intensify.Hawkes(RATE, _intensify.ExponentialKernel(KAPPA, THETA))
         peers = {
             "hawkesbook": lambda: hawkesbook.exp_simulate_by_composition(
                 np.array([RATE, KAPPA * THETA, THETA]), events
@@ -46,7 +48,7 @@ def run(run: Run, events: int, data: str, single_videos: int, repeats: int) -> N
         template = mb.Hawkes(mb.ExponentialKernel(), mb.Constant())
         ours, fit = best_time(lambda: mb.fit(template, mb.Panel.from_events(times, end)), repeats)
         theirs, peer = best_time(
-            lambda: intensify.Hawkes(1.0, intensify.ExponentialKernel(0.5, 1.0)).fit(times, T=end), repeats
+            lambda: _intensify.Hawkes(1.0, _intensify.ExponentialKernel(0.5, 1.0)).fit(times, T=end), repeats
         )
         gain = -fit.loss.item() - peer.log_likelihood
         return [f"Fit {events:,} events", "intensify", ours, theirs, f"our log-likelihood less theirs: {gain:+.3f}"]

@@ -7,7 +7,7 @@ ROOT = Path(torch_mbpp.__file__).parent
 # A module may import only from its own layer and earlier ones.
 LAYERS = [
     {"__init__", "errors", "_options", "_network_options", "_table_options", "_spreadsheet", "_fused"},
-    {"_tensors"},
+    {"_tensors", "_model_file"},
     {"_numerics", "_grid"},
     {"_sources", "parameters"},
     {"_calls"},

@@ -10,8 +10,9 @@ from torch_mbpp import _fused
 from torch_mbpp._numerics.convolution import convolve, resolvent
 from torch_mbpp.data.synthetic import demo_panel
 from torch_mbpp.fitting._problems import BatchProblems
-from torch_mbpp.fitting._space import SearchSpace, Task
+from torch_mbpp.fitting._space import SearchSpace
 from torch_mbpp.fitting._step import boxed_step
+from torch_mbpp.fitting._task import Task
 
 
 def expansions(model, loss, panel, monkeypatch):

@@ -140,3 +140,11 @@ def test_a_weekly_background_is_recovered_from_a_series_that_starts_in_mid_strea
     estimates = mb.fit(model, events.counts(range(70, 771)), mb.ConditionalLoss(), starts=1).estimates
     for name, truth in {"kappa": 0.5, "past_rate": 36.6, **{f"season_{k + 1}": r for k, r in enumerate(rates)}}.items():
         assert abs(estimates[name].value - truth) < 3 * estimates[name].se < truth * (3 if name == "past_rate" else 2)
+
+
+def test_a_divergence_s_residuals_take_their_scale_from_the_data():
+    means = steady().set(rate=300.0)(range(401)).detach().numpy()
+    result = mb.fit(steady(), np.random.default_rng(0).gamma(16, means / 16).round(), mb.GammaLoss(), starts=1)
+    (checks,) = result.checks().itertuples()
+    assert checks.residual_variance == pytest.approx(1)
+    assert checks.uniformity_p > 0.01

@@ -27,3 +27,9 @@ def matrix_abs(symmetric: Tensor) -> Tensor:
         sign = torch.baddbmm(sign, sign, sign @ sign, beta=1.5, alpha=-0.5)
     positive = balanced @ sign
     return ((positive + positive.mT) / 2 * scales).permute(1, 2, 0)
+
+
+def uncoupled(matrix: Tensor, held: Tensor) -> Tensor:
+    """Without the off-diagonal entries of the coordinates ``held`` ``(size, rows)``."""
+    identity = torch.eye(len(held), dtype=torch.bool, device=held.device)[..., None]
+    return torch.where(identity | ~(held[:, None] | held), matrix, 0)

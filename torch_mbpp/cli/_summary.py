@@ -3,6 +3,8 @@
 from typing import Any
 
 from torch_mbpp._options import ModelOptions
+from torch_mbpp.data import Panel
+from torch_mbpp.data.tables.table import WARNING_MARK
 
 _NAMES = {
     "model": "MBPP",
@@ -24,6 +26,11 @@ _BACKTEST_COLUMNS = {
     "coverage": "counts in",
     "total_coverage": "totals in",
 }
+
+
+def reading_line(panel: Panel) -> str:
+    """Without the reader's warnings, which have already been shown."""
+    return panel.description.partition(WARNING_MARK)[0]
 
 
 def model_line(model: ModelOptions, scenario: str) -> str:

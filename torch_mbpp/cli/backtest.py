@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch_mbpp._options import BacktestOptions, ModelOptions, OutputOptions
 from torch_mbpp._table_options import TableOptions
-from torch_mbpp.cli._summary import backtest_table, model_line
+from torch_mbpp.cli._summary import backtest_table, model_line, reading_line
 from torch_mbpp.cli.main import say
 from torch_mbpp.cli.parsing import Settings, config_text
 from torch_mbpp.data import Panel
@@ -32,7 +32,7 @@ def run(settings: Settings) -> None:
             say(f"The run in {folder.path} has already finished. Add --overwrite to run it again.")
             return
         panel = read(path, table)
-        say(panel.description)
+        say(reading_line(panel))
         if panel.has_event_times:
             raise InputError("Backtests are of counts. Add --interval to count the events.")
         rule, drivers = resolve_rule(options.forecast, model, options.horizon), FutureDrivers(options.future_drivers)

@@ -24,7 +24,7 @@ def run(settings: Settings) -> None:
     if demo.series < 1 or demo.seed < 0:
         raise InputError(f"--series must be at least 1 and --seed at least 0, but got {demo.series} and {demo.seed}.")
 
-    layout = TableOptions(id=["id"], time=["day"], count="views", exogenous=["shares"])
+    layout = TableOptions(id=["id"], time=["day"], count="views", exogenous=["shares"], unit="day")
 
     def simulate(folder: RunFolder) -> Panel:
         # The table is kept, as an example of the layout and so that config.yaml repeats the run.

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
 from torch_mbpp._table_options import TableOptions
-from torch_mbpp.cli._summary import driver_line, forecast_lines, model_line
+from torch_mbpp.cli._summary import driver_line, forecast_lines, model_line, reading_line
 from torch_mbpp.cli._trainer import CheckpointEveryBatch, checkpoint_to_resume, keep_logs, make_trainer, quiet_lightning
 from torch_mbpp.cli.main import is_first_process, say
 from torch_mbpp.cli.parsing import Settings, config_text
@@ -48,7 +48,7 @@ def fit_into(
             say(f"The run in {folder.path} has already finished. Add --overwrite to run it again.")
             return
         panel = load(folder)
-        say(panel.description)
+        say(reading_line(panel))
         rule = resolve_rule(fitting.forecast, model, fitting.horizon)
         drivers = FutureDrivers(fitting.future_drivers, fitting.what_if)
         fitting = replace(fitting, forecast=rule)

@@ -6,9 +6,10 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from torch_mbpp._model_file import read_model_file
 from torch_mbpp._options import ForecastOptions, OutputOptions
 from torch_mbpp._table_options import TableOptions
-from torch_mbpp.cli._summary import forecast_lines
+from torch_mbpp.cli._summary import forecast_lines, reading_line
 from torch_mbpp.cli.main import say
 from torch_mbpp.cli.parsing import Settings, config_text
 from torch_mbpp.data._fingerprint import fingerprint
@@ -18,7 +19,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import Calibration, FutureDrivers
 from torch_mbpp.reporting._page import write_forecast_page
 from torch_mbpp.reporting.folder import RunFolder
-from torch_mbpp.reporting.saved import read_model_file, restore_fit
+from torch_mbpp.reporting.saved import restore_fit
 from torch_mbpp.reporting.tables import write_forecasts
 
 
@@ -44,7 +45,7 @@ def run(settings: Settings) -> None:
         panel = read(path, table)
         if not settings["data"] and fingerprint(panel) != saved["fingerprint"]:
             raise InputError(f"{path} no longer reads as it did for the fit. To use it as it is now, give it as DATA.")
-        say(panel.description)
+        say(reading_line(panel))
         result = restore_fit(content, panel, options.train)
         if absent := len(set(content["series"]) - set(panel.ids)):
             say(f"{absent:,} fitted series are not in these data, and are not forecast.")

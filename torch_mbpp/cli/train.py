@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from torch_mbpp._model_file import write_model_file
 from torch_mbpp._network_options import SavedEncoderOptions, TrainOptions
 from torch_mbpp._options import OutputOptions
 from torch_mbpp._table_options import TableOptions
 from torch_mbpp.cli._network_tables import write_network_tables
-from torch_mbpp.cli._summary import driver_line, score_table
+from torch_mbpp.cli._summary import driver_line, reading_line, score_table
 from torch_mbpp.cli.forecast import _options, _own_data
 from torch_mbpp.cli.main import is_first_process, say
 from torch_mbpp.cli.parsing import Settings, config_text
@@ -26,7 +27,6 @@ from torch_mbpp.networks._encoder_config import resolve_encoder
 from torch_mbpp.networks.saved import from_content, to_content
 from torch_mbpp.reporting._page import write_forecast_page
 from torch_mbpp.reporting.folder import RunFolder
-from torch_mbpp.reporting.saved import write_model_file
 
 _FINISHED = "The run in {} has already finished. Add --overwrite to run it again."
 
@@ -46,7 +46,7 @@ def run(settings: Settings) -> None:
             say(_FINISHED.format(folder.path))
             return
         panel = read(path, table)
-        say(panel.description)
+        say(reading_line(panel))
         saved, options, splits, progress = train_network(panel, options, folder)
         if not is_first_process():
             return
@@ -82,7 +82,7 @@ def forecast_with_network(content: dict[str, Any], settings: Settings) -> None:
         is_own = fingerprint(panel) == about["fingerprint"]
         if not (settings["data"] or is_own):
             raise InputError(f"{path} no longer reads as it did in training. To use it as it is now, give it as DATA.")
-        say(panel.description)
+        say(reading_line(panel))
         _check_interval(content["interval"], _interval(panel))
         horizon = options.horizon or 0
         if horizon > saved.network.horizon:

@@ -12,7 +12,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.fitting._held_out import HeldOut
 from torch_mbpp.fitting._predictions import predicted_future
 from torch_mbpp.fitting._setup import warn_of_filled
-from torch_mbpp.fitting._space import Task
+from torch_mbpp.fitting._task import Task
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, last_week, score
 from torch_mbpp.forecasting.calibration import LEVELS
 from torch_mbpp.forecasting.rules import check_rule, require_counts

@@ -10,7 +10,7 @@ from torch_mbpp._sources import Counts, Impulses
 from torch_mbpp.compensators.base import chain_rule
 from torch_mbpp.compensators.closed_form import is_on_grid
 from torch_mbpp.data import Batch
-from torch_mbpp.fitting._space import Task
+from torch_mbpp.fitting._task import Task
 from torch_mbpp.losses import PPLLLoss
 from torch_mbpp.losses.objective import Expansion
 from torch_mbpp.processes import Hawkes
@@ -39,7 +39,7 @@ def _for_counts(task: Task, batch: Batch, rescale: bool) -> Expander | None:
     beta, shift, factor = form
     inputs = array(torch.stack([source.masses(grid).expand(len(batch), -1) for source in sources], dim=1))
     is_impulse = array(torch.tensor([isinstance(source, Impulses) for source in sources], device="cpu"))
-    data = inputs, is_impulse, array(batch.counts), array(loss._weights(batch))  # type: ignore[operator]
+    data = inputs, is_impulse, array(batch.counts), array(loss._weights(batch))
     settings = loss.endogenous, rescale, float(beta), shift, loss.eps
 
     def expander(task: Task, leaves: Sequence[Tensor], series: Tensor) -> Expansion:

@@ -13,7 +13,7 @@ from torch_mbpp.data import Batch, Panel
 from torch_mbpp.data._ragged import Ragged
 from torch_mbpp.data.batching import plan_batches
 from torch_mbpp.fitting._groups import problem_batches
-from torch_mbpp.fitting._space import Task
+from torch_mbpp.fitting._task import Task
 from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
 from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, forecast

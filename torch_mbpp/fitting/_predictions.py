@@ -9,7 +9,7 @@ from torch_mbpp._sources import Steps
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import DataWarning
 from torch_mbpp.exogenous import Driver
-from torch_mbpp.fitting._space import Task
+from torch_mbpp.fitting._task import Task
 from torch_mbpp.fitting.status import FAILED, NO_DATA
 from torch_mbpp.forecasting import ForecastRule, forecast
 from torch_mbpp.forecasting.rules import require_counts

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torch_mbpp import _fused
 from torch_mbpp._numerics.derivatives import recording_gradients
-from torch_mbpp._numerics.small_matrices import matrix_abs
+from torch_mbpp._numerics.small_matrices import matrix_abs, uncoupled
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting._fused_expansions import Expander, fused_expander
 from torch_mbpp.fitting._optimiser import Point
-from torch_mbpp.fitting._space import SearchSpace, Task
+from torch_mbpp.fitting._space import SearchSpace
+from torch_mbpp.fitting._task import Task
 
 # Series times intervals in one evaluation: on a CPU, few enough to stay in the cache.
 _CPU_ELEMENTS = 300_000
@@ -65,9 +66,16 @@ class BatchProblems:
             sums = [torch.where(series >= 0, part, 0).unflatten(-1, (-1, size)).sum(-1) for part in sums]
         value, gradient, curvature = sums
         usable = (value + gradient.sum(0) + curvature.sum(dim=(0, 1))).isfinite()
-        # Directions of negative curvature are turned downhill, once a group's parts have been added up.
-        curvature = matrix_abs(curvature) if self._indefinite else curvature
+        if self._indefinite:
+            curvature = self._downhill(curvature, gradient, position, owner)
         return Point(moved, torch.where(usable, value, torch.inf), gradient, curvature)
+
+    def _downhill(self, curvature: Tensor, gradient: Tensor, position: Tensor, owner: Tensor) -> Tensor:
+        """Turn negative curvature positive, but do not let a coordinate held on its bound distort the others."""
+        held = ((position <= self.low[:, owner]) & (gradient > 0)) | (
+            (position >= self.high[:, owner]) & (gradient < 0)
+        )
+        return matrix_abs(uncoupled(curvature, held))
 
     def lined_up(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Task, Batch, list[Tensor]]:
         """The task for some series as a function of leaves at ``position``. Gradients must be on."""

@@ -14,7 +14,7 @@ from torch_mbpp.data._ties import tie_warning, tied_times
 from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.errors import DataWarning, InputError, MBPPWarning
 from torch_mbpp.exogenous import Augmented, Driver, Exogenous
-from torch_mbpp.fitting._space import Task, free_coordinates
+from torch_mbpp.fitting._task import Task, free_coordinates
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
 from torch_mbpp.parameters import Parametrised

@@ -12,7 +12,8 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.fitting._groups import ProblemBatch
 from torch_mbpp.fitting._optimiser import Minimum, minimise
 from torch_mbpp.fitting._problems import BatchProblems
-from torch_mbpp.fitting._space import SearchSpace, Task, free_coordinates
+from torch_mbpp.fitting._space import SearchSpace
+from torch_mbpp.fitting._task import Task, free_coordinates
 from torch_mbpp.fitting.status import AT_BOUND, CONVERGED, FAILED, MAX_ITERATIONS, NO_DATA
 
 BATCH_SIZE = 8192

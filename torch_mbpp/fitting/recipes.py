@@ -11,7 +11,7 @@ from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Augmented, Dassios, Driver, Exogenous, Seasonal, Sinusoid, SteadyPast, Sum
-from torch_mbpp.fitting._space import Task
+from torch_mbpp.fitting._task import Task
 from torch_mbpp.forecasting import ForecastRule
 from torch_mbpp.kernels import KERNELS
 from torch_mbpp.losses import (

@@ -15,7 +15,7 @@ from torch_mbpp.exogenous import Augmented
 from torch_mbpp.fitting._forecasts import KNOWN, Forecasts
 from torch_mbpp.fitting._groups import ProblemBatch, problem_batches
 from torch_mbpp.fitting._predictions import predicted_counts, without_unfitted
-from torch_mbpp.fitting._space import Task
+from torch_mbpp.fitting._task import Task
 from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.inference import checks
 from torch_mbpp.fitting.inference.summary import summarise

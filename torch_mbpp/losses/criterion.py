@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_mbpp._tensors import as_tensor, check_counts, refuse
 from torch_mbpp.errors import InputError
+from torch_mbpp.losses._distributions import generalised_poisson_below
 from torch_mbpp.losses.objective import Expansion, Objective, check_counts_and_model
 
 if TYPE_CHECKING:
@@ -98,6 +99,21 @@ class CountLoss(Objective):
 
     def _check(self, model: Any, batch: "Batch") -> None:
         check_counts_and_model(self, model, batch)
+
+    def _predict(self, model: Any, batch: "Batch") -> tuple[Tensor, Tensor]:
+        """A divergence fixes only how the variance grows with the mean, so its scale is taken from the residuals."""
+        mean, poisson = super()._predict(model, batch)
+        if self._is_likelihood:
+            return mean, poisson
+        seen, weights = torch.where(batch.mask, mean, 1), self._weights(batch)
+        precision = self._local(seen, batch.counts)
+        scale = (weights * precision * (batch.counts - seen) ** 2).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+        return mean, (scale.nan_to_num(0) / precision).maximum(mean)
+
+    def _probability_below(self, counts: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+        if self._is_likelihood:
+            return super()._probability_below(counts, mean, variance)
+        return generalised_poisson_below(counts, mean, variance, summed=30)
 
     def _fits_mean_only(self, model: Any) -> bool:
         return True

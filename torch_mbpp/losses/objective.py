@@ -92,6 +92,10 @@ class Objective(Parametrised):
     def _probability_below(self, counts: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         return poisson_below(counts, mean)
 
+    @property
+    def _is_likelihood(self) -> bool:
+        return type(self)._log_likelihood is not Objective._log_likelihood
+
     def _log_likelihood(self, model: Any, batch: "Batch") -> Tensor | None:
         """With all its constants, where the loss is a likelihood."""
         return None

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torch_mbpp._model_file import read_model_file
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import Calibration
 from torch_mbpp.networks._encoder_config import rebuild_encoder
@@ -33,9 +34,6 @@ def load_network(folder: str | Path, encoder: str | None = None) -> SavedNetwork
         folder: The run folder.
         encoder: The encoder's ``class_path``, unless it is built in. Naming it here is what allows its import.
     """
-    # Here, so that the layers load without the run folders' code.
-    from torch_mbpp.reporting.saved import read_model_file
-
     return from_content(read_model_file(folder), encoder)
 
 

@@ -14,7 +14,7 @@ from torch_mbpp._sources import total_masses
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import DataWarning, InputError
 from torch_mbpp.fitting import FitResult
-from torch_mbpp.fitting._space import Task
+from torch_mbpp.fitting._task import Task
 from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.reporting.tables import observed_and_fitted
 

@@ -1,7 +1,5 @@
-"""``model.pt``: a fit as tensors and builtins, so that opening it runs no code."""
+"""Saving a fit of each series, and reading it back."""
 
-import pickle
-import zipfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -9,18 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_mbpp import __version__
+from torch_mbpp._model_file import read_model_file, write_model_file
 from torch_mbpp._options import ModelOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.data._fingerprint import fingerprint
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import STATUSES, FitResult
-from torch_mbpp.fitting._space import Task
+from torch_mbpp.fitting._task import Task
 from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.recipes import build
-
-FORMAT_VERSION = 1
-MODEL_FILE = "model.pt"
 
 
 @dataclass(frozen=True)
@@ -56,34 +51,6 @@ def save_fit(result: FitResult, options: ModelOptions, folder: Path, run: dict[s
         "run": run | {"train": result.train, "fingerprint": fingerprint(result.data)},
     }
     write_model_file(content, folder)
-
-
-def write_model_file(content: dict[str, Any], folder: Path) -> None:
-    with (folder / MODEL_FILE).open("wb") as file:
-        torch.save({"format_version": FORMAT_VERSION, "library_version": __version__, **content}, file)
-
-
-def read_model_file(folder: str | Path) -> dict[str, Any]:
-    path = Path(folder).expanduser() / MODEL_FILE
-    if not path.is_file():
-        raise InputError(f"There is no {MODEL_FILE} in {folder}. Give the --out folder of a finished run.")
-    try:
-        # torch does not check the archive's checksums, so a flipped byte would load as a wrong number.
-        with zipfile.ZipFile(path) as archive:
-            if broken := archive.testzip():
-                raise zipfile.BadZipFile(f"wrong checksum in {broken}")
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, EOFError, ValueError, OSError) as error:
-        reason = "it holds more than plain data" if isinstance(error, pickle.UnpicklingError) else error
-        raise InputError(f"{path} is damaged or is not a saved model ({reason}). Restore it or fit again.") from None
-    version = content.get("format_version") if isinstance(content, dict) else None
-    if not isinstance(version, int):
-        raise InputError(f"{path} was not saved by torch_mbpp: it has no format version.")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format {version}, but this release reads up to format {FORMAT_VERSION}. Upgrade torch_mbpp."
-        )
-    return content
 
 
 def load_run(folder: str | Path) -> SavedRun:

@@ -17,7 +17,7 @@ from torch_mbpp.fitting import FitResult
 from torch_mbpp.fitting._groups import alike, single_series
 from torch_mbpp.fitting._predictions import predicted_counts, predicted_future, without_unfitted
 from torch_mbpp.fitting._setup import check_rows, check_suits, warn_of_filled
-from torch_mbpp.fitting._space import Task, free_coordinates
+from torch_mbpp.fitting._task import Task, free_coordinates
 from torch_mbpp.fitting.fitter import Fitter, Solution
 from torch_mbpp.fitting.status import MAX_ITERATIONS
 from torch_mbpp.forecasting import ForecastRule, last_week

@@ -25,13 +25,13 @@ ROWS_AT_ONCE = 1_000_000
 LARGE_ROWS = 10_000_000
 
 
-def is_large_parquet(source: Any, options: TableOptions) -> bool:
-    if not isinstance(source, str | Path) or options.events or options.wide or options.sheet:
+def is_large_parquet(path: Path, options: TableOptions) -> bool:
+    if options.events or options.wide or options.sheet:
         return False
     if options.immigrant_times or options.exogenous_times:
         return False
     try:
-        return parquet.ParquetFile(Path(source).expanduser()).metadata.num_rows > LARGE_ROWS
+        return parquet.ParquetFile(path).metadata.num_rows > LARGE_ROWS
     except (pa.ArrowException, OSError):
         return False
 
@@ -93,7 +93,8 @@ def _whole_series(path: Path, options: TableOptions) -> Iterator[Table]:
             first_row, held = first_row + cut, frame.iloc[cut:]
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path.name} is cut short or damaged ({error}). Fetch or export it again.") from None
-    yield as_table(held)
+    if held is not None:
+        yield as_table(held)
 
 
 def _scale(part: Panel) -> Any:
@@ -117,7 +118,7 @@ def _joined(parts: list[Panel], counts: "_Column", drivers: dict[str, "_Column"]
 
 def _shared_if_alike(edges: Ragged) -> Ragged:
     """One row, if every series' edges are the start of it."""
-    longest = edges.take(edges.lengths.argmax(keepdims=True))
+    longest = edges.take(edges.lengths.argmax(0, keepdims=True))
     position = np.arange(len(edges.values)) - np.repeat(edges.offsets[:-1], edges.lengths)
     return longest if np.array_equal(edges.values, longest.values[position]) else edges
 
@@ -126,7 +127,8 @@ class _Column:
     """Grows in place, so that no value is ever held twice. It stays in single precision while that is exact."""
 
     def __init__(self) -> None:
-        self._bytes, self._kind = bytearray(), np.dtype(np.float32)
+        self._bytes = bytearray()
+        self._kind: np.dtype = np.dtype(np.float32)
         self._lengths: list[np.ndarray] = []
 
     def extend(self, part: Any, series: int) -> None:

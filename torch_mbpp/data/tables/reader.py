@@ -34,8 +34,8 @@ def read_table(source: str | os.PathLike[str] | pd.DataFrame, **options: Any) ->
         [[True, True, False, True]]
     """
     checked = checked_options(options)
-    if is_large_parquet(source, checked):
-        return read_in_parts(Path(source).expanduser(), checked, _count_panel)
+    if isinstance(source, str | os.PathLike) and is_large_parquet(path := Path(source).expanduser(), checked):
+        return read_in_parts(path, checked, _count_panel)
     table = load_table(source, checked)
     panel = read_events(table, checked) if checked.events else _count_panel(table, checked)
     panel.description = f"Read {len(panel):,} series from {table.name}: {'; '.join(dict.fromkeys(table.notes))}."

@@ -10,7 +10,7 @@ from torch_mbpp._sources import Impulses
 from torch_mbpp._tensors import constant
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting._groups import ProblemBatch, problem_of
-from torch_mbpp.fitting._space import Task, free_coordinates
+from torch_mbpp.fitting._task import Task, free_coordinates
 from torch_mbpp.processes.base import grid_through
 
 LAGS = 10

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from torch_mbpp._numerics.small_matrices import matrix_abs
+from torch_mbpp._numerics.small_matrices import matrix_abs, uncoupled
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting._groups import ProblemBatch
 from torch_mbpp.fitting._problems import BatchProblems
-from torch_mbpp.fitting._space import SearchSpace, Task
+from torch_mbpp.fitting._space import SearchSpace
+from torch_mbpp.fitting._task import Task
 from torch_mbpp.fitting.inference._score_variance import count_sensitivity, hawkes_variance, observed_variance
 from torch_mbpp.losses import EndogenousICLLLoss, ICLLLoss
 
@@ -36,9 +37,7 @@ def covariances(task: Task, group: ProblemBatch, space: SearchSpace, position: T
 
     if not task.loss._fits_mean_only(task.model):
         # Against a bound the loss is not at a minimum in a weight, so its mixed derivatives there mean nothing.
-        free = ~(space.is_weight & (position <= space.low))
-        identity = torch.eye(len(position), dtype=torch.bool, device=task.device)[..., None]
-        curvature = curvature * ((free[:, None] & free) | identity)
+        curvature = uncoupled(curvature, space.is_weight & (position <= space.low))
     curvature = curvature.permute(2, 0, 1)
     diagonal = curvature.diagonal(dim1=1, dim2=2).abs()
     informative = diagonal > 0

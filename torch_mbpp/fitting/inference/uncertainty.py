@@ -9,7 +9,8 @@ from torch import Tensor
 from torch_mbpp._numerics.derivatives import recording_gradients, row_gradients
 from torch_mbpp._sources import total_masses
 from torch_mbpp.fitting._groups import ProblemBatch
-from torch_mbpp.fitting._space import Coordinate, SearchSpace, Task
+from torch_mbpp.fitting._space import SearchSpace
+from torch_mbpp.fitting._task import Coordinate, Task
 from torch_mbpp.fitting.inference.covariance import covariances
 from torch_mbpp.parameters import Real
 

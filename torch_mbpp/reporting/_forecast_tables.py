@@ -1,0 +1,80 @@
+"""The ``forecast`` and ``totals`` tables and their scores, whatever made the forecasts."""
+
+import math
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_mbpp.data import Batch, Panel
+from torch_mbpp.forecasting import Calibration, FutureDrivers, coverage, last_week
+from torch_mbpp.forecasting.calibration import LEVELS, quantile_name
+from torch_mbpp.forecasting.metrics import digest, score_digests
+from torch_mbpp.reporting._frames import forecast_frame, missing_driver_metrics
+from torch_mbpp.reporting._writer import TableWriter
+
+
+class ForecastTables:
+    """Takes batches in the panel's order, on the CPU, and keeps only a few numbers per series."""
+
+    def __init__(self, panel: Panel, folder: Path, drivers: FutureDrivers) -> None:
+        self.panel, self.drivers = panel, drivers
+        self._files = ExitStack()
+        self._by_step = self._files.enter_context(TableWriter(folder / "forecast"))
+        self._by_series = self._files.enter_context(TableWriter(folder / "totals"))
+        self._filled = torch.zeros(len(panel), 2, dtype=torch.int64, device="cpu")
+        self._digests: list[Tensor] = []
+        self._covered: list[Tensor] = []
+        self._unforecast = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._files.__exit__(*error)
+
+    def write(
+        self, batch: Batch, predicted: Tensor, steps: Tensor, totals: Tensor, scored: Any = True, **labels: np.ndarray
+    ) -> None:
+        """``steps`` and ``totals`` are quantiles at ``LEVELS``. ``labels`` are further columns of the totals."""
+        names, observed, baseline = [quantile_name(level) for level in LEVELS], batch._ahead.observed, last_week(batch)
+        by_step = dict(zip(names, steps.unbind(2), strict=True))
+        self._by_step.write(
+            forecast_frame(self.panel, batch, {"forecast": predicted, "last_week": baseline, **by_step})
+        )
+        whole = {"forecast": predicted.sum(1), "observed": observed.sum(1), "last_week": baseline.sum(1)}
+        whole |= zip(names, totals.unbind(1), strict=True)
+        ids = [self.panel.ids[row] for row in batch.rows.tolist()]
+        self._by_series.write(pd.DataFrame({"id": ids, **labels, **{name: v.numpy() for name, v in whole.items()}}))
+
+        self._filled[batch.rows] = torch.stack([batch.filled, batch._ahead.filled], dim=1)
+        self._unforecast += int(predicted.isnan().any(1).sum())
+        # What happened is no test of what would have.
+        counted = torch.as_tensor(scored, device="cpu").reshape(-1, 1) & (not self.drivers.extra)
+        observed = torch.where(counted, observed, torch.nan)
+        self._digests.append(digest([predicted, baseline], observed))
+        of_totals = coverage(whole["q10"][:, None], whole["q90"][:, None], observed.sum(1, keepdim=True))
+        self._covered.append(torch.stack([coverage(by_step["q10"], by_step["q90"], observed), of_totals]))
+
+    def metrics(self, calibration: Calibration) -> dict[str, Any]:
+        """The forecasts' part of ``metrics.json``."""
+        shares = [None if math.isnan(share) else share for share in torch.cat(self._covered, 1).nanmean(1).tolist()]
+        described = str(self.drivers)
+        if gaps := int(self._filled[:, 1].sum()):
+            described += f"; {gaps:,} values that the data lack were filled by the policy {self.panel.missing_drivers}"
+        return missing_driver_metrics(self.panel, self._filled) | {
+            "future_drivers": described if self.panel.driver_names else None,
+            "what_if": self.drivers.extra,
+            "series_without_forecast": self._unforecast,
+            "intervals": {
+                "held_out_forecasts": calibration.cases,
+                "held_out_steps": calibration.reach,
+                "coverage_80": shares[0],
+                "total_coverage_80": shares[1],
+            },
+            "scores": score_digests(["model", "last_week"], self._digests),
+        }
