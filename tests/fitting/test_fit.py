@@ -42,7 +42,7 @@ def assert_recovers(parts, loss=None, edges=range(31), rtol=1e-4, **truth):
     counts = model(edges, loss.endogenous, drivers=drivers).detach()
     found = mb.fit(model, mb.Panel(counts, edges, drivers=drivers), loss, starts=4)
     assert found.status == ["converged"]
-    assert_close(table(found)[0], torch.stack(list(model.values().values())), rtol)
+    assert_close(table(found)[0], torch.stack([*model.values().values(), *loss.values().values()]), rtol)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -22,6 +22,7 @@ class TweedieLoss(CountLoss):
             much, and otherwise 0.
 
     Example:
+        >>> import torch
         >>> TweedieLoss(beta=2)(torch.tensor([1.0, 2.0]), [4, 2]).item()
         4.5
     """
