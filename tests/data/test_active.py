@@ -12,7 +12,7 @@ from torch_mbpp.data import _json_stream
 RECORDS = [
     {"YoutubeID": "-dash", "title": 'a "]," {trap}', "topicIds": {}, "dailyViewcount": [9, 5, 3, 2],
      "numShare": [2, 1, 0, 0], "dailyTweets": [4, 2, "NA", "NA"]},
-    {"YoutubeID": "NA", "dailyViewcount": [7, "NA"], "numShare": [1, 3], "dailyTweets": {}},
+    {"YoutubeID": "NA", "dailyViewcount": ["7", "NA"], "numShare": [1, 3], "dailyTweets": {}},
 ]  # fmt: skip
 
 

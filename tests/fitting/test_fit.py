@@ -267,3 +267,10 @@ def test_the_result_has_a_row_per_series_and_marks_the_end_of_each(panel, result
     assert_close(frame["branching_ratio"], frame["kappa"])
     assert (~result.fitted().isnan()).sum(1).tolist() == [40, 33, 60, 12]
     assert_close(mb.ICLLLoss().objective(result.model, panel.batch()), frame["loss"])
+
+
+def test_a_series_that_nothing_from_outside_starts_has_no_data():
+    panel = mb.Panel([[3, 2, 1], [3, 2, 1]], drivers={"x": [[0, 0, 0], [2, 0, 0]]})
+    unstarted, started = mb.fit(build(exogenous="scaled"), panel, starts=2).status
+    assert unstarted == "no_data"
+    assert started in ("converged", "at_bound")

@@ -74,7 +74,8 @@ def _daily(record: dict[str, Any], key: str, path: Path) -> np.ndarray:
     # R writes a list of one value as that value.
     values = values if isinstance(values, list) else [values]
     for day, value in enumerate(values, start=1):
-        if type(value) not in (int, float) and value not in (None, "NA"):
+        is_number = type(value) in (int, float) or (isinstance(value, str) and value.isdecimal())
+        if not is_number and value not in (None, "NA"):
             raise InputError(
                 f"{key} of video {record['YoutubeID']!r} in {path} has {value!r} on day {day}. "
                 'It must be a number, or "NA" if it is missing.'

@@ -45,6 +45,8 @@ class SearchSpace:
         self.grid = batch._grid.take(longest)
         counted = batch.counts if batch.weights is None else batch.counts * (batch.weights > 0)
         self.events = self.by_problem(counted.sum(1))
+        # With nothing from outside, the model expects no event whatever its parameters.
+        self.events = torch.where(self._outside_events() != 0, self.events, 0)
 
         self._length = self.grid.end[:, 0].expand(len(longest))
         window = self._length - batch.edges[:, 0].expand(len(batch))[longest]
