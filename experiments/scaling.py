@@ -80,10 +80,10 @@ def _write_table(path: Path, count: int) -> None:
 
 
 def _command(words: list[str]) -> list[float]:
-    """The time without imports, and the process's peak resident memory."""
+    """The CPU time without imports, and the process's peak resident memory."""
     import torch_mbpp.cli.fit
 
-    started = time.perf_counter()
+    started = time.process_time()
     if torch_mbpp.cli.main(words):
         raise RuntimeError(f"mbpp {' '.join(words)} failed.")
-    return [time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]
+    return [time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]
