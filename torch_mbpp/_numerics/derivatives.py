@@ -19,9 +19,10 @@ def row_gradients(output: Tensor, inputs: Sequence[Tensor], create_graph: bool =
     if not output.requires_grad:
         return torch.zeros_like(torch.stack(list(inputs)))
     gradients = torch.autograd.grad(
-        output.sum(), inputs, retain_graph=True, create_graph=create_graph, materialize_grads=True
+        output.sum(), inputs, retain_graph=True, create_graph=create_graph, allow_unused=True
     )
-    return torch.stack(gradients)
+    zero = torch.zeros_like(inputs[0])
+    return torch.stack([zero if gradient is None else gradient for gradient in gradients])
 
 
 def row_jacobian(output: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:

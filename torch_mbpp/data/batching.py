@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_ELEMENTS = 1_000_000
+_ELEMENTS = 1_500_000
 _SHORT = 16
 
 

@@ -119,7 +119,8 @@ def _beaten(
     point: Point, reach: Tensor, rows: Tensor, positions: Tensor, values: Tensor, tries: int, patience_is_over: bool
 ) -> Tensor:
     """Starts not worth going on with: too far behind their problem's best to catch up, or heading for its minimum."""
-    leader = _leaders(values, tries)[rows // tries]
+    problem = rows // tries
+    leader = values.view(-1, tries)[problem].argmin(1) + tries * problem
     gap = point.value - values[leader]
     hopeless = gap > _CATCH_UP * reach
     # If a start's own quadratic model foresees the leader's loss at the leader's position, they share a valley.

@@ -36,7 +36,7 @@ def fit(
     max_iterations: int = Fitter.max_iterations,
     tolerance: float = Fitter.tolerance,
     warm_start: bool = False,
-    batch_size: int = BATCH_SIZE,
+    batch_size: int = 2 * BATCH_SIZE,
     device: torch.device | str | None = None,
 ) -> FitResult:
     """Fit a model to each series, all at once, by Levenberg–Marquardt from several starts.

@@ -157,8 +157,9 @@ class Parametrised(nn.Module):
         view = seen[id(self)] = object.__new__(type(self))
         state = view.__dict__
         state.update(self.__dict__)
-        state["_given"], state["_drivers"] = dict(self._given), dict(self._drivers)
-        if rows is not None:
+        if rows is None:
+            state["_given"], state["_drivers"] = dict(self._given), dict(self._drivers)
+        else:
             state["_rows"] = rows if self._rows is None else self._rows[rows]
             state["_given"] = {name: _pick(value, rows) for name, value in self._given.items()}
             state["_drivers"] = {name: driver.take(rows) for name, driver in self._drivers.items()}
