@@ -95,7 +95,9 @@ class RefiningCompensator(Compensator):
             ]
             finer = torch.cat(parts)
             settled = _agree(values[rows], finer, grid.take(rows), tolerance)
-            values, levels = values.index_copy(0, rows, finer), levels.index_fill(0, rows, level)
+            # Where every row is replaced, the coarser level's graph can go.
+            values = finer if len(rows) == len(values) else values.index_copy(0, rows, finer)
+            levels = levels.index_fill(0, rows, level)
             rows = rows[~settled]
             if not len(rows):
                 break
