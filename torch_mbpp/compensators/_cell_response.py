@@ -12,6 +12,7 @@ from torch_mbpp._grid import Grid
 from torch_mbpp._numerics.convolution import convolve, resolvent
 from torch_mbpp._numerics.interpolation import STENCIL, interpolate
 from torch_mbpp._numerics.quadrature import gauss_rule
+from torch_mbpp._numerics.scan import delay
 from torch_mbpp._tensors import resize_time, running_total
 from torch_mbpp.kernels import Kernel
 
@@ -46,7 +47,7 @@ class CellResponse:
     def _solve(self, width: Tensor, count: int, split: int) -> list[Tensor]:
         """Φ, ∫h and ∫∫h at the cells' edges."""
         mass, lean = cell_moments(self.kernel, width, count)
-        weights = mass - lean + torch.nn.functional.pad(lean[:, :-1], (1, 0))
+        weights = cell_weights(mass, lean)
         live = None
         if self.grid.even and self.grid.live is not None:
             live = torch.arange(count, device=width.device) < (self.grid.end / width).round() + STENCIL * split
@@ -79,6 +80,11 @@ def cell_moments(kernel: Kernel, width: Tensor, count: int, degree: int = 1) -> 
         # Exact even where the density is infinite at 0.
         moments[0] = torch.cat([kernel._integral_at(width), moments[0][:, 1:]], dim=1)
     return moments
+
+
+def cell_weights(mass: Tensor, lean: Tensor) -> Tensor:
+    """By lag, the children in a cell of an event spread evenly over another, from the first two cell moments."""
+    return mass - lean + delay(lean)
 
 
 def _power_sum(weights: Tensor, count: int, live: Tensor | None) -> Tensor:

@@ -22,9 +22,8 @@ def predicted_counts(task: Task, batch: Batch) -> Tensor:
     kinds = [torch.arange(len(batch), device=mean.device)] if task.loss._uses_method else batch._alike()
     for rows in kinds:
         whole = batch if len(kinds) == 1 else batch._subset(rows)
-        for part in torch.arange(len(rows), device=mean.device).split(
-            max(1, 2**20 // task.loss._footprint(task.model, whole))
-        ):
+        at_once = max(1, 2**20 // task.loss._footprint(task.model, whole))
+        for part in torch.arange(len(rows), device=mean.device).split(at_once):
             own, series = task._view(rows[part]), whole.take(part)
             mean[rows[part]] = own.loss._predict(own.model._view(drivers=series.drivers), series)[0]
     return torch.where(torch.arange(mean.shape[1], device=mean.device) < batch.lengths[:, None], mean, torch.nan)

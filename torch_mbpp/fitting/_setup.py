@@ -78,7 +78,7 @@ def check_suits(model: Parametrised, loss: Objective, panel: Panel) -> None:
             f"The counts are offspring alone, since the data have immigrants, but {type(loss).__name__} compares them "
             "with all events. Use its endogenous variant, or pass the immigrants as drivers= and all events as counts."
         )
-    read = {name for part in model._tree() for name in part._driver_names()}
+    read = model._drivers_read()
     if unused := [name for name in panel.driver_names if name not in read]:
         message = f"The model does not use the data's drivers {unused}. Name them, as in Augmented({unused})."
         warnings.warn(message, DataWarning, stacklevel=4)

@@ -69,7 +69,7 @@ def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous
     if rule != "robust":
         return expected
     outside = total_masses(method._terms(grid), grid)[:, grid.lead :].expand(len(batch), -1)
-    read = {name for part in model._tree() for name in part._driver_names()}
+    read = model._drivers_read()
     drivers = [per_interval(driver, grid, len(batch)) for name, driver in future.drivers.items() if name in read]
     return robust(expected, fitted[:, past.lead :], batch, outside, drivers)
 

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from torch_mbpp._numerics.convolution import row_dft
 from torch_mbpp._numerics.derivatives import row_jacobian
-from torch_mbpp._numerics.scan import delay
 from torch_mbpp._sources import pick, total_masses
-from torch_mbpp.compensators._cell_response import cell_moments
+from torch_mbpp.compensators._cell_response import cell_moments, cell_weights
 from torch_mbpp.errors import InputError
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses._distributions import generalised_poisson_below
@@ -117,7 +116,7 @@ def _excess_on_cells(kernel: Kernel, index: Tensor, lengths: Tensor, grid: Any) 
     cells = 2 * _ALIASES
     mass, lean = cell_moments(kernel, grid.widths / cells, grid.size * cells)
     within = torch.arange(grid.size * cells, device=index.device) < lengths * cells
-    transform = row_dft((mass - lean + delay(lean)) * within, lengths * cells)
+    transform = row_dft(cell_weights(mass, lean) * within, lengths * cells)
     aliases = _aliases(index, lengths, 0, cells).clamp_max(grid.size * cells - 1)
     cycles = aliases.to(mass.dtype) / lengths[..., None]
     window = (torch.sin(math.pi * cycles) / (cells * torch.sin(math.pi * cycles / cells))) ** 2

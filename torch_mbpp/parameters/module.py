@@ -183,6 +183,10 @@ class Parametrised(nn.Module):
     def _driver_names(self) -> tuple[str, ...]:
         return ()
 
+    def _drivers_read(self) -> frozenset[str]:
+        """The drivers that this module or any submodule reads."""
+        return frozenset(name for part in self._tree() for name in part._driver_names())
+
     def _observed_rows(self) -> dict[str, int]:
         """The number of series in each observed input of this module that has a series dimension."""
         return {}

@@ -16,7 +16,7 @@ from torch_mbpp._numerics.convolution import smooth_convolve
 from torch_mbpp._numerics.scan import delay
 from torch_mbpp._sources import Counts, total_masses
 from torch_mbpp._tensors import constant, resize_time
-from torch_mbpp.compensators._cell_response import cell_moments
+from torch_mbpp.compensators._cell_response import cell_moments, cell_weights
 from torch_mbpp.losses._filters.evidence import Evidence
 
 # B falls off like the kernel's slope, so a short filter holds it even when the kernel is long.
@@ -28,7 +28,7 @@ _ROOT3 = math.sqrt(3)
 def predict_by_spectrum(evidence: Evidence) -> tuple[Tensor, Tensor]:
     grid = evidence.grid
     m0, m1, m2, m3 = cell_moments(evidence.kernel, grid.widths, max(grid.size, _TAPS), degree=3)
-    own = m0 - m1 + delay(m1)
+    own = cell_weights(m0, m1)
     cross = _ROOT3 * (m1 - m2 - delay(m1 - m2))[:, :_TAPS]
     tilt = (m0 - 3 * m1 + 2 * m3 + delay(6 * m2 - 3 * m1 - 2 * m3))[:, :_TAPS]
 
