@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install demo test lint check-wheel
+.PHONY: install demo test lint check-wheel check-released
 
 install: $(READY)
 
@@ -24,3 +24,6 @@ lint: $(READY)
 
 check-wheel: $(READY)
 	.ci/check-wheel
+
+check-released: $(READY)
+	$(BIN)/python "$${MBPP_SHARED:?Set MBPP_SHARED to the folder that holds tools/}/tools/check_released.py"

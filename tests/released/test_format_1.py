@@ -1,5 +1,6 @@
 """``format_1`` holds runs as they were first saved. Every later release must open them; never write them again."""
 
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -8,7 +9,10 @@ import torch
 
 import torch_mbpp as mb
 from torch_mbpp.cli import main
+from torch_mbpp.data.tables import read_table
+from torch_mbpp.networks import MBPPNetwork, WindowEncoder, load_network
 from torch_mbpp.reporting import load_run
+from torch_mbpp.training import MBPPDataModule, MBPPModule, NetworkModule
 
 SAVED = Path(__file__).parent / "format_1"
 
@@ -27,6 +31,42 @@ def test_a_run_of_format_1_gives_the_forecasts_that_it_gave_when_saved(kind, tmp
     assert main(["forecast", *map(str, words)]) == 0
     expected = pd.read_csv(SAVED / kind / "forecast.csv")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "forecast.csv")[expected.columns], expected, rtol=1e-5)
+
+
+@pytest.fixture
+def panel():
+    return read_table(SAVED / "views.csv", count="views", exogenous=["shares"])
+
+
+def test_a_saved_network_opens_in_python(panel):
+    forecast = load_network(SAVED / "network").network(panel.batch(train=20, horizon=4))
+    assert forecast.flatten().tolist() == pytest.approx(pd.read_csv(SAVED / "network/forecast.csv")["forecast"], 1e-6)
+
+
+def test_a_checkpoint_of_the_fitting_module_gives_its_result(panel):
+    template = mb.MBPP(mb.ExponentialKernel(), mb.Augmented(["shares"]))
+    module = MBPPModule.load_from_checkpoint(SAVED / "lightning/fit.ckpt", model=template)
+    found = module.result(MBPPDataModule(panel, train=20)).to_frame(uncertainty=False)
+    pd.testing.assert_frame_equal(found, pd.read_csv(SAVED / "lightning/parameters.csv"), rtol=1e-9)
+
+
+def test_a_checkpoint_of_the_network_module_gives_its_forecasts(panel):
+    network = MBPPNetwork(["shares"], horizon=4, context=8, encoder=WindowEncoder(width=2, depth=1))
+    module = NetworkModule.load_from_checkpoint(SAVED / "lightning/network.ckpt", network=network).eval()
+    expected = pd.read_csv(SAVED / "lightning/forecast.csv").to_numpy()
+    assert module(panel.batch(train=20, horizon=4)).detach().numpy() == pytest.approx(expected, 1e-9)
+
+
+def test_an_interrupted_run_resumes_and_keeps_what_it_had_fitted(tmp_path):
+    run = shutil.copytree(SAVED / "interrupted", tmp_path / "run")
+    before = torch.load(run / ".unfinished/checkpoint.ckpt", weights_only=True)["state_dict"]
+    assert (before["status"] >= 0).tolist() == [True, True, False]
+
+    settings = "--count views --exogenous shares --train 20 --horizon 4 --starts 2 --batch-size 1 --resume"
+    assert main(["fit", str(SAVED / "views.csv"), *settings.split(), "--out", str(run)]) == 0
+    found, expected = pd.read_parquet(run / "parameters.parquet"), pd.read_csv(SAVED / "resumed.csv")
+    pd.testing.assert_frame_equal(found[expected.columns], expected, rtol=1e-4, check_dtype=False)
+    assert found["loss"][:2].tolist() == before["losses"][:2].tolist()
 
 
 class MakesAFile:
