@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import torch_mbpp as mb
 from experiments.active_data import HORIZON, TRAIN, videos
 from experiments.runner import Run
-from torch_mbpp.fitting.recipes import LOSSES
+from torch_mbpp.config.recipes import LOSSES
 from torch_mbpp.forecasting import ape, last_week, smape
 from torch_mbpp.kernels import KERNELS
 

@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 import torch_mbpp as mb
 from experiments.active_data import HORIZON, TRAIN, videos
 from experiments.runner import Run
-from torch_mbpp._options import ModelOptions
-from torch_mbpp.fitting.recipes import build, resolve, resolve_rule
+from torch_mbpp.config.options import ModelOptions
+from torch_mbpp.config.recipes import build, resolve, resolve_rule
 from torch_mbpp.forecasting import smape
 from torch_mbpp.reporting import plot_forecast
 

@@ -9,10 +9,10 @@ import pandas as pd
 import torch_mbpp as mb
 from experiments.active_data import HORIZON, TRAIN, videos
 from experiments.runner import Run, shared_file
-from torch_mbpp._options import ModelOptions
-from torch_mbpp.data.tables import read_table
-from torch_mbpp.fitting.backtesting import BASELINES, SCORES
-from torch_mbpp.fitting.recipes import build, resolve, resolve_rule
+from torch_mbpp.config.options import ModelOptions
+from torch_mbpp.config.recipes import build, resolve, resolve_rule
+from torch_mbpp.inference.backtesting import BASELINES, SCORES
+from torch_mbpp.io.tables import read_table
 
 _TITLES = ["APE", "sMAPE", "MASE", "Quantile score", "Counts covered", "Totals covered"]
 

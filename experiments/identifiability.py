@@ -9,7 +9,7 @@ import torch
 import torch_mbpp as mb
 from experiments import recovery
 from experiments.runner import Run
-from torch_mbpp.fitting.recipes import LOSSES
+from torch_mbpp.config.recipes import LOSSES
 from torch_mbpp.kernels import KERNELS
 
 

@@ -2,7 +2,7 @@
 
 import torch_mbpp as mb
 from experiments.runner import Run, shared_file
-from torch_mbpp.data.tables import read_table
+from torch_mbpp.io.tables import read_table
 
 
 def run(run: Run, data: str, kernels: list[str], starts: int) -> None:

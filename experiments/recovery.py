@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 import torch_mbpp as mb
-from torch_mbpp.fitting.recipes import LOSSES
+from torch_mbpp.config.recipes import LOSSES
 
 END = 30.0
 SOURCES = {"steps": lambda: mb.LHPP([0, 5, 10, 15], [7, 6, 8]), "sinusoid": lambda: mb.Sinusoid(offset=2.0).freeze()}

@@ -16,7 +16,7 @@ import torch
 
 import torch_mbpp as mb
 from experiments.runner import Run
-from torch_mbpp.data.synthetic import demo_panel
+from torch_mbpp.workflows.synthetic import demo_panel
 
 _SIMULATED_AT_ONCE = 10_000
 

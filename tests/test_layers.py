@@ -4,45 +4,45 @@ from pathlib import Path
 import torch_mbpp
 
 ROOT = Path(torch_mbpp.__file__).parent
-# A module may import only from its own layer and earlier ones.
-LAYERS = [
-    {"__init__", "errors", "_options", "_network_options", "_table_options", "_spreadsheet", "_fused"},
-    {"_tensors", "_model_file"},
-    {"_numerics", "_grid"},
-    {"_sources", "parameters"},
-    {"_calls"},
-    {"kernels"},
-    {"exogenous"},
-    {"compensators"},
-    {"processes"},
-    {"losses"},
-    {"data"},
-    {"simulation", "forecasting"},
-    {"fitting", "networks"},
-    {"training", "reporting"},
-    {"cli", "_public"},
-    {"__main__"},
+# A package may import only from those before it.
+ORDER = [
+    *("__version__", "__init__", "errors", "_core", "parameters", "data", "kernels", "exogenous", "compensators"),
+    *("observations", "processes", "losses", "simulation"),
+    *("forecasting", "networks", "fitting", "inference"),
+    *("config", "io", "training", "reporting", "workflows", "cli", "_public", "__main__"),
 ]
+ALIASES = ("torch_mbpp.data.tables", "torch_mbpp.data.synthetic", "torch_mbpp.data.download")
 
 
-def imported_at_run_time(node):
-    if isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
-        return
-    if isinstance(node, ast.ImportFrom):
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    for child in ast.iter_child_nodes(node):
-        yield from imported_at_run_time(child)
+def imports(path):
+    """Those inside functions and for type checking too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def own_imports():
+    for path in ROOT.rglob("*.py"):
+        if path != ROOT / "__init__.py":
+            package = path.relative_to(ROOT).parts[0].removesuffix(".py")
+            yield from ((path, package, name) for name in imports(path) if name.startswith("torch_mbpp."))
 
 
 def test_imports_run_one_way():
-    depth = {name: index for index, layer in enumerate(LAYERS) for name in layer} | {"__version__": -1}
-    upward = []
-    for path in ROOT.rglob("*.py"):
-        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        for name in imported_at_run_time(ast.parse(path.read_text(encoding="utf-8"))):
-            package, *parts = name.split(".")
-            if package == "torch_mbpp" and parts and parts[0] != own and depth[parts[0]] >= depth[own]:
-                upward.append(f"{path.relative_to(ROOT)} imports {name}")
+    upward = [
+        f"{path.relative_to(ROOT)} imports {name}"
+        for path, package, name in own_imports()
+        if ORDER.index(name.split(".")[1]) > ORDER.index(package) or name.startswith(ALIASES)
+    ]
     assert upward == []
+
+
+def test_no_package_imports_anothers_private_module_or_name():
+    private = [
+        f"{path.relative_to(ROOT)} imports {name}"
+        for path, package, name in own_imports()
+        if name.split(".")[1] != package and any(part.startswith("_") for part in name.split(".")[2:])
+    ]
+    assert private == []

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import torch_mbpp as mb
-from torch_mbpp.data.tables import read_table
+from torch_mbpp.io.tables import read_table
 
 TRUTH = mb.Hawkes(mb.ExponentialKernel(kappa=0.6, theta=0.8), mb.Constant(rate=2.0))
 MEANS = mb.MBPP(mb.ExponentialKernel(kappa=0.6, theta=0.3), mb.Constant(rate=20.0))

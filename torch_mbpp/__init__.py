@@ -18,13 +18,17 @@ _SUBPACKAGES = {
     "exogenous",
     "fitting",
     "forecasting",
+    "inference",
+    "io",
     "kernels",
     "losses",
     "networks",
+    "observations",
     "processes",
     "reporting",
     "simulation",
     "training",
+    "workflows",
 }
 
 

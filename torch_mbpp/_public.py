@@ -1,6 +1,6 @@
 """The names of the top-level package."""
 
-from torch_mbpp.data import Batch, Panel, read_active
+from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import AccuracyWarning, DataWarning, InputError, MBPPWarning
 from torch_mbpp.exogenous import (
     LHPP,
@@ -19,8 +19,11 @@ from torch_mbpp.exogenous import (
     SteadyPast,
     Sum,
 )
-from torch_mbpp.fitting import Backtest, FitResult, backtest, compare_kernels, fit
 from torch_mbpp.forecasting import Calibration, FutureDrivers
+from torch_mbpp.inference import Backtest, FitResult
+from torch_mbpp.inference.backtesting import backtest
+from torch_mbpp.inference.estimation import fit
+from torch_mbpp.io.active import read_active
 from torch_mbpp.kernels import (
     ExponentialKernel,
     ExponentialSumKernel,
@@ -53,6 +56,7 @@ from torch_mbpp.losses import (
 from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Hawkes
 from torch_mbpp.simulation import Realisation, simulate
+from torch_mbpp.workflows.comparison import compare_kernels
 
 __all__ = [
     "LHPP",

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from torch_mbpp.cli import main
-from torch_mbpp.data.synthetic import demo_panel
+from torch_mbpp.workflows.synthetic import demo_panel
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import torch
 import yaml
 
 import torch_mbpp as mb
-from torch_mbpp.data.tables import read_table
+from torch_mbpp.io.tables import read_table
 from torch_mbpp.reporting import load_run
 
 FIT = "fit videos.csv --id id --time day --count views --exogenous shares --train 30 --horizon 5 --loss icll"

@@ -8,7 +8,7 @@ import yaml
 
 import torch_mbpp as mb
 from tests.components import assert_close
-from torch_mbpp.data.tables import read_table
+from torch_mbpp.io.tables import read_table
 
 COLUMNS = "--id id --time day --count views --exogenous shares"
 FIT = f"fit videos.csv {COLUMNS} --train 30 --horizon 10 --starts 2"

@@ -14,8 +14,8 @@ import pytest
 import torch
 
 from torch_mbpp.fitting.fitter import Fitter
-from torch_mbpp.reporting._writer import TableWriter
-from torch_mbpp.reporting.folder import RunFolder
+from torch_mbpp.io.folder import RunFolder
+from torch_mbpp.io.writer import TableWriter
 
 FIT = "fit videos.csv --count views --exogenous shares --train 30 --horizon 5 --loss icll --starts 2 --batch-size 1"
 TABLES = ("parameters.parquet", "forecast.parquet", "fitted.parquet")

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_mbpp.data.synthetic import demo_panel
 from torch_mbpp.networks import load_network
 from torch_mbpp.training import NetworkModule
+from torch_mbpp.workflows.synthetic import demo_panel
 
 COLUMNS = "--time day --count views --exogenous shares"
 TRAIN = f"train many.csv {COLUMNS} --train 30 --horizon 10 --epochs 2 --batch-size 16 --test 0.25"

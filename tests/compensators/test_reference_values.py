@@ -5,8 +5,8 @@ import torch
 
 import torch_mbpp as mb
 from tests.components import assert_close
-from torch_mbpp.data._files import open_text
-from torch_mbpp.data._json_stream import stream_records
+from torch_mbpp.io._files import open_text
+from torch_mbpp.io._json_stream import stream_records
 
 SOURCES = {
     "constant": mb.Constant,

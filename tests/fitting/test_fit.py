@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 import torch_mbpp as mb
 from tests.components import KERNELS, LOSSES, assert_close, build, driver_counts, drivers_for, uneven_edges
-from torch_mbpp.fitting._task import Task
+from torch_mbpp.fitting.task import Task
 
 TRUTH = {"gamma": 300.0, "nu": 20.0, "mu": 30.0}
 

@@ -6,13 +6,13 @@ import torch
 
 import torch_mbpp as mb
 from tests.components import KERNELS, assert_close, driver_counts
-from torch_mbpp import _fused
-from torch_mbpp._numerics.convolution import convolve, resolvent
-from torch_mbpp.data.synthetic import demo_panel
-from torch_mbpp.fitting._problems import BatchProblems
-from torch_mbpp.fitting._space import SearchSpace
+from torch_mbpp._core import fused
+from torch_mbpp._core.numerics.convolution import convolve, resolvent
 from torch_mbpp.fitting._step import boxed_step
-from torch_mbpp.fitting._task import Task
+from torch_mbpp.fitting.problems import BatchProblems
+from torch_mbpp.fitting.space import SearchSpace
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.workflows.synthetic import demo_panel
 
 
 def expansions(model, loss, panel, monkeypatch):
@@ -22,7 +22,7 @@ def expansions(model, loss, panel, monkeypatch):
         space = SearchSpace(task, batch, members)
         starts = space.starts(8, 0, False)
         for least in (np.inf, 0):
-            monkeypatch.setattr(_fused, "LEAST_WORK", least)
+            monkeypatch.setattr(fused, "LEAST_WORK", least)
             problems = BatchProblems(task, batch, members, space)
             assert (problems._expander is None) == bool(least)
             found.append(problems.expand(starts.flatten(1), members[:, 0].repeat_interleave(8)))
@@ -57,13 +57,13 @@ def test_steps_and_convolutions_are_alike():
     first, second = torch.rand(2, 70, 45, generator=generator).double() / 30
     results = []
     for on in (False, True):
-        with _fused.enabled(on):
+        with fused.enabled(on):
             step = boxed_step(
                 gradient, torch.einsum("ikr,jkr->ijr", root, root), 0.1, low.clamp_max(0), high.clamp_min(0)
             )
             results.append([step, convolve(first, second), resolvent(first)])
-    for plain, fused in zip(*results, strict=True):
-        assert_close(fused, plain, 1e-10, 1e-14)
+    for plain, compiled in zip(*results, strict=True):
+        assert_close(compiled, plain, 1e-10, 1e-14)
 
 
 @pytest.mark.parametrize(("kernel", "method"), [("exponential", "auto"), ("power_law", "hip")])
@@ -73,7 +73,7 @@ def test_a_fit_is_the_same_and_a_bad_series_changes_no_other(kernel, method, mon
     panel = mb.Panel(counts, drivers={"shares": batch.drivers["shares"].counts[[0, 1, 2, 3, 4, 5, 0, 0]]})
     model = mb.MBPP(KERNELS[kernel](), mb.Augmented(["shares"]), method)
     plain = mb.fit(model, panel.select(range(6)))
-    monkeypatch.setattr(_fused, "LEAST_WORK", 0)
-    fused = mb.fit(model, panel)
-    assert fused.status == [*plain.status, "no_data", "failed"]
-    assert_close(fused.loss[:6], plain.loss, 1e-10)
+    monkeypatch.setattr(fused, "LEAST_WORK", 0)
+    compiled = mb.fit(model, panel)
+    assert compiled.status == [*plain.status, "no_data", "failed"]
+    assert_close(compiled.loss[:6], plain.loss, 1e-10)

@@ -4,8 +4,8 @@ import torch
 
 import torch_mbpp as mb
 from tests.components import assert_close, build, driver_counts
-from torch_mbpp.data.synthetic import demo_panel
 from torch_mbpp.forecasting import coverage, forecast, last_week_median, mase, quantile_score, seasonal_naive
+from torch_mbpp.workflows.synthetic import demo_panel
 
 NAN = float("nan")
 

@@ -5,8 +5,8 @@ from scipy.integrate import quad
 
 import torch_mbpp as mb
 from tests.components import KERNELS, MODEL_LOSSES, assert_close, driver_counts, uneven_edges
-from torch_mbpp.data.tables import read_table
-from torch_mbpp.losses._distributions import generalised_poisson_below, generalised_poisson_log_probability
+from torch_mbpp.io.tables import read_table
+from torch_mbpp.observations.distributions import generalised_poisson_below, generalised_poisson_log_probability
 
 
 def moments(model, panel, loss=None):

@@ -9,7 +9,7 @@ import torch
 
 import torch_mbpp as mb
 from torch_mbpp.cli import main
-from torch_mbpp.data.tables import read_table
+from torch_mbpp.io.tables import read_table
 from torch_mbpp.networks import MBPPNetwork, WindowEncoder, load_network
 from torch_mbpp.reporting import load_run
 from torch_mbpp.training import MBPPDataModule, MBPPModule, NetworkModule

@@ -11,10 +11,10 @@ import pytest
 
 import torch_mbpp as mb
 from torch_mbpp.cli import main
-from torch_mbpp.data.synthetic import demo_panel
-from torch_mbpp.data.tables import read_table
+from torch_mbpp.io.tables import read_table
+from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting import _draw, _examples, write_report
-from torch_mbpp.reporting._writer import TableWriter
+from torch_mbpp.workflows.synthetic import demo_panel
 
 TRUTH = mb.Hawkes(mb.ExponentialKernel(0.6, 0.8), mb.Constant(2.0))
 

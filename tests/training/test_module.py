@@ -9,9 +9,9 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningCLI
 
 import torch_mbpp as mb
-from torch_mbpp.data.synthetic import demo_panel
 from torch_mbpp.fitting.fitter import Fitter
 from torch_mbpp.training import MBPPDataModule, MBPPModule
+from torch_mbpp.workflows.synthetic import demo_panel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Using ModelCheckpoint with manual", "ignore:Checkpoint directory")
 

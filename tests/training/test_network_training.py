@@ -9,10 +9,10 @@ import pytest
 import torch
 
 import torch_mbpp as mb
-from torch_mbpp.data.synthetic import demo_panel
 from torch_mbpp.forecasting import last_week, smape
 from torch_mbpp.networks import MBPPNetwork, WindowEncoder
 from torch_mbpp.training import NetworkDataModule, NetworkModule
+from torch_mbpp.workflows.synthetic import demo_panel
 
 QUIET = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.forecasting import FutureDrivers
-from torch_mbpp.networks import SavedNetwork
+from torch_mbpp.io.saved_network import SavedNetwork
+from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting._forecast_tables import ForecastTables
 from torch_mbpp.reporting._frames import consecutive_rows
-from torch_mbpp.reporting._writer import TableWriter
 
 
 @torch.no_grad()

@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from lightning.pytorch.callbacks import Checkpoint
 
-from torch_mbpp._network_options import TrainOptions
 from torch_mbpp.cli._trainer import make_trainer, quiet_lightning
 from torch_mbpp.cli.main import say
+from torch_mbpp.config.network_options import TrainOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError
-from torch_mbpp.networks import MBPPNetwork, SavedNetwork
-from torch_mbpp.networks._checks import check_sizes
-from torch_mbpp.networks._encoder_config import build_encoder, resolve_encoder
-from torch_mbpp.reporting.folder import RunFolder
+from torch_mbpp.io.folder import RunFolder
+from torch_mbpp.io.saved_network import SavedNetwork
+from torch_mbpp.networks import MBPPNetwork
+from torch_mbpp.networks.checks import check_sizes
+from torch_mbpp.networks.encoder_config import build_encoder, resolve_encoder
 from torch_mbpp.training import NetworkDataModule, NetworkModule
 
 _LONGEST_CONTEXT = 120

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from torch_mbpp._options import ModelOptions
+from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.data import Panel
-from torch_mbpp.data.tables.table import WARNING_MARK
+from torch_mbpp.io.tables.table import WARNING_MARK
 
 _NAMES = {
     "model": "MBPP",

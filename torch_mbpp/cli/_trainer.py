@@ -19,8 +19,8 @@ from lightning.pytorch.callbacks import Callback, Checkpoint
 from lightning.pytorch.loggers import CSVLogger
 
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting._setup import default_device
-from torch_mbpp.reporting.folder import RunFolder
+from torch_mbpp.fitting.setup import default_device
+from torch_mbpp.io.folder import RunFolder
 
 
 class _PassOnInterrupt(Callback):

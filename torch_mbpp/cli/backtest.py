@@ -3,20 +3,20 @@
 import json
 from dataclasses import replace
 
-from torch_mbpp._options import BacktestOptions, ModelOptions, OutputOptions
-from torch_mbpp._table_options import TableOptions
 from torch_mbpp.cli._summary import backtest_table, model_line, reading_line
 from torch_mbpp.cli.main import say
 from torch_mbpp.cli.parsing import Settings, config_text
+from torch_mbpp.config.options import BacktestOptions, ModelOptions, OutputOptions
+from torch_mbpp.config.recipes import build, resolve, resolve_rule
+from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data import Panel
-from torch_mbpp.data.sources import locate, read
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting.backtesting import BASELINES, backtest, has_unit_intervals
-from torch_mbpp.fitting.recipes import build, resolve, resolve_rule
 from torch_mbpp.forecasting import FutureDrivers
 from torch_mbpp.forecasting.baselines import WEEK
-from torch_mbpp.reporting._writer import TableWriter
-from torch_mbpp.reporting.folder import RunFolder
+from torch_mbpp.inference.backtesting import BASELINES, backtest, has_unit_intervals
+from torch_mbpp.io.folder import RunFolder
+from torch_mbpp.io.sources import locate, read
+from torch_mbpp.io.writer import TableWriter
 
 _DEFAULT_ORIGINS = 3
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from torch_mbpp._network_options import SavedEncoderOptions, TrainOptions
-from torch_mbpp._options import BacktestOptions, FitOptions, ForecastOptions, ModelOptions, OutputOptions
-from torch_mbpp._table_options import TableOptions
+from torch_mbpp.config.network_options import SavedEncoderOptions, TrainOptions
+from torch_mbpp.config.options import BacktestOptions, FitOptions, ForecastOptions, ModelOptions, OutputOptions
+from torch_mbpp.config.table_options import TableOptions
 
 
 @dataclass(frozen=True)

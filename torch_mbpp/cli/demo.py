@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
-from torch_mbpp._table_options import TableOptions
 from torch_mbpp.cli.commands import DemoOptions
 from torch_mbpp.cli.fit import fit_into
 from torch_mbpp.cli.parsing import Settings
+from torch_mbpp.config.options import FitOptions, ModelOptions, OutputOptions
+from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data import Panel
-from torch_mbpp.data.sources import read
-from torch_mbpp.data.synthetic import demo_panel
 from torch_mbpp.errors import InputError
-from torch_mbpp.reporting.folder import RunFolder
+from torch_mbpp.io.folder import RunFolder
+from torch_mbpp.io.sources import read
+from torch_mbpp.workflows.synthetic import demo_panel
 
 _DATA_FILE = "simulated.csv"
 

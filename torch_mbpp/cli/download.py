@@ -2,7 +2,7 @@
 
 from torch_mbpp.cli.main import say
 from torch_mbpp.cli.parsing import Settings
-from torch_mbpp.data.download import DATASETS, cached_path, download
+from torch_mbpp.io.download import DATASETS, cached_path, download
 
 
 def run(settings: Settings) -> None:

@@ -7,22 +7,23 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from torch_mbpp._options import FitOptions, ModelOptions, OutputOptions
-from torch_mbpp._table_options import TableOptions
 from torch_mbpp.cli._summary import driver_line, forecast_lines, model_line, reading_line
 from torch_mbpp.cli._trainer import CheckpointEveryBatch, checkpoint_to_resume, keep_logs, make_trainer, quiet_lightning
 from torch_mbpp.cli.main import is_first_process, say
 from torch_mbpp.cli.parsing import Settings, config_text
+from torch_mbpp.config.options import FitOptions, ModelOptions, OutputOptions
+from torch_mbpp.config.recipes import build, resolve, resolve_rule
+from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data import Panel
-from torch_mbpp.data.sources import locate, read
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting import FitResult, fit
-from torch_mbpp.fitting.inference.summary import describe_rows
-from torch_mbpp.fitting.recipes import build, resolve, resolve_rule
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.estimation import fit
+from torch_mbpp.inference.summary import describe_rows
+from torch_mbpp.io.folder import RunFolder
+from torch_mbpp.io.saved_fit import save_fit
+from torch_mbpp.io.sources import locate, read
 from torch_mbpp.reporting._page import write_page
-from torch_mbpp.reporting.folder import RunFolder
-from torch_mbpp.reporting.saved import save_fit
 from torch_mbpp.reporting.tables import write_tables
 from torch_mbpp.training import MBPPDataModule, MBPPModule
 

@@ -6,20 +6,20 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from torch_mbpp._model_file import read_model_file
-from torch_mbpp._options import ForecastOptions, OutputOptions
-from torch_mbpp._table_options import TableOptions
 from torch_mbpp.cli._summary import forecast_lines, reading_line
 from torch_mbpp.cli.main import say
 from torch_mbpp.cli.parsing import Settings, config_text
-from torch_mbpp.data._fingerprint import fingerprint
+from torch_mbpp.config.options import ForecastOptions, OutputOptions
+from torch_mbpp.config.table_options import TableOptions
+from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.data.panel import check_window
-from torch_mbpp.data.sources import locate, read
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import Calibration, FutureDrivers
+from torch_mbpp.io.folder import RunFolder
+from torch_mbpp.io.model_file import read_model_file
+from torch_mbpp.io.saved_fit import restore_fit
+from torch_mbpp.io.sources import locate, read
 from torch_mbpp.reporting._page import write_forecast_page
-from torch_mbpp.reporting.folder import RunFolder
-from torch_mbpp.reporting.saved import restore_fit
 from torch_mbpp.reporting.tables import write_forecasts
 
 

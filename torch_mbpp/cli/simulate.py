@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from torch_mbpp._options import ModelOptions, OutputOptions
 from torch_mbpp.cli.commands import SimulateOptions
 from torch_mbpp.cli.main import say
 from torch_mbpp.cli.parsing import Settings, config_text
+from torch_mbpp.config.options import ModelOptions, OutputOptions
+from torch_mbpp.config.recipes import build_process
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting.recipes import build_process
-from torch_mbpp.reporting.folder import RunFolder
+from torch_mbpp.io.folder import RunFolder
 from torch_mbpp.simulation import Realisation, simulate
 
 _MOST_COUNTS = 50_000_000

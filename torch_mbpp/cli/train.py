@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from torch_mbpp._model_file import write_model_file
-from torch_mbpp._network_options import SavedEncoderOptions, TrainOptions
-from torch_mbpp._options import OutputOptions
-from torch_mbpp._table_options import TableOptions
 from torch_mbpp.cli._network_tables import write_network_tables
 from torch_mbpp.cli._summary import driver_line, reading_line, score_table
 from torch_mbpp.cli.forecast import _options, _own_data
 from torch_mbpp.cli.main import is_first_process, say
 from torch_mbpp.cli.parsing import Settings, config_text
+from torch_mbpp.config.network_options import SavedEncoderOptions, TrainOptions
+from torch_mbpp.config.options import OutputOptions
+from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data import Panel
-from torch_mbpp.data._fingerprint import fingerprint
-from torch_mbpp.data.active import is_active_file
-from torch_mbpp.data.sources import locate, read
+from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import FutureDrivers
-from torch_mbpp.networks._encoder_config import resolve_encoder
-from torch_mbpp.networks.saved import from_content, to_content
+from torch_mbpp.io.active import is_active_file
+from torch_mbpp.io.folder import RunFolder
+from torch_mbpp.io.model_file import write_model_file
+from torch_mbpp.io.saved_network import from_content, to_content
+from torch_mbpp.io.sources import locate, read
+from torch_mbpp.networks.encoder_config import resolve_encoder
 from torch_mbpp.reporting._page import write_forecast_page
-from torch_mbpp.reporting.folder import RunFolder
 
 _FINISHED = "The run in {} has already finished. Add --overwrite to run it again."
 

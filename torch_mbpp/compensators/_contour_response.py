@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._numerics.exponentials import phi
-from torch_mbpp._numerics.interpolation import STENCIL, interpolate
-from torch_mbpp._tensors import constant
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.numerics.exponentials import phi
+from torch_mbpp._core.numerics.interpolation import STENCIL, interpolate
+from torch_mbpp._core.tensors import constant
 from torch_mbpp.kernels import Kernel
 
 FINEST_LEVEL = 6

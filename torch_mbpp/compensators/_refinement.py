@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Term, merge_counts, weighted_sum
-from torch_mbpp.compensators._superposition import Response, Superposition
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Term, merge_counts, weighted_sum
 from torch_mbpp.compensators.base import Compensator
+from torch_mbpp.compensators.superposition import Response, Superposition
 from torch_mbpp.errors import AccuracyWarning, InputError
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel

@@ -7,11 +7,10 @@ from typing import Any, ClassVar, Protocol, Self
 import torch
 from torch import Tensor
 
-from torch_mbpp._calls import at_times, on_intervals
-from torch_mbpp._grid import Grid
-from torch_mbpp._numerics.derivatives import row_gradients, row_jacobian
-from torch_mbpp._numerics.quadrature import gauss_rule
-from torch_mbpp._sources import (
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.numerics.derivatives import row_gradients, row_jacobian
+from torch_mbpp._core.numerics.quadrature import gauss_rule
+from torch_mbpp._core.sources import (
     Impulses,
     Source,
     Steps,
@@ -22,11 +21,12 @@ from torch_mbpp._sources import (
     total_masses,
     weighted_sum,
 )
-from torch_mbpp._tensors import running_total
+from torch_mbpp._core.tensors import running_total
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters import Parametrised
+from torch_mbpp.parameters.calls import at_times, on_intervals
 
 
 class Solver(Protocol):

@@ -6,11 +6,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Counts, Source
-from torch_mbpp._tensors import as_tensor, check_times, constant
-from torch_mbpp.compensators._recursion import RecursiveCompensator, recursion
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Counts, Source
+from torch_mbpp._core.tensors import as_tensor, check_times, constant
 from torch_mbpp.compensators.base import Compensator
+from torch_mbpp.compensators.recursion import RecursiveCompensator, recursion
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._numerics.exponentials import exp_curvature, exp_slope, phi, phi1
-from torch_mbpp._numerics.scan import delay, linear_scan, scan_in_place
-from torch_mbpp._sources import (
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.numerics.exponentials import exp_curvature, exp_slope, phi, phi1
+from torch_mbpp._core.numerics.scan import delay, linear_scan, scan_in_place
+from torch_mbpp._core.sources import (
     Counts,
     Impulses,
     Source,
@@ -23,7 +23,7 @@ from torch_mbpp._sources import (
     total_by_interval,
     weighted_sum,
 )
-from torch_mbpp._tensors import resize_time
+from torch_mbpp._core.tensors import resize_time
 from torch_mbpp.compensators.base import Compensator, Linearisation, chain_rule
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous

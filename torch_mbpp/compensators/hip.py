@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Counts, Source, Term
-from torch_mbpp.compensators._recursion import RecursiveCompensator, recursion
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Counts, Source, Term
+from torch_mbpp.compensators.recursion import RecursiveCompensator, recursion
 from torch_mbpp.errors import InputError
 
 _SUMMED_LAGS = 200

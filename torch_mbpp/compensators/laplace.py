@@ -1,6 +1,6 @@
 """Numerical inversion of the Laplace transform in the paper's Theorem 1."""
 
-from torch_mbpp._grid import Grid
+from torch_mbpp._core.grid import Grid
 from torch_mbpp.compensators._contour_response import FINEST_LEVEL, ContourResponse
 from torch_mbpp.compensators._refinement import RefiningCompensator
 from torch_mbpp.errors import InputError

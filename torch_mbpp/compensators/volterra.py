@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp.compensators._cell_response import CellResponse, cells_at, finest_level
+from torch_mbpp._core.grid import Grid
 from torch_mbpp.compensators._contour_response import FINEST_LEVEL, ContourResponse
 from torch_mbpp.compensators._refinement import RefiningCompensator
-from torch_mbpp.compensators._superposition import Response
+from torch_mbpp.compensators.cell_response import CellResponse, cells_at, finest_level
+from torch_mbpp.compensators.superposition import Response
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel

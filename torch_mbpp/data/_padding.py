@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Counts, Impulses, Observation, Steps
-from torch_mbpp.data._missing import fill_recent_mean
-from torch_mbpp.data._ragged import Ragged
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Counts, Impulses, Observation, Steps
 from torch_mbpp.data.batch import Batch, Future
+from torch_mbpp.data.missing import fill_recent_mean
+from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.errors import InputError
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid, even_rows
-from torch_mbpp._sources import Counts, Impulses, Observation, pick
+from torch_mbpp._core.grid import Grid, even_rows
+from torch_mbpp._core.sources import Counts, Impulses, Observation, pick
 from torch_mbpp.errors import InputError
 
 

@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from torch_mbpp._sources import Counts, Impulses, Observation
-from torch_mbpp.data._missing import POLICIES, MissingPolicy
+from torch_mbpp._core.sources import Counts, Impulses, Observation
 from torch_mbpp.data._padding import make_batch, take_driver
-from torch_mbpp.data._ragged import Ragged
 from torch_mbpp.data.batch import Batch
+from torch_mbpp.data.missing import POLICIES, MissingPolicy
+from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Term
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous
 from torch_mbpp.exogenous.observed import Driver

@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_mbpp._calls import at_times, on_intervals
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Smooth, Source, Term, Waves, total_masses, total_rate
-from torch_mbpp._tensors import refuse
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Smooth, Source, Term, Waves, total_masses, total_rate
+from torch_mbpp._core.tensors import refuse
 from torch_mbpp.errors import InputError
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters import Amplitude, Bounds, Domain, Parametrised
+from torch_mbpp.parameters.calls import at_times, on_intervals
 
 
 class Exogenous(Parametrised):

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid, even_spacing
-from torch_mbpp._sources import Counts, Impulses, Observation, Steps, Term
-from torch_mbpp._tensors import as_rows, as_tensor, check_counts, check_edges, check_times, common_rows, refuse
+from torch_mbpp._core.grid import Grid, even_spacing
+from torch_mbpp._core.sources import Counts, Impulses, Observation, Steps, Term
+from torch_mbpp._core.tensors import as_rows, as_tensor, check_counts, check_edges, check_times, common_rows, refuse
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Smooth, Term, Waves
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Smooth, Term, Waves
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 from torch_mbpp.kernels import Kernel

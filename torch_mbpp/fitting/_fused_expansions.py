@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_mbpp._fused import array
-from torch_mbpp._sources import Counts, Impulses
+from torch_mbpp._core.fused import array
+from torch_mbpp._core.sources import Counts, Impulses
 from torch_mbpp.compensators.base import chain_rule
 from torch_mbpp.compensators.closed_form import is_on_grid
 from torch_mbpp.data import Batch
-from torch_mbpp.fitting._task import Task
+from torch_mbpp.fitting.task import Task
 from torch_mbpp.losses import PPLLLoss
 from torch_mbpp.losses.objective import Expansion
 from torch_mbpp.processes import Hawkes
@@ -34,7 +34,7 @@ def _for_counts(task: Task, batch: Batch, rescale: bool) -> Expander | None:
     sources = [term.source for term in task.model._terms(grid)]
     if not all(map(is_on_grid, sources)):
         return None
-    from torch_mbpp._fused.closed_form import expand
+    from torch_mbpp._core.fused.closed_form import expand
 
     beta, shift, factor = form
     inputs = array(torch.stack([source.masses(grid).expand(len(batch), -1) for source in sources], dim=1))
@@ -60,7 +60,7 @@ def _for_events(task: Task, batch: Batch) -> Expander | None:
     kinds = {type(term.source) for term in task.model._terms(batch._grid)} - {Impulses}
     if kinds != {Counts}:
         return None
-    from torch_mbpp._fused.hawkes import expand
+    from torch_mbpp._core.fused.hawkes import expand
 
     data = [
         array(part)

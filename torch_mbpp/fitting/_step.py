@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_mbpp import _fused
-from torch_mbpp._numerics.small_matrices import solve
+from torch_mbpp._core import fused
+from torch_mbpp._core.numerics.small_matrices import solve
 
 _ROUNDS = 3
 
@@ -14,11 +14,11 @@ def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low
 
     A coordinate that would leave the box is pinned to its side, and the others are solved again.
     """
-    if _fused.is_enabled():
-        from torch_mbpp._fused import step as compiled
+    if fused.is_enabled():
+        from torch_mbpp._core.fused import step as compiled
 
         parts = gradient, curvature, damping + torch.zeros_like(gradient[0]), low, high
-        return torch.from_numpy(compiled.boxed_step(*map(_fused.array, parts), _ROUNDS))
+        return torch.from_numpy(compiled.boxed_step(*map(fused.array, parts), _ROUNDS))
     diagonal = curvature.diagonal().T
     identity = torch.eye(len(gradient), dtype=gradient.dtype, device=gradient.device)[..., None]
     damped = curvature + identity * (damping * diagonal)

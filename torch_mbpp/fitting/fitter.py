@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_mbpp import _fused
+from torch_mbpp._core import fused
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting._groups import ProblemBatch
 from torch_mbpp.fitting._optimiser import Minimum, minimise
-from torch_mbpp.fitting._problems import BatchProblems
-from torch_mbpp.fitting._space import SearchSpace
-from torch_mbpp.fitting._task import Task, free_coordinates
+from torch_mbpp.fitting.groups import ProblemBatch
+from torch_mbpp.fitting.problems import BatchProblems
+from torch_mbpp.fitting.space import SearchSpace
 from torch_mbpp.fitting.status import AT_BOUND, CONVERGED, FAILED, MAX_ITERATIONS, NO_DATA
+from torch_mbpp.fitting.task import Task, free_coordinates
 
 BATCH_SIZE = 8192
 
@@ -106,7 +106,7 @@ class Fitter:
             return
         problems = BatchProblems(task._at_level(level), batch, members, space)
         problems.series_at_once = max(1, problems.series_at_once >> (level or 0))
-        with _fused.enabled(problems.is_fused):
+        with fused.enabled(problems.is_fused):
             found = minimise(problems, starts[:, owners], owners, self.max_iterations, self.tolerance)
         best.position[:, owners], best.value[owners], best.settled[owners] = found.position, found.value, found.settled
         best.iterations[owners] += found.iterations

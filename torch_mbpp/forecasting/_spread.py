@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_mbpp._numerics.derivatives import recording_gradients
+from torch_mbpp._core.numerics.derivatives import recording_gradients
 
 FEATURES = 8
 #: Errors are tabulated at these normal scores, so that the tails have as many points as the middle.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._tensors import as_rows
+from torch_mbpp._core.tensors import as_rows
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting._spread import Evidence, Spread

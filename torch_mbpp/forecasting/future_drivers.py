@@ -9,8 +9,8 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Counts, Impulses, Observation
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Counts, Impulses, Observation
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting.baselines import WEEK

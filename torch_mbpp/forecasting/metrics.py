@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mbpp._tensors import as_rows
+from torch_mbpp._core.tensors import as_rows
 from torch_mbpp.errors import InputError
 
 

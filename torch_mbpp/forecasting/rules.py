@@ -5,16 +5,16 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from torch_mbpp._calls import series_sizes
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import pick, scored_masses, total_masses
-from torch_mbpp._tensors import common_rows
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import pick, scored_masses, total_masses
+from torch_mbpp._core.tensors import common_rows
 from torch_mbpp.compensators import Compensator, LowerBoundCompensator
-from torch_mbpp.compensators._recursion import RecursiveCompensator
+from torch_mbpp.compensators.recursion import RecursiveCompensator
 from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting._robust import robust
 from torch_mbpp.forecasting.future_drivers import per_interval
+from torch_mbpp.parameters.calls import series_sizes
 from torch_mbpp.processes import MBPP
 
 ForecastRule = Literal["model", "robust", "paper"]

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_mbpp._numerics.quadrature import gauss_rule
-from torch_mbpp._tensors import as_rows, as_tensor, common_rows, refuse
+from torch_mbpp._core.numerics.quadrature import gauss_rule
+from torch_mbpp._core.tensors import as_rows, as_tensor, common_rows, refuse
 from torch_mbpp.parameters import Parametrised
 
 _QUADRATURE_ELEMENTS = 4_000_000

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Counts, Impulses, Steps, Term
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Counts, Impulses, Steps, Term
 from torch_mbpp.errors import DataWarning
 
 if TYPE_CHECKING:

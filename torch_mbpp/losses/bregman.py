@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torch_mbpp._numerics.derivatives import recording_gradients
-from torch_mbpp._tensors import refuse
+from torch_mbpp._core.numerics.derivatives import recording_gradients
+from torch_mbpp._core.tensors import refuse
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses.criterion import CountLoss, Reduction
 

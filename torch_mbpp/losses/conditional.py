@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.errors import InputError
-from torch_mbpp.losses._distributions import generalised_poisson_below, generalised_poisson_log_probability
-from torch_mbpp.losses._filters import needs_covariance, predict_counts
 from torch_mbpp.losses.objective import Objective, check_counts_and_model
+from torch_mbpp.observations.distributions import generalised_poisson_below, generalised_poisson_log_probability
 from torch_mbpp.parameters import Amplitude
+from torch_mbpp.processes.filters import needs_covariance, predict_counts
 
 if TYPE_CHECKING:
     from torch_mbpp.data import Batch

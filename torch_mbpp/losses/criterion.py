@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import torch
 from torch import Tensor
 
-from torch_mbpp._tensors import as_tensor, check_counts, refuse
+from torch_mbpp._core.tensors import as_tensor, check_counts, refuse
 from torch_mbpp.errors import InputError
-from torch_mbpp.losses._distributions import generalised_poisson_below
 from torch_mbpp.losses.objective import Expansion, Objective, check_counts_and_model
+from torch_mbpp.observations.distributions import generalised_poisson_below
 
 if TYPE_CHECKING:
     from torch_mbpp.data import Batch

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_mbpp._numerics.derivatives import row_gradients
+from torch_mbpp._core.numerics.derivatives import row_gradients
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses.criterion import CountLoss, Reduction
 from torch_mbpp.losses.objective import Expansion

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_mbpp._calls import series_sizes
-from torch_mbpp._numerics.derivatives import row_jacobian, second_order
-from torch_mbpp._tensors import common_rows
+from torch_mbpp._core.numerics.derivatives import row_jacobian, second_order
+from torch_mbpp._core.tensors import common_rows
 from torch_mbpp.errors import InputError
-from torch_mbpp.losses._distributions import poisson_below
 from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
+from torch_mbpp.observations.distributions import poisson_below
 from torch_mbpp.parameters import Parametrised
+from torch_mbpp.parameters.calls import series_sizes
 from torch_mbpp.processes import MBPP
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_mbpp._sources import Impulses
-from torch_mbpp._tensors import as_tensor, refuse
+from torch_mbpp._core.sources import Impulses
+from torch_mbpp._core.tensors import as_tensor, refuse
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
 from torch_mbpp.losses.objective import Objective

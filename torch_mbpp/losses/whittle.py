@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_mbpp._numerics.convolution import row_dft
-from torch_mbpp._numerics.derivatives import row_jacobian
-from torch_mbpp._sources import pick, total_masses
-from torch_mbpp.compensators._cell_response import cell_moments, cell_weights
+from torch_mbpp._core.numerics.convolution import row_dft
+from torch_mbpp._core.numerics.derivatives import row_jacobian
+from torch_mbpp._core.sources import pick, total_masses
+from torch_mbpp.compensators.cell_response import cell_moments, cell_weights
 from torch_mbpp.errors import InputError
 from torch_mbpp.kernels import Kernel
-from torch_mbpp.losses._distributions import generalised_poisson_below
-from torch_mbpp.losses._filters import predict_counts
 from torch_mbpp.losses.objective import Objective, check_counts_and_model
+from torch_mbpp.observations.distributions import generalised_poisson_below
+from torch_mbpp.processes.filters import predict_counts
 
 if TYPE_CHECKING:
     from torch_mbpp.data import Batch

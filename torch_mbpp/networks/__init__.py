@@ -1,10 +1,10 @@
 """One model across many series: a network that outputs each series' parameters. Plain ``nn.Module``s."""
 
+from torch_mbpp._core.aliases import moved
 from torch_mbpp.networks.encoders import RecurrentEncoder, WindowEncoder
 from torch_mbpp.networks.history import History
 from torch_mbpp.networks.loss import LogForecastLoss
 from torch_mbpp.networks.network import MBPPNetwork
-from torch_mbpp.networks.saved import SavedNetwork, load_network
 
 __all__ = [
     "History",
@@ -15,3 +15,4 @@ __all__ = [
     "WindowEncoder",
     "load_network",
 ]
+__getattr__ = moved(__name__, SavedNetwork="io.saved_network", load_network="io.saved_network")

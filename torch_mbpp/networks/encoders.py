@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torch_mbpp.networks._checks import check_fractions, check_sizes
 from torch_mbpp.networks._features import relative_logs, summaries, window_features
+from torch_mbpp.networks.checks import check_fractions, check_sizes
 from torch_mbpp.networks.history import History
 
 

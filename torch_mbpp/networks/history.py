@@ -7,9 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Counts, Observation, pick
-from torch_mbpp._tensors import resize_time
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Counts, Observation, pick
+from torch_mbpp._core.tensors import resize_time
 from torch_mbpp.data import Batch
 
 _RECENT = 7

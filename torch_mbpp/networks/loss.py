@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_mbpp._tensors import as_tensor
+from torch_mbpp._core.tensors import as_tensor
 from torch_mbpp.errors import InputError
 
 # A logistic distribution's scale, per unit of its standard deviation.

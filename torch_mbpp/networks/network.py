@@ -11,7 +11,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Augmented
 from torch_mbpp.forecasting import FutureDrivers, forecast
 from torch_mbpp.kernels import ExponentialKernel
-from torch_mbpp.networks._checks import check_sizes
+from torch_mbpp.networks.checks import check_sizes
 from torch_mbpp.networks.encoders import WindowEncoder
 from torch_mbpp.networks.history import History
 from torch_mbpp.processes import MBPP
@@ -35,7 +35,7 @@ class MBPPNetwork(nn.Module):
             It is called once here, so it may have lazy layers.
 
     Example:
-        >>> from torch_mbpp.data.synthetic import demo_panel
+        >>> from torch_mbpp.workflows.synthetic import demo_panel
         >>> network, batch = MBPPNetwork(["shares"], horizon=30), demo_panel(4).batch(train=90, horizon=30)
         >>> network(batch).shape, list(network.series_parameters(batch))
         (torch.Size([4, 30]), ['kappa', 'theta', 'nu', 'mu'])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torch_mbpp._tensors import refuse
+from torch_mbpp._core.tensors import refuse
 from torch_mbpp.parameters.domains import Domain, reflect
 
 

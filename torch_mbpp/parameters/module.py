@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torch_mbpp._tensors import as_tensor, refuse, take_rows
+from torch_mbpp._core.tensors import as_tensor, refuse, take_rows
 from torch_mbpp.errors import InputError
 from torch_mbpp.parameters.declaration import Declaration
 from torch_mbpp.parameters.domains import Domain

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._numerics.quadrature import gauss_rule
-from torch_mbpp._numerics.scan import delay, linear_scan
-from torch_mbpp._sources import Impulses
-from torch_mbpp.compensators._superposition import Superposition
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.numerics.quadrature import gauss_rule
+from torch_mbpp._core.numerics.scan import delay, linear_scan
+from torch_mbpp._core.sources import Impulses
 from torch_mbpp.compensators.base import Solver
 from torch_mbpp.compensators.closed_form import ExponentialSolver
+from torch_mbpp.compensators.superposition import Superposition
 from torch_mbpp.kernels import Kernel
 
 _RATE_STEP = 0.25

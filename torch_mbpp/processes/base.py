@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Counts, Impulses, Term
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Counts, Impulses, Term
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters import Parametrised

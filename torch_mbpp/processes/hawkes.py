@@ -5,14 +5,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torch_mbpp._calls import at_times
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Impulses, Term, scored_masses, scored_rate, total_masses, total_rate, weighted_sum
-from torch_mbpp._tensors import common_rows, running_total
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Impulses, Term, scored_masses, scored_rate, total_masses, total_rate, weighted_sum
+from torch_mbpp._core.tensors import common_rows, running_total
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
 from torch_mbpp.exogenous.observed import MultiImpulse, checked_impulses
 from torch_mbpp.kernels import Kernel
+from torch_mbpp.parameters.calls import at_times
 from torch_mbpp.processes._children import RATE_COUNT, children_solver, excitation_by_scan, excitation_by_table
 from torch_mbpp.processes.base import Process, blocks_of, grid_through
 

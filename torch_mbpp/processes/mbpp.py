@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Impulses, Term, scored_rate, width_of
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Impulses, Term, scored_rate, width_of
 from torch_mbpp.compensators import METHODS, ClosedFormCompensator, Compensator
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Impulse

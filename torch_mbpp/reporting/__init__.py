@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torch_mbpp.reporting.saved import SavedRun, load_run
+from torch_mbpp.io.saved_fit import SavedRun, load_run
 
 if TYPE_CHECKING:
     from torch_mbpp.reporting.plots import (

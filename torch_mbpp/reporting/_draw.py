@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from torch_mbpp.data import Panel
 from torch_mbpp.data.timeline import Timeline, find_zone
-from torch_mbpp.fitting.inference.checks import BINS
+from torch_mbpp.inference.checks import BINS
 from torch_mbpp.reporting._format import duration, label, number, tick
 from torch_mbpp.reporting._traces import Counts, KernelCurve, Trace
 

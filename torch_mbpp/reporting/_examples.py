@@ -10,8 +10,8 @@ import torch
 
 from torch_mbpp.data import Panel
 from torch_mbpp.errors import DataWarning
-from torch_mbpp.fitting import FitResult
 from torch_mbpp.fitting.status import NO_DATA
+from torch_mbpp.inference import FitResult
 from torch_mbpp.reporting._traces import Counts, training_batch
 from torch_mbpp.reporting.tables import observed_and_fitted
 

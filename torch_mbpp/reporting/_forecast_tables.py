@@ -14,8 +14,8 @@ from torch_mbpp.data import Batch, Panel
 from torch_mbpp.forecasting import Calibration, FutureDrivers, coverage, last_week
 from torch_mbpp.forecasting.calibration import LEVELS, quantile_name
 from torch_mbpp.forecasting.metrics import digest, score_digests
+from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting._frames import forecast_frame, missing_driver_metrics
-from torch_mbpp.reporting._writer import TableWriter
 
 
 class ForecastTables:

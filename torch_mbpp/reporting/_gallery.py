@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torch_mbpp.data import Panel
-from torch_mbpp.fitting import FitResult
+from torch_mbpp.inference import FitResult
 from torch_mbpp.reporting import _wording
 from torch_mbpp.reporting._examples import FEW, Forecasts, choose, fitted_positions, sample, training_errors
 from torch_mbpp.reporting._format import label, number, percent

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from torch_mbpp.fitting import FitResult
-from torch_mbpp.fitting.inference.uncertainty import RATIO
+from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.uncertainty import RATIO
 from torch_mbpp.reporting import _draw, _wording
 from torch_mbpp.reporting._format import label, number, percent
 from torch_mbpp.reporting._html import Html, join, picture, table, tag, warning

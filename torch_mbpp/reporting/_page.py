@@ -8,9 +8,9 @@ import numpy as np
 
 from torch_mbpp import __version__
 from torch_mbpp.data import Panel
-from torch_mbpp.data._ties import tie_warning, tied_times
-from torch_mbpp.data.tables.table import WARNING_MARK
-from torch_mbpp.fitting import FitResult
+from torch_mbpp.data.ties import tie_warning, tied_times
+from torch_mbpp.inference import FitResult
+from torch_mbpp.io.tables.table import WARNING_MARK
 from torch_mbpp.reporting import _examples, _overview, _sections, _wording
 from torch_mbpp.reporting._format import label
 from torch_mbpp.reporting._gallery import fit_gallery, forecast_gallery

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from torch_mbpp.data import Panel
-from torch_mbpp.fitting import FitResult
-from torch_mbpp.fitting.inference.checks import LAGS, autocovariances
-from torch_mbpp.fitting.inference.uncertainty import RATIO
+from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.checks import LAGS, autocovariances
+from torch_mbpp.inference.uncertainty import RATIO
 from torch_mbpp.reporting import _draw, _wording
 from torch_mbpp.reporting._examples import sample
 from torch_mbpp.reporting._format import duration, number, percent

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._sources import total_masses
+from torch_mbpp._core.sources import total_masses
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import DataWarning, InputError
-from torch_mbpp.fitting import FitResult
-from torch_mbpp.fitting._task import Task
 from torch_mbpp.fitting.status import NO_DATA
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.inference import FitResult
 from torch_mbpp.reporting.tables import observed_and_fitted
 
 #: The quantiles at the edges of every band.

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torch_mbpp.fitting import FitResult
-from torch_mbpp.fitting.inference.uncertainty import RATIO
-from torch_mbpp.fitting.inference.warnings import describe
+from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.uncertainty import RATIO
+from torch_mbpp.inference.warnings import describe
 from torch_mbpp.reporting._format import number
 
 # A check fails below this p-value, or with a variance of the errors this many times too large or small.

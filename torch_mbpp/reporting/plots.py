@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting import STATUSES, FitResult
-from torch_mbpp.fitting._forecasts import KNOWN
-from torch_mbpp.fitting.inference.checks import LAGS
+from torch_mbpp.fitting import STATUSES
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.checks import LAGS
+from torch_mbpp.inference.forecasts import KNOWN
 from torch_mbpp.reporting import _draw, _wording
 from torch_mbpp.reporting._traces import BAND, Counts, is_fitted, kernel_curve, narrowed, position_of, trace
 

@@ -7,9 +7,9 @@ from tempfile import TemporaryDirectory
 
 from torch_mbpp.data.panel import check_window
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting import FitResult
-from torch_mbpp.fitting._forecasts import KNOWN
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.forecasts import KNOWN
 from torch_mbpp.reporting._page import REPORT_FILE, write_page
 from torch_mbpp.reporting._traces import position_of
 from torch_mbpp.reporting.tables import write_tables

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch
-from torch_mbpp.fitting import FitResult
-from torch_mbpp.fitting._forecasts import KNOWN
-from torch_mbpp.fitting._predictions import predicted_counts, predicted_future, without_unfitted
-from torch_mbpp.fitting._task import Task
+from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers
+from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.forecasts import KNOWN
+from torch_mbpp.inference.predictions import predicted_counts, predicted_future, without_unfitted
+from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting._forecast_tables import ForecastTables
 from torch_mbpp.reporting._frames import consecutive_rows, fitted_frame, missing_driver_metrics
-from torch_mbpp.reporting._writer import TableWriter
 
 _EVENT_BINS = 100
 

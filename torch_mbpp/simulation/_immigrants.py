@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._sources import Impulses, Steps, Term, Waves, total_rate
-from torch_mbpp._tensors import constant
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Impulses, Steps, Term, Waves, total_rate
+from torch_mbpp._core.tensors import constant
 from torch_mbpp.errors import InputError
 from torch_mbpp.processes.base import grid_through
 from torch_mbpp.simulation._draws import Draws, Events, host, joined

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from torch_mbpp._grid import Grid
-from torch_mbpp._numerics.quadrature import gauss_rule
-from torch_mbpp._sources import Term
-from torch_mbpp._tensors import constant
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.numerics.quadrature import gauss_rule
+from torch_mbpp._core.sources import Term
+from torch_mbpp._core.tensors import constant
 from torch_mbpp.compensators import Compensator
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.simulation._draws import Draws, Events, host, invert, joined

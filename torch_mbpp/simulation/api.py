@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_mbpp._calls import series_sizes
-from torch_mbpp._grid import Grid
-from torch_mbpp._tensors import as_tensor, check_edges, common_rows
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.tensors import as_tensor, check_edges, common_rows
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import SteadyPast
+from torch_mbpp.parameters.calls import series_sizes
 from torch_mbpp.processes import MBPP, Process
 from torch_mbpp.simulation._draws import Draws, Events, joined
 from torch_mbpp.simulation._immigrants import sample_immigrants

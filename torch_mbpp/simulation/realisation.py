@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._tensors import as_tensor, check_edges
+from torch_mbpp._core.tensors import as_tensor, check_edges
 from torch_mbpp.data import Panel
-from torch_mbpp.data._ragged import Ragged
+from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import LHPP, MultiImpulse
 from torch_mbpp.simulation._draws import Events, joined

@@ -6,14 +6,14 @@ from typing import Any
 
 import lightning
 
-from torch_mbpp._table_options import TableOptions
+from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data import Panel
-from torch_mbpp.data._fingerprint import fingerprint
 from torch_mbpp.data.batching import plan_batches
+from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.data.panel import check_window
-from torch_mbpp.data.sources import read
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.fitter import BATCH_SIZE
+from torch_mbpp.io.sources import read
 from torch_mbpp.training._loader import BatchLoader
 
 

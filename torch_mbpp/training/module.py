@@ -9,20 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._numerics.derivatives import recording_gradients
+from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp.data import Batch
-from torch_mbpp.data._fingerprint import fingerprint
+from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting import FitResult
-from torch_mbpp.fitting._groups import alike, single_series
-from torch_mbpp.fitting._predictions import predicted_counts, predicted_future, without_unfitted
-from torch_mbpp.fitting._setup import check_rows, check_suits, warn_of_filled
-from torch_mbpp.fitting._task import Task, free_coordinates
 from torch_mbpp.fitting.fitter import Fitter, Solution
+from torch_mbpp.fitting.groups import alike, single_series
+from torch_mbpp.fitting.setup import check_rows, check_suits, warn_of_filled
 from torch_mbpp.fitting.status import MAX_ITERATIONS
+from torch_mbpp.fitting.task import Task, free_coordinates
 from torch_mbpp.forecasting import ForecastRule, last_week
 from torch_mbpp.forecasting.metrics import digest, score_digests
 from torch_mbpp.forecasting.rules import check_rule
+from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.predictions import predicted_counts, predicted_future, without_unfitted
 from torch_mbpp.losses import ICLLLoss, Objective
 from torch_mbpp.parameters import Parametrised
 from torch_mbpp.training._loader import Step

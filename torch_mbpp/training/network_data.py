@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from torch_mbpp.data import Batch, Panel
-from torch_mbpp.data._fingerprint import fingerprint
+from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.data.panel import check_window
 from torch_mbpp.errors import InputError
-from torch_mbpp.networks._checks import check_fractions, check_sizes
+from torch_mbpp.networks.checks import check_fractions, check_sizes
 from torch_mbpp.training._windows import RandomWindows, can_be_scored, fixed_windows, latest_cutoffs
 
 _ENOUGH_CASES, _MOST_ORIGINS = 500, 4

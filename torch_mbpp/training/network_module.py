@@ -14,7 +14,7 @@ from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import Calibration, FutureDrivers
 from torch_mbpp.networks import LogForecastLoss, MBPPNetwork
-from torch_mbpp.networks._checks import check_fractions, check_sizes
+from torch_mbpp.networks.checks import check_fractions, check_sizes
 from torch_mbpp.training._windows import can_be_scored
 from torch_mbpp.training.network_data import NetworkDataModule
 

@@ -1,0 +1,1 @@
+"""Tensors, grids, the forms of sources, scans and compiled loops: what every layer stands on."""

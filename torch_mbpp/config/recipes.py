@@ -1,0 +1,184 @@
+"""Building a model and a loss from names, as configs and saved runs give them."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, TypeVar
+
+from torch_mbpp.config.options import ModelOptions
+from torch_mbpp.data import Panel
+from torch_mbpp.data.panel import IMMIGRANTS
+from torch_mbpp.errors import InputError
+from torch_mbpp.exogenous import Augmented, Dassios, Driver, Exogenous, Seasonal, Sinusoid, SteadyPast, Sum
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting import ForecastRule
+from torch_mbpp.kernels import KERNELS
+from torch_mbpp.losses import (
+    ConditionalLoss,
+    EndogenousConditionalLoss,
+    EndogenousGammaLoss,
+    EndogenousICLLLoss,
+    EndogenousNegativeBinomialLoss,
+    EndogenousPPLLLoss,
+    EndogenousSSELoss,
+    EndogenousTweedieLoss,
+    GammaLoss,
+    ICLLLoss,
+    NegativeBinomialLoss,
+    Objective,
+    PPLLLoss,
+    SSELoss,
+    TweedieLoss,
+    WhittleLoss,
+)
+from torch_mbpp.losses.conditional import APPROXIMATE_METHODS
+from torch_mbpp.processes import MBPP, Hawkes, Process
+
+Choice = TypeVar("Choice")
+
+_HALF_LIFE = 14
+
+#: Each loss, and its variant for data with immigrants.
+LOSSES: dict[str, tuple[Any, Any]] = {
+    "icll": (ICLLLoss, EndogenousICLLLoss),
+    "sse": (SSELoss, EndogenousSSELoss),
+    "gamma": (GammaLoss, EndogenousGammaLoss),
+    "tweedie": (TweedieLoss, EndogenousTweedieLoss),
+    "negative_binomial": (NegativeBinomialLoss, EndogenousNegativeBinomialLoss),
+    "conditional": (ConditionalLoss, EndogenousConditionalLoss),
+    "whittle": (WhittleLoss, None),
+    "ppll": (PPLLLoss, EndogenousPPLLLoss),
+}
+#: The parameters of Augmented that each background leaves at 0, and the function that it adds.
+_BACKGROUNDS: dict[str, tuple[list[str], Any]] = {
+    "augmented": ([], None),
+    "constant": (["gamma"], None),
+    "sinusoid": (["gamma", "nu"], Sinusoid),
+    "dassios": (["gamma", "nu"], Dassios),
+    "none": (["gamma", "nu"], None),
+}
+
+
+def resolve(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOptions, str]:
+    """Replace every ``auto``, so that a saved config repeats the run whatever a later release's defaults are.
+
+    Returns:
+        The options, and why the loss was chosen if it was ``auto``.
+    """
+    events, reason = panel.has_event_times, ""
+    if options.process == "auto":
+        options = replace(options, process="hawkes" if events else "mbpp")
+    if options.loss == "auto":
+        loss, defaults, reason = _automatic_loss(options, panel, horizon)
+        options = replace(options, loss=loss, loss_options=defaults | options.loss_options)
+    if options.background == "auto":
+        # A first burst of unknown size would contradict these.
+        steady = events or options.loss == "whittle" or options.mid_stream
+        options = replace(options, background="none" if panel.separable else "constant" if steady else "augmented")
+    model = build(options, panel.driver_names, panel.separable).model
+    return replace(options, method=model.method) if isinstance(model, MBPP) else options, reason
+
+
+def resolve_rule(rule: ForecastRule | Literal["auto"], options: ModelOptions, horizon: int) -> ForecastRule:
+    """``options`` are as the user gave them: whoever names a loss gets that model's own forecast.
+
+    So does a seasonal model, whose pattern the robust rule would flatten.
+    """
+    return (
+        rule if rule != "auto" else "robust" if options.loss == "auto" and horizon and not options.season else "model"
+    )
+
+
+def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[str, dict[str, Any], str]:
+    if panel.has_event_times:
+        return "ppll", {}, "Chose the loss ppll, the exact likelihood of event times."
+    if horizon:
+        half_life = max(_HALF_LIFE, horizon / 2, 2 * (options.season or 0))
+        half_life = options.loss_options.get("half_life", half_life)
+        reason = (
+            f"Chose the loss gamma with half_life {half_life}, which forecast best in backtests on ACTIVE. A kappa "
+            "tuned for forecasts is no estimate of the branching ratio: for that, use --loss conditional."
+        )
+        return "gamma", {"half_life": half_life, "shift": 1.0}, reason
+    if options.method in APPROXIMATE_METHODS:
+        return "icll", {}, f"Chose the loss icll, because the method {options.method} gives only mean counts."
+    reason = (
+        "Chose the loss conditional, with extra dispersion, because there is no horizon: it tells background from "
+        "self-excitation by the bursts, which the mean counts cannot."
+    )
+    return "conditional", {"dispersion": True}, reason
+
+
+def build_process(options: ModelOptions, drivers: Sequence[str] = (), separable: bool = False) -> Process:
+    """With every parameter at its default."""
+    kernel = choose(KERNELS, options.kernel, "kernel")()
+    source = _exogenous(options, drivers, separable)
+    if options.mid_stream:
+        source = source + SteadyPast(kernel)
+    if choose({"mbpp": True, "hawkes": False}, options.process, "process"):
+        return MBPP(kernel, source, options.method, **options.method_options)
+    if options.method != "auto" or options.method_options:
+        raise InputError("A Hawkes process has no method to choose. Leave it out, or add --process mbpp.")
+    return Hawkes(kernel, source)
+
+
+def build(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Task:
+    task = Task(build_process(options, drivers, separable), _loss(options, separable))
+    task.set(**options.parameters)
+    for name in options.frozen:
+        if name not in options.parameters:
+            task._slot(name)
+            raise InputError(f"{name} is frozen but has no value. Give one, as in --parameters '{{{name}: 0.5}}'.")
+        task.freeze(name)
+    for name, (low, high) in options.bounds.items():
+        if name not in options.parameters:
+            # The default is only a placeholder, and need not lie within the user's range.
+            task._slot(name)
+            task.set(**{name: task.values()[name].clamp(low or -1e300, high)})
+        task.bound(name, low, high)
+    for name in options.parameters.keys() - options.frozen:
+        owner, local = task._slot(name)
+        if owner._raw(local).requires_grad:
+            raise InputError(
+                f"{name} has a value but is not frozen, and starts come from the data. Add --frozen {name}."
+            )
+    return task
+
+
+def _loss(options: ModelOptions, separable: bool) -> Objective:
+    kind = choose(LOSSES, options.loss, "loss")[separable]
+    if kind is None:
+        raise InputError(f"The loss {options.loss} cannot use observed immigrants. Use --loss conditional.")
+    known = [name for name in inspect.signature(kind).parameters if name != "reduction"]
+    for name in options.loss_options.keys() - known:
+        raise InputError(f"The loss {options.loss} has no option {name!r}. Its options are {known or 'none'}.")
+    return kind(**options.loss_options)
+
+
+def _exogenous(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Exogenous:
+    background = options.background
+    absent, extra = choose(_BACKGROUNDS, background, "background")
+    if options.season is not None:
+        if "nu" in absent:
+            raise InputError(f"--season replaces the steady rate nu, which the background {background!r} lacks.")
+        absent, extra = [*absent, "nu"], partial(Seasonal, options.season)
+    if separable:
+        if background != "none" or len(drivers) > 1:
+            raise InputError(
+                "Observed immigrants are all the outside events, so there can be no background or driver besides. "
+                "To have those, give the immigrants as --exogenous and all events as the count."
+            )
+        return Driver(IMMIGRANTS)
+    parts: list[Exogenous] = [extra()] if extra else []
+    if drivers or len(absent) < 2:
+        parts.append(Augmented(drivers, frozen=absent).set(**dict.fromkeys(absent, 0.0)))
+    if not parts:
+        raise InputError("With background 'none' and no driver, nothing starts the process. Give --exogenous.")
+    return parts[0] if len(parts) == 1 else Sum(*parts)
+
+
+def choose(choices: Mapping[str, Choice], name: str, kind: str) -> Choice:
+    if name not in choices:
+        raise InputError(f"Unknown {kind} {name!r}. Choose one of {list(choices)}.")
+    return choices[name]

@@ -1,0 +1,103 @@
+"""A batch of series, or of groups of them, as problems for the optimiser."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._core import fused
+from torch_mbpp._core.numerics.derivatives import recording_gradients
+from torch_mbpp._core.numerics.small_matrices import matrix_abs, uncoupled
+from torch_mbpp.data import Batch
+from torch_mbpp.fitting._fused_expansions import Expander, fused_expander
+from torch_mbpp.fitting._optimiser import Point
+from torch_mbpp.fitting.space import SearchSpace
+from torch_mbpp.fitting.task import Task
+
+# Series times intervals in one evaluation: on a CPU, few enough to stay in the cache.
+_CPU_ELEMENTS = 300_000
+_GPU_ELEMENTS = 8_000_000
+_FUSED_ROWS = 16_384
+
+
+class BatchProblems:
+    """``members`` ``(problems, size)`` lists each problem's series, padded with −1."""
+
+    def __init__(self, task: Task, batch: Batch, members: Tensor, space: SearchSpace) -> None:
+        self.task, self.space, self.members = task, space, members
+        self.batch = batch._without("future")
+        self._indefinite = False
+        self.low, self.high = space.low, space.high
+        # Each parameter that enters nonlinearly takes a start a step or two longer to find its valley.
+        self.patience = max(1, 2 * sum(not coordinate.is_amplitude for coordinate in space.coordinates) - 1)
+        self.rescale = space.scale_is_free and members.shape[1] == 1
+        budget = _CPU_ELEMENTS if task.device.type == "cpu" else _GPU_ELEMENTS
+        footprint = task.loss._footprint(task.model, batch)
+        self.series_at_once = max(1, budget // footprint)
+        self.is_fused = task.device.type == "cpu" and len(batch) * footprint >= fused.LEAST_WORK
+
+    @cached_property
+    def _expander(self) -> Expander | None:
+        return fused_expander(self.task, self.batch, self.rescale) if self.is_fused else None
+
+    @cached_property
+    def _weights_only(self) -> Task:
+        """A compiled loop reads the drivers itself, so one row of them will do to find the terms' weights."""
+        return self.task._view(drivers=self.batch.take(self.members[:1, 0]).drivers)
+
+    def step_limits(self, position: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
+        low = torch.maximum(self.low[:, owner] - position, -self.space.stride)
+        high = torch.minimum(self.high[:, owner] - position, self.space.stride)
+        # A kernel of no mass has no gradient in its shape. Approaching 0 by stages lets the shape adapt first.
+        staged = self.space.is_mass & (position > 1e-4)
+        return torch.where(staged, torch.maximum(low, -0.8 * position), low), high
+
+    def expand(self, position: Tensor, owner: Tensor) -> Point:
+        size = self.members.shape[1]
+        series = self.members[owner].flatten()
+        spread = position.repeat_interleave(size, dim=1), owner.repeat_interleave(size)
+        # Padding repeats a real member, which keeps its numbers finite.
+        real = torch.where(series < 0, self.members[spread[1], 0], series)
+        pieces = -(-len(series) // (_FUSED_ROWS if self._expander else self.series_at_once))
+        parts = zip(spread[0].chunk(pieces, dim=1), spread[1].chunk(pieces), real.chunk(pieces), strict=True)
+        moved, *sums = (torch.cat(part, dim=-1) for part in zip(*(self._expand(*part) for part in parts), strict=True))
+        if size > 1:
+            moved = position
+            sums = [torch.where(series >= 0, part, 0).unflatten(-1, (-1, size)).sum(-1) for part in sums]
+        value, gradient, curvature = sums
+        usable = (value + gradient.sum(0) + curvature.sum(dim=(0, 1))).isfinite()
+        if self._indefinite:
+            curvature = self._downhill(curvature, gradient, position, owner)
+        return Point(moved, torch.where(usable, value, torch.inf), gradient, curvature)
+
+    def _downhill(self, curvature: Tensor, gradient: Tensor, position: Tensor, owner: Tensor) -> Tensor:
+        """Turn negative curvature positive, but do not let a coordinate held on its bound distort the others."""
+        held = ((position <= self.low[:, owner]) & (gradient > 0)) | (
+            (position >= self.high[:, owner]) & (gradient < 0)
+        )
+        return matrix_abs(uncoupled(curvature, held))
+
+    def lined_up(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Task, Batch, list[Tensor]]:
+        """The task for some series as a function of leaves at ``position``. Gradients must be on."""
+        task, leaves = self._task_at(self.task, position, owner, series)
+        return task, self.batch.take(series), leaves
+
+    def _task_at(self, task: Task, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Task, list[Tensor]]:
+        task, leaves = task._view(series), [coordinate.clone().requires_grad_() for coordinate in position]
+        return task._view(values=self.space.natural(leaves, task, owner)), leaves
+
+    def _expand(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Tensor, ...]:
+        with recording_gradients():
+            if self._expander is not None:
+                local = self._expander(*self._task_at(self._weights_only, position, owner, series), series)
+            else:
+                task, leaves = self._task_at(self.task, position, owner, series)
+                # The task's view already holds the drivers.
+                batch = self.batch._without("drivers").take(series)
+                local = task.loss._expand(task.model, batch, leaves, self.space.kernel_count, self.rescale)
+        self._indefinite = local.indefinite
+        if local.scale is None:
+            return position, local.value, local.gradient, local.curvature
+        # The weights absorb the scale.
+        factor = torch.where(self.space.is_weight, local.scale, 1)
+        return position * factor, local.value, local.gradient / factor, local.curvature / factor / factor[:, None]

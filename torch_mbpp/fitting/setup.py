@@ -1,0 +1,130 @@
+"""From what a user passes to a checked task."""
+
+import copy
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_mbpp.data import Panel
+from torch_mbpp.data.panel import IMMIGRANTS
+from torch_mbpp.data.ties import tie_warning, tied_times
+from torch_mbpp.errors import DataWarning, InputError, MBPPWarning
+from torch_mbpp.exogenous import Augmented, Driver, Exogenous
+from torch_mbpp.fitting.task import Task, free_coordinates
+from torch_mbpp.kernels import Kernel
+from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
+from torch_mbpp.parameters import Parametrised
+from torch_mbpp.parameters.calls import series_sizes
+from torch_mbpp.processes import MBPP, Hawkes, Process
+
+
+def default_device() -> torch.device:
+    """CUDA or the CPU: Apple's MPS has no float64."""
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def as_panel(data: Any) -> Panel:
+    # Whoever holds a DataFrame has imported pandas.
+    if (pandas := sys.modules.get("pandas")) and isinstance(data, pandas.DataFrame | pandas.Series):
+        from torch_mbpp.io.tables.frames import read_pandas
+
+        return read_pandas(data)
+    panel = data if isinstance(data, Panel) else Panel(data)
+    # A reader, which sets the description, has already warned in its own terms.
+    if panel._events is not None and not panel.description:
+        remedy = "Count them into intervals and fit the counts instead, as in Panel(counts, edges)."
+        if message := tie_warning(tied_times(panel._events), len(panel._events.values), remedy):
+            warnings.warn(message, DataWarning, stacklevel=3)
+    return panel
+
+
+def default_loss(panel: Panel) -> Objective:
+    if panel.has_event_times:
+        return EndogenousPPLLLoss() if panel.separable else PPLLLoss()
+    return EndogenousICLLLoss() if panel.separable else ICLLLoss()
+
+
+def default_model(kernel: Kernel, panel: Panel) -> Process:
+    """The paper's choice for what was observed."""
+    source: Exogenous
+    if panel.separable:
+        source = Driver(IMMIGRANTS)
+    elif panel.has_event_times:
+        source = Augmented(panel.driver_names, gamma=0.0, frozen=["gamma"])
+    else:
+        source = Augmented(panel.driver_names)
+    return (Hawkes if panel.has_event_times else MBPP)(kernel, source.to(kernel.device, kernel.dtype))
+
+
+def make_task(model: Any, loss: Any, panel: Panel, device: torch.device | str) -> Task:
+    """Copies of the model and the loss, in float64, that are known to suit the data."""
+    if not isinstance(model, Process):
+        raise InputError(f"model must be an MBPP, a Hawkes process or a kernel, not {type(model).__name__}.")
+    loss = default_loss(panel) if loss is None else loss
+    if not isinstance(loss, Objective):
+        raise InputError(f"loss must be one of the library's losses, such as ICLLLoss(), not {loss!r}.")
+    if any(part._given or part._rows is not None or part._drivers for part in model._tree()):
+        raise InputError("model is a view made by given(). Pass the model itself, with its drivers in the Panel.")
+    check_suits(model, loss, panel)
+    return copy.deepcopy(Task(model, loss)).to(device, torch.float64)
+
+
+def check_suits(model: Parametrised, loss: Objective, panel: Panel) -> None:
+    if panel.separable and not loss.endogenous:
+        raise InputError(
+            f"The counts are offspring alone, since the data have immigrants, but {type(loss).__name__} compares them "
+            "with all events. Use its endogenous variant, or pass the immigrants as drivers= and all events as counts."
+        )
+    read = model._drivers_read()
+    if unused := [name for name in panel.driver_names if name not in read]:
+        message = f"The model does not use the data's drivers {unused}. Name them, as in Augmented({unused})."
+        warnings.warn(message, DataWarning, stacklevel=4)
+    declared = {id(owner._raw(local)) for owner, local in model._slots().values()}
+    if foreign := [name for name, raw in model.named_parameters() if raw.requires_grad and id(raw) not in declared]:
+        message = f"fit learns only declared parameters, and leaves {foreign} as they are. torch.optim trains those."
+        warnings.warn(message, MBPPWarning, stacklevel=4)
+
+
+def problem_of_each_series(panel: Panel, groups: Any, joint: bool) -> tuple[np.ndarray, list[str]]:
+    """The row of parameters that each series takes, and the rows' names in order of first appearance."""
+    if joint and groups is not None:
+        raise InputError("Give joint=True for one set of parameters, or groups= for one per group, but not both.")
+    if joint:
+        return np.zeros(len(panel), dtype=np.int64), ["all"]
+    if groups is None:
+        return np.arange(len(panel)), panel.ids
+    labels = [str(label) for label in (groups.tolist() if hasattr(groups, "tolist") else groups)]
+    if len(labels) != len(panel):
+        raise InputError(f"groups has {len(labels)} labels for {len(panel)} series. Give one each.")
+    rows = {label: row for row, label in enumerate(dict.fromkeys(labels))}
+    return np.array([rows[label] for label in labels]), list(rows)
+
+
+def check_rows(task: Task, problems: int, series: int) -> None:
+    values = task.values()
+    for name, rows in series_sizes(task).items():
+        if rows == 1:
+            continue
+        if name not in values and problems != series:
+            raise InputError(f"For a fit to groups of series, {name} must come with the Panel, not with the model.")
+        if rows != problems:
+            kind = "series" if problems == series else "sets of parameters to fit"
+            raise InputError(f"{name} has {rows} rows, but there are {problems} {kind}. Give one each, or a scalar.")
+    shared = [c.name for c in free_coordinates(task) if values[c.name].numel() == 1]
+    if problems > 1 and 0 < len(shared) < len(free_coordinates(task)):
+        raise InputError(
+            f"Some free parameters have a row per series, while {shared} are shared, and fit cannot mix the two. "
+            f"Call model.per_series({problems}), freeze the shared ones, or train with torch.optim."
+        )
+
+
+def warn_of_filled(filled: torch.Tensor, panel: Panel, where: str) -> None:
+    if total := int(filled.sum()):
+        message = (
+            f"{total} missing driver values {where}, in {int((filled > 0).sum())} series, "
+            f"were filled by the policy {panel.missing_drivers!r}."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)

@@ -1,0 +1,190 @@
+"""The coordinates that the fitter searches in, taken from the data so that units do not matter.
+
+A positive parameter is searched by its logarithm. An exogenous amplitude is searched as the share of the series'
+events that it supplies. A kernel's amplitude is searched as the number of direct offspring that an event has within
+the series, which stays near 1 while the amplitude itself may cross many orders of magnitude.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import total_masses
+from torch_mbpp._core.tensors import constant
+from torch_mbpp.data import Batch
+from torch_mbpp.fitting.groups import problem_of
+from torch_mbpp.fitting.task import Coordinate, Task, free_coordinates
+from torch_mbpp.parameters import Amplitude
+
+# Event times resolve delays far shorter than the mean gap between them.
+_EVENT_RESOLUTION = 1e-5
+
+
+class SearchSpace:
+    """Bounds, scales and starts ``(coordinates, problems)``.
+
+    Args:
+        task: Lined up with the batch, and given its drivers.
+        batch: The series.
+        members: Each problem's positions in the batch, padded with −1.
+
+    Attributes:
+        problem: The problem that each series belongs to.
+        longest: Each problem's longest series.
+    """
+
+    def __init__(self, task: Task, batch: Batch, members: Tensor) -> None:
+        problem, ends = problem_of(members), batch._grid.end[:, 0].expand(len(batch))
+        longest = members.gather(1, torch.where(members >= 0, ends[members], -1).argmax(1, keepdim=True))[:, 0]
+        self.coordinates = free_coordinates(task)
+        self.kernel_count = sum(coordinate.in_kernel for coordinate in self.coordinates)
+        self._task, self._batch, self.problem, self.longest = task, batch, problem, longest
+        self.grid = batch._grid.take(longest)
+        counted = batch.counts if batch.weights is None else batch.counts * (batch.weights > 0)
+        self.events = self.by_problem(counted.sum(1))
+        # With nothing from outside, the model expects no event whatever its parameters.
+        self.events = torch.where(self._outside_events() != 0, self.events, 0)
+
+        self._length = self.grid.end[:, 0].expand(len(longest))
+        window = self._length - batch.edges[:, 0].expand(len(batch))[longest]
+        pieces = batch.lengths if batch._events is None else batch.counts.sum(1)
+        self.interval = window / pieces[longest].clamp_min(1)
+        self._own = {name: value.detach().expand(len(batch))[longest] for name, value in task.values().items()}
+
+        self.scale = torch.stack([self._scale(coordinate) for coordinate in self.coordinates])
+        self.low, self.high = torch.stack([self._box(k) for k in range(len(self.coordinates))], dim=1)
+        strides = [coordinate.stride for coordinate in self.coordinates]
+        self.stride = constant(strides, self.low)[:, None]
+        self.is_weight = constant([c.is_weight for c in self.coordinates], self.low)[:, None] > 0
+        self.is_mass = constant([c.is_mass for c in self.coordinates], self.low)[:, None] > 0
+        self.scale_is_free = self._is_homogeneous()
+
+    def natural(self, position: list[Tensor], task: Task, owner: Tensor) -> dict[str, Tensor]:
+        """The parameters at ``position``, for a task lined up with the problems ``owner``."""
+        values = {
+            c.name: x.exp() if c.is_logarithmic else x * scale[owner]
+            for c, x, scale in zip(self.coordinates, position, self.scale, strict=True)
+        }
+        masses = self._unit_masses(values, task, self.grid.take(owner))
+        return values | {c.name: values[c.name] / masses[c.name] for c in self.coordinates if c.is_mass}
+
+    def starts(self, count: int, seed: int, warm: bool) -> Tensor:
+        """``(coordinates, problems, count)``: one central start, then a Latin hypercube that all problems share."""
+        generator = np.random.default_rng(seed)
+        strata = np.stack([generator.permutation(count - 1) for _ in self.coordinates])
+        draws = (strata + generator.uniform(size=strata.shape)) / max(count - 1, 1)
+        points = constant(np.concatenate([np.full((len(draws), 1), 0.5), draws], axis=1), self.low)
+        starts = [self._start(draw, warm and index == 0) for index, draw in enumerate(points.T)]
+        return torch.clamp(torch.stack(starts, dim=2), self.low[..., None], self.high[..., None])
+
+    def own_position(self) -> Tensor:
+        """Where the task's own values lie."""
+        return self._start(self.low[:, 0], warm=True)
+
+    def _start(self, draw: Tensor, warm: bool) -> Tensor:
+        amplitudes = [k for k, c in enumerate(self.coordinates) if c.is_amplitude and c.in_kernel]
+        weights = [k for k, c in enumerate(self.coordinates) if c.is_weight]
+        position = torch.zeros_like(self.low)
+        for k, coordinate in enumerate(self.coordinates):
+            if warm:
+                position[k] = self._encode(k, self._own[coordinate.name])
+            elif not coordinate.is_weight:
+                low, high = self._range(coordinate, coordinate.declaration.domain.typical, 1.0)
+                low, high = (low.log(), high.log()) if coordinate.is_logarithmic else (low, high)
+                if k not in amplitudes:
+                    low, high = (torch.clamp(side, self.low[k], self.high[k]) for side in (low, high))
+                position[k] = torch.lerp(low, high, draw[k]) / (len(amplitudes) if k in amplitudes else 1)
+        if not warm and weights:
+            outside = (1 - position[amplitudes].sum(0)) if amplitudes else 0.5
+            shares = draw[weights] + 0.1
+            position[weights] = (shares / shares.sum())[:, None] * outside
+
+        shapes = {c.name: x.exp() if c.is_logarithmic else x for c, x in zip(self.coordinates, position, strict=True)}
+        masses = self._unit_masses(shapes, self._task._view(self.longest), self.grid, every=True)
+        for k in amplitudes:
+            coordinate = self.coordinates[k]
+            if warm and coordinate.is_mass:
+                position[k] *= masses[coordinate.name]
+            elif not warm and not coordinate.is_mass:
+                position[k] /= masses[coordinate.name]
+        return position
+
+    def _unit_masses(self, values: dict[str, Tensor], task: Task, grid: Grid, every: bool = False) -> dict[str, Tensor]:
+        """The kernel's mass per unit of each of its free amplitudes."""
+        amplitudes = [c for c in self.coordinates if c.is_amplitude and c.in_kernel]
+        masses = {}
+        for coordinate in amplitudes:
+            if coordinate.is_mass or every:
+                domains = coordinate.owner._declarations
+                others = [name for name, declared in domains.items() if isinstance(declared.domain, Amplitude)]
+                unit = {name: self.low.new_full((), float(name == coordinate.name)) for name in others}
+                mass = task._view(values=values | unit).model._kernel_mass(grid)
+                masses[coordinate.name] = mass[:, 0].clamp_min(1e-300)
+        return masses
+
+    def by_problem(self, values: Tensor) -> Tensor:
+        return values.new_zeros(len(self.longest)).index_add(0, self.problem, values)
+
+    def _outside_events(self, **weights: float) -> Tensor:
+        """Each problem's outside events, with the free weights at 1 unless named."""
+        values = {c.name: self.events.new_full((), weights.get(c.name, 1.0)) for c in self.coordinates if c.is_weight}
+        grid = self._batch._grid
+        with torch.no_grad():
+            masses = grid.without_padding(total_masses(self._task._view(values=values).model._terms(grid), grid))
+        return self.by_problem(masses.sum(1).expand(len(self._batch)))
+
+    def _scale(self, coordinate: Coordinate) -> Tensor:
+        if not coordinate.is_weight:
+            return torch.ones_like(self.events)
+        # A huge value stands out from the other terms' rounding, in whatever units they come.
+        big = 2.0**200
+        supplied = (self._outside_events(**{coordinate.name: big}) - self._outside_events(**{coordinate.name: 0})) / big
+        return torch.where(supplied != 0, self.events / supplied.abs(), 0)
+
+    def _is_homogeneous(self) -> bool:
+        """Whether scaling the free weights together scales s, so that the best overall scale can be solved for."""
+        weights = [c for c in self.coordinates if c.is_weight]
+        if not weights or any(c.is_bounded for c in weights):
+            return False
+        doubled = self._outside_events(**{c.name: 2.0 for c in weights})
+        no_weights = self._outside_events(**{c.name: 0.0 for c in weights})
+        return bool(
+            torch.isclose(doubled, 2 * self._outside_events(), rtol=1e-9, atol=0).all() & (no_weights == 0).all()
+        )
+
+    def _range(self, coordinate: Coordinate, numbers: tuple[float, float], resolution: float) -> tuple[Tensor, Tensor]:
+        power = coordinate.declaration.domain.time_power
+        if power == 0 or not coordinate.is_logarithmic:
+            return torch.full_like(self.events, numbers[0]), torch.full_like(self.events, numbers[1])
+        short, long = (numbers[0] * resolution * self.interval) ** power, (numbers[1] * self._length) ** power
+        return torch.minimum(short, long), torch.maximum(short, long)
+
+    def _box(self, k: int) -> Tensor:
+        coordinate = self.coordinates[k]
+        declared, domain = coordinate.declaration, coordinate.declaration.domain
+        search = domain.search
+        if coordinate.in_kernel and self._task.model._is_discrete:
+            search = self._task.model.kernel._discrete_search.get(coordinate.name, search)
+        low, high = self._range(coordinate, search, 1.0 if self._batch._events is None else _EVENT_RESOLUTION)
+        if coordinate.is_amplitude and not coordinate.is_mass:
+            high = torch.full_like(high, math.inf)
+        elif coordinate.is_logarithmic and domain.time_power == 0:
+            own = self._own[coordinate.name]
+            low, high = torch.minimum(low, own), torch.maximum(high, own)
+        # A user's bound replaces the default on its side, and pushes the other side away if it must.
+        if declared.low is not None and (declared.low > 0 or not coordinate.is_logarithmic):
+            low = torch.full_like(low, declared.low)
+            high = torch.where(high > low, high, 1e3 * low)
+        if declared.high is not None:
+            high = torch.full_like(high, declared.high)
+            low = torch.where(low < high, low, 1e-3 * high)
+        return torch.stack([self._encode(k, low), self._encode(k, high)])
+
+    def _encode(self, k: int, value: Tensor) -> Tensor:
+        if self.coordinates[k].is_logarithmic:
+            return value.log()
+        # A weight whose driver is all zeros has no effect; it stays as low as it may.
+        return torch.where(self.scale[k] > 0, value / self.scale[k], 0)

@@ -1,0 +1,88 @@
+"""Backtests inside the training window, from which intervals and a baseline's scale are learnt."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mbpp._core.numerics.derivatives import recording_gradients
+from torch_mbpp.data import Batch, Panel
+from torch_mbpp.data.batching import plan_batches
+from torch_mbpp.data.ragged import Ragged
+from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
+from torch_mbpp.fitting.groups import problem_batches
+from torch_mbpp.fitting.status import NO_DATA
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, forecast
+
+Forecaster = Callable[[Batch], Tensor]
+
+_MOST_SERIES, _ENOUGH_CASES, _MOST_ORIGINS, _SHORTEST = 2000, 200, 12, 6
+_QUICK = Fitter(starts=3, max_iterations=60, tolerance=1e-6)
+
+
+class HeldOut:
+    """A sample of the series, each cut short by up to a horizon or a third of its window; few are cut several times.
+
+    Nothing after the training window is read, not even to choose the sample.
+    """
+
+    def __init__(self, data: Panel, train: int | None, horizon: int, drivers: FutureDrivers) -> None:
+        lengths = data._workloads(train)
+        series = np.flatnonzero(lengths >= _SHORTEST)
+        series = series[np.linspace(0, len(series) - 1, min(len(series), _MOST_SERIES)).astype(int)]
+        origins = int(np.clip(_ENOUGH_CASES // max(1, len(series)), 1, _MOST_ORIGINS))
+        self.series, self.origin = np.repeat(series, origins), np.tile(np.arange(origins), len(series))
+        ends = lengths[self.series]
+        reach = np.minimum(horizon, ends // 3)
+        cuts = ends - reach - self.origin * np.clip(ends // (3 * origins), 1, reach)
+        keep = cuts >= ends / 3
+        self.series, self.origin, self._cuts, self._ends = (a[keep] for a in (self.series, self.origin, cuts, ends))
+        self._data, self._horizon = data, int(reach.max(initial=1))
+        self._drivers = replace(drivers, extra={})
+        if len(self.series):
+            self._panel = _cut(data.select(self.series), self._cuts)
+
+    def calibrate(self, forecaster: Forecaster) -> Calibration:
+        return Calibration.fit_many(self.forecasts(forecaster))
+
+    def forecasts(self, forecaster: Forecaster) -> Iterator[tuple[Tensor, Tensor, Batch]]:
+        """Each batch's forecasts, their outcomes, and the batch."""
+        room = np.minimum(self._ends - self._cuts, self._horizon)
+        for horizon in np.unique(room).tolist():
+            cases = np.flatnonzero(room == horizon)
+            for part in plan_batches(self._cuts[cases], 1024):
+                rows = cases[part]
+                batch = self._drivers.batch(self._panel, rows, horizon=horizon)
+                counts = self._data._counts.pad(self.series[rows], int(self._ends[rows].max()))
+                with torch.no_grad():
+                    predicted = forecaster(batch)
+                yield predicted, torch.from_numpy(counts).gather(1, batch._ahead.steps), batch
+
+    def refitted(self, task: Task, rows: Tensor, rule: ForecastRule) -> Forecaster:
+        """The task fitted afresh to the cut series. ``rows`` is each series' row of its parameters."""
+        if not len(self.series):
+            return lambda batch: batch._ahead.observed * torch.nan
+        keys, problem = np.unique(rows.cpu().numpy()[self.series] * _MOST_ORIGINS + self.origin, return_inverse=True)
+        task = task._view(torch.from_numpy(keys // _MOST_ORIGINS).to(task.device))
+        with recording_gradients():
+            _, solution = _QUICK.solve(task, problem_batches(self._panel, problem, None, BATCH_SIZE, task.device))
+        fitted, problems = task._view(values=solution.values), torch.from_numpy(problem).to(task.device)
+
+        def forecaster(batch: Batch) -> Tensor:
+            own = problems[batch.rows.to(task.device)]
+            predicted = forecast(fitted._view(own).model, batch, rule, task.loss.endogenous)
+            return torch.where(solution.status[own, None] < NO_DATA, predicted, torch.nan).cpu()
+
+        return forecaster
+
+
+def _cut(panel: Panel, lengths: np.ndarray) -> Panel:
+    """The counts end early; the drivers and intervals run on."""
+    short, width = copy.copy(panel), int(lengths.max())
+    counts = panel._counts.pad(np.arange(len(panel)), width)
+    short._counts = Ragged.from_lengths(counts[np.arange(width) < lengths[:, None]], lengths)
+    return short

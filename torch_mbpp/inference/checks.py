@@ -1,0 +1,89 @@
+"""Checks of fit: residuals, probability integral transforms and information criteria."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mbpp._core.sources import Impulses
+from torch_mbpp._core.tensors import constant
+from torch_mbpp.data import Batch
+from torch_mbpp.fitting.groups import ProblemBatch, problem_of
+from torch_mbpp.fitting.task import Task, free_coordinates
+from torch_mbpp.processes.base import grid_through
+
+LAGS = 10
+BINS = 10
+
+
+def predicted_moments(task: Task, batch: Batch) -> tuple[Tensor, Tensor]:
+    return task.loss._predict(task.model._view(drivers=batch.drivers), batch)
+
+
+def rescaled_gaps(task: Task, batch: Batch) -> Tensor:
+    """The compensator's increase from each event to the next, ``(series, events)``, with NaN on padding."""
+    seen = batch._events
+    assert seen is not None
+    events = Impulses(torch.where(seen.sizes > 0, seen.times, batch._grid.end), seen.sizes)
+    model = task.model._view(drivers=batch._counted(1).drivers)
+    gaps = model._expected_events(events, grid_through(events.times, batch._grid), task.loss.endogenous)
+    return torch.where(events.sizes > 0, gaps[:, :-1], math.nan)
+
+
+def residuals_and_pit(task: Task, batch: Batch, seed: int) -> tuple[Tensor, Tensor]:
+    """Standardised residuals, and values that are uniform if the model holds. NaN where nothing was observed."""
+    if batch._events is not None:
+        gaps = rescaled_gaps(task, batch)
+        return gaps - 1, -torch.expm1(-gaps)
+    mean, variance = (torch.where(batch.mask, part, 1).clamp_min(1e-9) for part in predicted_moments(task, batch))
+    whole = batch.counts.round()
+    below, through = (task.loss._probability_below(whole + step, mean, variance) for step in (0, 1))
+    # One stream of numbers, entered at each series' own place, so that batches do not matter.
+    stream = constant(np.random.default_rng(seed).random(65537), mean)
+    places = (batch.rows[:, None] * 7919 + torch.arange(mean.shape[1], device=mean.device)) % len(stream)
+    results = (batch.counts - mean) / variance.sqrt(), torch.lerp(below, through, stream[places]).clamp(0, 1)
+    return torch.where(batch.mask, results[0], math.nan), torch.where(batch.mask, results[1], math.nan)
+
+
+def autocovariances(residuals: Tensor, lags: int) -> Tensor:
+    """Sums of products at lags 0 to ``lags`` about each series' mean, ``(series, lags + 1)``."""
+    centred = torch.nn.functional.pad((residuals - residuals.nanmean(1, keepdim=True)).nan_to_num(0), (lags, 0))
+    return torch.stack([(centred[:, lag:] * centred[:, : centred.shape[1] - lag]).sum(1) for lag in range(lags + 1)], 1)
+
+
+@torch.no_grad()
+def check(task: Task, group: ProblemBatch) -> dict[str, Tensor]:
+    """The columns of ``FitResult.checks``, pooled over each problem's series."""
+    batch, owner = group.batch, problem_of(group.members)
+
+    def pooled(values: Tensor) -> Tensor:
+        return values.new_zeros(len(group.problems), *values.shape[1:]).index_add(0, owner, values)
+
+    residuals, pit = residuals_and_pit(task, batch, 0)
+    seen = (~residuals.isnan()).double()
+    count, products = pooled(seen.sum(1)), pooled(autocovariances(residuals, LAGS))
+    correlations = products[:, 1:] / products[:, :1]
+    lags = torch.arange(1, LAGS + 1, device=count.device)
+    box = count * (count + 2) * (correlations**2 / (count[:, None] - lags)).sum(1)
+    bins = (pit.nan_to_num(0) * BINS).long().clamp_max(BINS - 1)
+    histogram = pooled(seen.new_zeros(len(seen), BINS).scatter_add(1, bins, seen))
+    unevenness = (histogram - count[:, None] / BINS).square().sum(1) * BINS / count
+
+    likelihood = task.loss._log_likelihood(task.model._view(drivers=batch.drivers), batch)
+    total = count * math.nan if likelihood is None else pooled(likelihood)
+    free = len(free_coordinates(task))
+    return {
+        "observations": count,
+        "residual_variance": pooled(residuals.square().nansum(1)) / count,
+        "autocorrelation": correlations[:, 0],
+        "autocorrelation_p": torch.where(count > 2 * LAGS, _chi_square_tail(box, LAGS), math.nan),
+        "uniformity_p": torch.where(count >= 3 * BINS, _chi_square_tail(unevenness, BINS - 1), math.nan),
+        "log_likelihood": total,
+        "aic": 2 * free - 2 * total,
+        "bic": free * count.log() - 2 * total,
+    }
+
+
+def _chi_square_tail(statistic: Tensor, freedom: int) -> Tensor:
+    return torch.special.gammaincc(torch.full_like(statistic, freedom / 2), statistic / 2)

@@ -1,0 +1,132 @@
+"""The part of a fit's result that looks past the training window."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mbpp.data import Batch, Panel
+from torch_mbpp.errors import InputError
+from torch_mbpp.fitting.setup import warn_of_filled
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, last_week, score
+from torch_mbpp.forecasting.calibration import LEVELS
+from torch_mbpp.forecasting.rules import check_rule, require_counts
+from torch_mbpp.inference._held_out import HeldOut
+from torch_mbpp.inference.predictions import predicted_future
+
+KNOWN = FutureDrivers()
+
+
+class Forecasts:
+    """Methods of :class:`~torch_mbpp.FitResult`."""
+
+    data: Panel
+    train: int | None
+    rows: Tensor
+    _task: Task
+    _calibrations: dict[tuple[int, str, str], Calibration]
+
+    if TYPE_CHECKING:
+
+        def _per_series(
+            self, function: Callable[[Task, Batch], Tensor], horizon: int = 0, drivers: FutureDrivers = KNOWN
+        ) -> Tensor: ...
+
+    def forecast(self, horizon: int, rule: ForecastRule = "model", *, drivers: FutureDrivers = KNOWN) -> Tensor:
+        """Counts for ``horizon`` intervals after each training window, ``(series, horizon)``.
+
+        Future intervals come from the panel, as far as it has them. A series of zeros is forecast as zeros; one
+        that failed or has no observed count gets NaN. No series affects another's forecast.
+
+        Args:
+            horizon: The number of intervals.
+            rule: ``"model"``, ``"robust"`` or ``"paper"``; see :func:`torch_mbpp.forecasting.forecast`.
+            drivers: The drivers over the horizon; by default the panel's own.
+        """
+        return self._from_forecast(lambda predicted, _: predicted, horizon, rule, drivers)
+
+    def calibration(self, horizon: int, rule: ForecastRule = "model", *, drivers: FutureDrivers = KNOWN) -> Calibration:
+        """What the intervals rest on, pooled over the series: up to 2,000 of them are fitted again without the end
+        of their training window, and forecast over it. It is computed once."""
+        check_forecast(horizon, rule, drivers)
+        require_counts(self._task.model, self.data.batch([0], train=self.train))
+        key = horizon, rule, drivers.rule
+        if key not in self._calibrations:
+            held_out = HeldOut(self.data, self.train, horizon, drivers)
+            self._calibrations[key] = held_out.calibrate(held_out.refitted(self._task, self.rows, rule))
+        return self._calibrations[key]
+
+    def quantiles(
+        self,
+        horizon: int,
+        rule: ForecastRule = "model",
+        *,
+        levels: Sequence[float] = LEVELS,
+        drivers: FutureDrivers = KNOWN,
+    ) -> Tensor:
+        """Of each future count, ``(series, horizon, levels)``, by :meth:`calibration`."""
+        found = self.calibration(horizon, rule, drivers=drivers)
+        return self._from_forecast(lambda made, batch: found.quantiles(made, batch, levels), horizon, rule, drivers)
+
+    def total_quantiles(
+        self,
+        horizon: int,
+        rule: ForecastRule = "model",
+        *,
+        levels: Sequence[float] = LEVELS,
+        drivers: FutureDrivers = KNOWN,
+    ) -> Tensor:
+        """Of each series' total over the horizon, ``(series, levels)``, by :meth:`calibration`."""
+        found = self.calibration(horizon, rule, drivers=drivers)
+        return self._from_forecast(
+            lambda made, batch: found.total_quantiles(made, batch, levels), horizon, rule, drivers
+        )
+
+    def sample_paths(
+        self,
+        horizon: int,
+        rule: ForecastRule = "model",
+        *,
+        paths: int = 100,
+        seed: int = 0,
+        drivers: FutureDrivers = KNOWN,
+    ) -> Tensor:
+        """Possible futures in whole counts, ``(series, paths, horizon)``, by :meth:`calibration`."""
+        found = self.calibration(horizon, rule, drivers=drivers)
+        return self._from_forecast(
+            lambda made, batch: found.sample_paths(made, batch, paths, seed), horizon, rule, drivers
+        )
+
+    def score(self, horizon: int, rule: ForecastRule = "model") -> dict[str, dict[str, float | None]]:
+        """APE and sMAPE on the counts after the training window, for the ``"model"`` and for ``"last_week"``."""
+        predicted = self.forecast(horizon, rule)
+        observed = self._per_series(lambda _, batch: batch._ahead.observed, horizon)
+        if observed.isnan().all():
+            raise InputError("No count after the training window is known. Hold some out with fit(..., train=...).")
+        baseline = self._per_series(lambda _, batch: last_week(batch), horizon)
+        return score({"model": predicted, "last_week": baseline}, observed)
+
+    def _from_forecast(
+        self, function: Callable[[Tensor, Batch], Tensor], horizon: int, rule: ForecastRule, drivers: FutureDrivers
+    ) -> Tensor:
+        check_forecast(horizon, rule, drivers)
+        filled = []
+
+        def predict(task: Task, batch: Batch) -> Tensor:
+            filled.append(batch._ahead.filled)
+            return function(predicted_future(task, batch, rule), batch).to(task.device)
+
+        values = self._per_series(predict, horizon, drivers)
+        warn_of_filled(torch.cat(filled), self.data, "over the horizon")
+        return values
+
+
+def check_forecast(horizon: int, rule: str, drivers: FutureDrivers) -> None:
+    if not isinstance(horizon, int | np.integer) or horizon < 1:
+        raise InputError(f"horizon must be a whole number of intervals, at least 1, but got {horizon!r}.")
+    if not isinstance(drivers, FutureDrivers):
+        raise InputError(f"drivers must be a FutureDrivers, such as FutureDrivers('recent_mean'), not {drivers!r}.")
+    check_rule(rule)

@@ -1,0 +1,45 @@
+"""A fitted task's values for one batch. Results, Lightning and the run folder's tables all take them from here."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._core.sources import Steps
+from torch_mbpp.data import Batch
+from torch_mbpp.errors import DataWarning
+from torch_mbpp.exogenous import Driver
+from torch_mbpp.fitting.status import FAILED, NO_DATA
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting import ForecastRule, forecast
+from torch_mbpp.forecasting.rules import require_counts
+
+
+def predicted_counts(task: Task, batch: Batch) -> Tensor:
+    """What the loss expects of each training count, with NaN on padding."""
+    require_counts(task.model, batch)
+    mean = torch.full_like(batch.counts, torch.nan)
+    kinds = [torch.arange(len(batch), device=mean.device)] if task.loss._uses_method else batch._alike()
+    for rows in kinds:
+        whole = batch if len(kinds) == 1 else batch._subset(rows)
+        at_once = max(1, 2**20 // task.loss._footprint(task.model, whole))
+        for part in torch.arange(len(rows), device=mean.device).split(at_once):
+            own, series = task._view(rows[part]), whole.take(part)
+            mean[rows[part]] = own.loss._predict(own.model._view(drivers=series.drivers), series)[0]
+    return torch.where(torch.arange(mean.shape[1], device=mean.device) < batch.lengths[:, None], mean, torch.nan)
+
+
+def predicted_future(task: Task, batch: Batch, rule: ForecastRule) -> Tensor:
+    ends = batch._ahead.edges[:, -1]
+    for part in task.model._tree():
+        seen = part._observation() if isinstance(part, Driver) and part.name not in batch.drivers else None
+        if isinstance(seen, Steps) and bool((seen.edges[:, -1] < ends * (1 - 1e-12)).any()):
+            message = f"The model's own LHPP ends at time {seen.edges[:, -1].min():g}, and is taken as 0 after that."
+            warnings.warn(message, DataWarning, stacklevel=6)
+    return forecast(task.model, batch, rule, task.loss.endogenous)
+
+
+def without_unfitted(values: Tensor, status: Tensor, batch: Batch) -> Tensor:
+    """NaN for series about which the model knows nothing."""
+    unknown = (status == FAILED) | ((status == NO_DATA) & ~batch.mask.any(1))
+    return torch.where(unknown.reshape(-1, *[1] * (values.ndim - 1)), torch.nan, values)

@@ -1,0 +1,223 @@
+"""What a fit returns."""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mbpp._core.numerics.derivatives import recording_gradients
+from torch_mbpp.data import Batch, Panel
+from torch_mbpp.exogenous import Augmented
+from torch_mbpp.fitting.fitter import Solution
+from torch_mbpp.fitting.groups import ProblemBatch, problem_batches
+from torch_mbpp.fitting.status import NO_DATA, STATUSES
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting import FutureDrivers
+from torch_mbpp.inference import checks
+from torch_mbpp.inference.forecasts import KNOWN, Forecasts
+from torch_mbpp.inference.predictions import predicted_counts, without_unfitted
+from torch_mbpp.inference.summary import summarise
+from torch_mbpp.inference.uncertainty import RATIO, Estimate, assess
+from torch_mbpp.inference.warnings import describe
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A forecast holds a matrix per series, so it takes fewer at once than a fit.
+_SERIES_AT_ONCE = 1024
+
+
+class FitResult(Forecasts):
+    """A row for each series, or for each group of a joint fit. Uncertainty and checks are computed on first use.
+
+    Attributes:
+        model: A fitted copy of the model, in float64.
+        criterion: The loss that it was fitted with.
+        data: The panel.
+        train: How many intervals of each series were fitted; ``None`` for all.
+        ids: The name of each row.
+        rows: The row of each series, for ``model.given(rows=...)``.
+        loss: Each row's loss at its fit.
+        iterations: The steps that each row's best start took.
+    """
+
+    def __init__(
+        self, task: Task, solution: Solution, data: Panel, ids: list[str], rows: np.ndarray, train: int | None
+    ) -> None:
+        self.model: Any = task.model
+        self.criterion, self.data, self.ids, self.train = task.loss, data, ids, train
+        self.rows = torch.from_numpy(rows).to(task.device)
+        self.loss, self.iterations = solution.loss, solution.iterations
+        self._task, self._codes = task, solution.status
+        self._calibrations = {}
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        return f"FitResult({', '.join(f'{count} {status}' for status, count in Counter(self.status).most_common())})"
+
+    @property
+    def status(self) -> list[str]:
+        """How each row's fit ended: a key of :data:`~torch_mbpp.fitting.STATUSES`."""
+        names = list(STATUSES)
+        return [names[code] for code in self._codes.tolist()]
+
+    @property
+    def parameters(self) -> dict[str, Tensor]:
+        """Every parameter by name, ``(rows,)``. NaN where the status is ``no_data`` or ``failed``."""
+        return {name: self._if_fitted(value) for name, value in self._task.values().items()}
+
+    @cached_property
+    def branching_ratio(self) -> Tensor:
+        """The expected number of an event's direct offspring, ``(rows,)``."""
+        rows = torch.arange(len(self), device=self.rows.device).split(8 * _SERIES_AT_ONCE)
+        with torch.no_grad():
+            return self._if_fitted(
+                torch.cat([self.model._view(part).branching_ratio.expand(len(part)) for part in rows])
+            )
+
+    @property
+    def hip_measures(self) -> dict[str, Tensor]:
+        """What HIP's users read from a fit, each ``(rows,)``.
+
+        ``endogenous_response`` is the events in all that one outside event brings, itself included: 1/(1 − branching
+        ratio), and infinite from a ratio of 1. ``exogenous_sensitivity`` is the outside events per unit of the driver
+        (``mu``), and ``viral_potential`` is their product. With several drivers, those two end in ``_<driver>``.
+        """
+        response = 1 / (1 - self.branching_ratio).clamp_min(0)
+        measures = {"endogenous_response": response}
+        weights = {name for part in self.model._tree() if isinstance(part, Augmented) for name in part._weights}
+        for name, weight in self.parameters.items():
+            if name in weights:
+                measures[f"exogenous_sensitivity{name[2:]}"] = weight
+                measures[f"viral_potential{name[2:]}"] = torch.where(weight == 0, 0, weight * response)
+        return measures
+
+    @cached_property
+    def estimates(self) -> dict[str, Estimate]:
+        """The branching ratio and each parameter, with its standard error and 95% interval."""
+        nothing = torch.full_like(self.loss, torch.nan)
+        return {
+            name: Estimate(
+                value, *(self._if_fitted(self._assessed.get(f"{name}_{k}", nothing)) for k in ("se", "low", "high"))
+            )
+            for name, value in {RATIO: self.branching_ratio, **self.parameters}.items()
+        }
+
+    @cached_property
+    def warnings(self) -> list[list[str]]:
+        """For each row, what its estimates cannot be trusted for, and why."""
+        kinds, index = self._causes
+        messages = [[describe(cause) for cause in causes] for causes in kinds]
+        return [messages[kind] for kind in index]
+
+    def summary(self) -> str:
+        """Estimates, intervals, checks and warnings as text; for many series, their spread."""
+        return summarise(self)
+
+    def to_frame(self, uncertainty: bool = True) -> "pd.DataFrame":
+        """A row per fit: ``id``, ``status``, ``loss``, ``branching_ratio`` and each parameter.
+
+        With ``uncertainty``, also ``<name>_se``, ``<name>_low``, ``<name>_high``, HIP's measures and ``warnings``.
+        """
+        numbers = {"loss": self.loss, RATIO: self.branching_ratio, **self.parameters}
+        if not uncertainty:
+            return self._frame(numbers, status=self.status)
+        for name, estimate in self.estimates.items():
+            numbers |= {f"{name}_se": estimate.se, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
+        numbers |= self.hip_measures
+        kinds, index = self._causes
+        briefs = np.array(
+            ["; ".join(describe(cause, brief=True) for cause in causes) for causes in kinds], dtype=object
+        )
+        return self._frame(numbers, status=self.status).assign(warnings=briefs[index])
+
+    def checks(self) -> "pd.DataFrame":
+        """A row per fit. Small p-values mean that the model misses something.
+
+        ``residual_variance`` should be 1; ``autocorrelation`` is at lag 1 and ``autocorrelation_p`` is Ljung–Box over
+        ten lags; ``uniformity_p`` tests :meth:`pit` in ten bins. ``log_likelihood``, ``aic`` and ``bic`` are NaN
+        unless the loss is a likelihood.
+        """
+        return self._frame(self._checks)
+
+    def fitted(self) -> Tensor:
+        """What the loss expects in the training window, ``(series, intervals)``, with NaN after a series' end.
+
+        That is the MBPP's mean, or under the conditional and Whittle losses each count's mean given the earlier ones.
+        """
+        return self._per_series(predicted_counts)
+
+    def residuals(self) -> Tensor:
+        """Counts less :meth:`fitted`, over their predicted standard deviation. For event times, the gaps between
+        events in rescaled time, less 1. If the model holds they have variance 1 and are uncorrelated."""
+        return self._per_series(lambda task, batch: checks.residuals_and_pit(task, batch, 0)[0])
+
+    def autocorrelation(self, lags: int = 10) -> Tensor:
+        """Of each series' residuals at lags 1 to ``lags``, ``(series, lags)``."""
+        products = checks.autocovariances(self.residuals(), lags)
+        return products[:, 1:] / products[:, :1]
+
+    def pit(self, seed: int = 0) -> Tensor:
+        """The randomised probability integral transform of each count, or of each rescaled gap between events.
+        If the model holds they are uniform on (0, 1)."""
+        return self._per_series(lambda task, batch: checks.residuals_and_pit(task, batch, seed)[1])
+
+    @cached_property
+    def _assessed(self) -> dict[str, Tensor]:
+        return self._per_row(assess)
+
+    @cached_property
+    def _checks(self) -> dict[str, Tensor]:
+        return {name: self._if_fitted(values) for name, values in self._per_row(checks.check).items()}
+
+    @cached_property
+    def _causes(self) -> tuple[list[list[str]], np.ndarray]:
+        """The distinct sets of warnings, and each row's."""
+        flags = {key.removeprefix("warn "): on for key, on in self._assessed.items() if key.startswith("warn ")}
+        table = (torch.stack(list(flags.values()), dim=1) & (self._codes < NO_DATA)[:, None]).cpu().numpy()
+        _, firsts, index = np.unique(table @ (1 << np.arange(len(flags))), return_index=True, return_inverse=True)
+        return [[cause for cause, on in zip(flags, table[row], strict=True) if on] for row in firsts], index
+
+    def _frame(self, numbers: dict[str, Tensor], **text: Any) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame({"id": self.ids, **text, **{name: value.cpu().numpy() for name, value in numbers.items()}})
+
+    def _if_fitted(self, value: Tensor) -> Tensor:
+        return torch.where(self._codes < NO_DATA, value.detach(), torch.nan)
+
+    def _per_row(self, function: Callable[[Task, ProblemBatch], dict[str, Tensor]]) -> dict[str, Tensor]:
+        columns: dict[str, Tensor] = {}
+        with recording_gradients():
+            for group in problem_batches(self.data, self.rows.cpu().numpy(), self.train, 4096, self.rows.device):
+                for name, values in function(self._task._view(group.rows), group).items():
+                    if name not in columns:
+                        columns[name] = values.new_empty(len(self))
+                    columns[name][group.problems] = values.detach()
+        return columns
+
+    @torch.no_grad()
+    def _per_series(
+        self, function: Callable[[Task, Batch], Tensor], horizon: int = 0, drivers: FutureDrivers = KNOWN
+    ) -> Tensor:
+        """``function``'s values for all series, padded with NaN."""
+        parts, places = [], []
+        for group in problem_batches(
+            self.data, np.arange(len(self.data)), self.train, _SERIES_AT_ONCE, self.rows.device
+        ):
+            batch, rows = group.batch, self.rows[group.problems]
+            if horizon:
+                batch = drivers.batch(self.data, group.problems.cpu(), train=self.train, horizon=horizon).to(
+                    rows.device
+                )
+            parts.append(without_unfitted(function(self._task._view(rows), batch), self._codes[rows], batch))
+            places.append(group.problems)
+        width = max(part.shape[-1] for part in parts)
+        padded = [torch.nn.functional.pad(part, (0, width - part.shape[-1]), value=torch.nan) for part in parts]
+        return torch.cat(padded)[torch.cat(places).argsort()]

@@ -1,0 +1,68 @@
+"""A fit in words."""
+
+import math
+import textwrap
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from torch_mbpp.fitting.status import STATUSES
+
+if TYPE_CHECKING:
+    from torch_mbpp.inference.result import FitResult
+
+_FEW = 3
+_SETTLED = ("converged", "at_bound")
+
+
+class Summary(str):
+    """Text that a notebook or a prompt shows as it is."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise(result: "FitResult") -> Summary:
+    parts = type(result.model).__name__, type(result.model.kernel).__name__, type(result.criterion).__name__
+    return Summary("\n".join([", ".join(parts), *describe_rows(result)]))
+
+
+def describe_rows(result: "FitResult") -> list[str]:
+    """Each fit in full if there are few, and else their spread."""
+    if len(result) <= _FEW:
+        return [line for row in range(len(result)) for line in _one(result, row)]
+    statuses = Counter(result.status).most_common()
+    lines = [f"{len(result):,} fits: " + ", ".join(f"{count:,} {status}" for status, count in statuses)]
+    lines += [_note(status, STATUSES[status]) for status, _ in statuses if status not in _SETTLED]
+    lines.append(f"  {'':16}{'10%':>11}{'median':>11}{'90%':>11}")
+    for name, estimate in result.estimates.items():
+        spread = (estimate.value.nanquantile(share).item() for share in (0.1, 0.5, 0.9))
+        lines.append(f"  {name:16}" + "".join(f"{value:11.4g}" for value in spread))
+    warned = Counter(message for messages in result.warnings for message in messages)
+    return lines + [_note(f"Warning for {count:,}", message) for message, count in warned.most_common()]
+
+
+def _one(result: "FitResult", row: int) -> list[str]:
+    status = result.status[row]
+    lines = [f"{result.ids[row]}: {status}" + ("" if status in _SETTLED else f". {STATUSES[status]}")]
+    if status in ("no_data", "failed"):
+        return lines
+    lines.append(f"  {'':16}{'estimate':>11}{'std. error':>11}  95% interval")
+    for name, estimate in result.estimates.items():
+        value, se, low, high = (part[row].item() for part in vars(estimate).values())
+        error, interval = f"{se:.3g}", f"{low:.4g} to {high:.4g}"
+        if math.isnan(se):
+            error, interval = (
+                "",
+                "none: fixed, on a bound or without effect" if math.isnan(low) else f"up to {high:.4g}",
+            )
+        lines.append(f"  {name:16}{value:11.4g}{error:>11}  {interval}")
+    checks = {name: values[row].item() for name, values in result._checks.items()}
+    if not math.isnan(checks["aic"]):
+        lines.append("  log-likelihood {log_likelihood:.1f}, AIC {aic:.1f}, BIC {bic:.1f}".format(**checks))
+    variance, correlation = checks["residual_variance"], checks["autocorrelation"]
+    lines.append(f"  residuals: variance {variance:.3g} (should be 1), autocorrelation {correlation:.2f} (should be 0)")
+    return lines + [_note("Warning", message) for message in result.warnings[row]]
+
+
+def _note(label: str, message: str) -> str:
+    return textwrap.fill(f"{label}: {message}", 100, initial_indent="  ", subsequent_indent="    ")

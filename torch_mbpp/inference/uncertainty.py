@@ -1,0 +1,117 @@
+"""Standard errors and 95% intervals, and the warnings that follow from them."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._core.numerics.derivatives import recording_gradients, row_gradients
+from torch_mbpp._core.sources import total_masses
+from torch_mbpp.fitting.groups import ProblemBatch
+from torch_mbpp.fitting.space import SearchSpace
+from torch_mbpp.fitting.task import Coordinate, Task
+from torch_mbpp.inference.covariance import covariances
+from torch_mbpp.parameters import Real
+
+RATIO = "branching_ratio"
+_TWO_SIDED, _ONE_SIDED = 1.959964, 1.644854
+_VAGUE_RATIO, _VAGUE_STEADY_RATIO, _VAGUE_LOG = 0.15, 0.02, 1.5
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A parameter's value, standard error and 95% interval, each ``(rows,)``.
+
+    At 0, an amplitude has a one-sided interval and no standard error. On any other bound, or when frozen or without
+    effect, a parameter has neither: they are NaN. Where the data say nothing, the standard error is infinite.
+    """
+
+    value: Tensor
+    se: Tensor
+    low: Tensor
+    high: Tensor
+
+
+def assess(task: Task, group: ProblemBatch) -> dict[str, Tensor]:
+    """For fitted problems: ``<name>_se``, ``_low`` and ``_high``, and a flag ``warn <cause>`` for each warning."""
+    task = task._view(drivers=group.batch.drivers)._at_level(None)
+    with torch.no_grad():
+        space = SearchSpace(task, group.batch, group.members)
+        position = space.own_position()
+    with recording_gradients():
+        covariance, informative = covariances(task, group, space, position)
+        leaves = [coordinate.clone().requires_grad_() for coordinate in position]
+        lined_up = task._view(space.longest)
+        values = space.natural(leaves, lined_up, torch.arange(len(space.longest), device=task.device))
+        fitted = lined_up._view(values=values)
+        values[RATIO] = fitted.model.branching_ratio.expand(len(space.longest))
+        slopes = {name: row_gradients(value, leaves).T[..., None] for name, value in values.items()}
+
+    with torch.no_grad():
+        errors = {n: (s.mT @ covariance @ s)[..., 0, 0].amax(0).clamp_min(0).sqrt() for n, s in slopes.items()}
+        flags = _flags(fitted, task, group, space, values[RATIO], errors[RATIO])
+        # Such a fit rests on noise, and so would the curvature around it.
+        errors = {name: torch.where(flags["warn steady"], math.inf, error) for name, error in errors.items()}
+        at_low, at_high = position <= space.low + 1e-9, position >= space.high - 1e-9
+        columns: dict[str, Tensor] = {}
+        for k, c in enumerate(space.coordinates):
+            floor = at_low[k] & c.is_amplitude
+            withheld = ~informative[:, k] | at_high[k] | (at_low[k] & ~floor)
+            columns |= _interval(c.name, values[c.name], errors[c.name], c, floor, withheld)
+            if c.is_logarithmic:
+                columns[f"warn undetermined {c.name}"] = informative[:, k] & (
+                    errors[c.name] > _VAGUE_LOG * values[c.name]
+                )
+        in_kernel = [k for k, c in enumerate(space.coordinates) if c.in_kernel and c.is_amplitude]
+        withheld = at_high[in_kernel].any(0) | (space.kernel_count == 0)
+        columns |= _interval(RATIO, values[RATIO], errors[RATIO], None, values[RATIO] == 0, withheld)
+        vague = flags["warn steady"] | flags["warn vague"]
+        return flags | {key: part & ~vague if key.startswith("warn ") else part for key, part in columns.items()}
+
+
+def _interval(
+    name: str, value: Tensor, error: Tensor, coordinate: Coordinate | None, on_floor: Tensor, withheld: Tensor
+) -> dict[str, Tensor]:
+    low, high = (0.0, math.inf) if coordinate is None else coordinate.declaration.limits
+    logarithmic = coordinate is not None and coordinate.spans_magnitudes
+    if coordinate is None or not isinstance(coordinate.declaration.domain, Real):
+        error = torch.where((error > 1e4 * value) & (value > 0), math.inf, error)
+    if logarithmic:
+        factor = torch.exp(_TWO_SIDED * error / value)
+        lower, upper = value / factor, value * factor
+    else:
+        lower, upper = value - _TWO_SIDED * error, value + _TWO_SIDED * error
+    lower, upper = torch.where(on_floor, value, lower), torch.where(on_floor, value + _ONE_SIDED * error, upper)
+    parts = {"se": torch.where(on_floor, math.nan, error), "low": lower.clamp_min(low), "high": upper.clamp_max(high)}
+    return {f"{name}_{key}": torch.where(withheld, math.nan, part) for key, part in parts.items()}
+
+
+def _flags(
+    fitted: Task, task: Task, group: ProblemBatch, space: SearchSpace, ratio: Tensor, error: Tensor
+) -> dict[str, Tensor]:
+    model, free = fitted.model, space.kernel_count > 0
+    mean_only = task.loss._fits_mean_only(model)
+    steady = _is_steady(task, group, space) & mean_only
+    # With no offspring the kernel's shape is unknown, and a short enough one would fit the means just as well.
+    vague = ~(error <= torch.where(steady, _VAGUE_STEADY_RATIO, _VAGUE_RATIO)) | ((ratio == 0) & mean_only)
+    within = model._kernel_mass(space.grid)[:, 0]
+    at_once = model.kernel._integral_at(space.interval[:, None] / 4)[:, 0]
+    counted = group.batch._events is None and not model._is_discrete
+    return {
+        "warn steady": vague & steady & free,
+        "warn vague": vague & ~steady & free,
+        "warn short": (at_once > 0.9 * within) & counted & free,
+        "warn long": (within < 0.8 * ratio) & free,
+        "warn supercritical": ratio > 1,
+    }
+
+
+def _is_steady(task: Task, group: ProblemBatch, space: SearchSpace) -> Tensor:
+    """Whether the outside rate stays the same after the first interval, in every series of a problem."""
+    batch = group.batch if group.batch._events is None else group.batch._counted(20)
+    grid = batch._grid
+    terms = [term for term in task.model._view(drivers=batch.drivers)._terms(grid) if not term.inherited]
+    rates = (total_masses(terms, grid) / grid.widths)[:, grid.lead :].expand(len(batch), -1)
+    varies = (~torch.isclose(rates[:, 1:], rates[:, 1:2], rtol=1e-6, atol=0) & batch.mask[:, 1:]).any(1)
+    return space.by_problem(varies.double()) == 0

@@ -1,0 +1,1 @@
+"""Readers, run folders and model files."""

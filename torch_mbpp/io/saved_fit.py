@@ -1,0 +1,106 @@
+"""Saving a fit of each series, and reading it back."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_mbpp.config.options import ModelOptions
+from torch_mbpp.config.recipes import build
+from torch_mbpp.data import Panel
+from torch_mbpp.data.fingerprint import fingerprint
+from torch_mbpp.errors import InputError
+from torch_mbpp.fitting import STATUSES
+from torch_mbpp.fitting.fitter import Solution
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.inference import FitResult
+from torch_mbpp.io.model_file import read_model_file, write_model_file
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    """A fit read back from a run folder.
+
+    Attributes:
+        model: With a row of parameters for each of ``ids``.
+        ids: The series.
+        status: How each one's fit ended.
+    """
+
+    model: Any
+    ids: list[str]
+    status: list[str]
+
+
+def save_fit(result: FitResult, options: ModelOptions, folder: Path, run: dict[str, Any]) -> None:
+    """``run`` says where the data are and how they were forecast."""
+    content = {
+        "kind": "fit",
+        "options": asdict(options),
+        "drivers": result.data.driver_names,
+        "separable": result.data.separable,
+        "ids": result.ids,
+        "series": result.data.ids,
+        "rows": result.rows.cpu(),
+        "parameters": {name: value.detach().cpu().clone() for name, value in result._task.values().items()},
+        "status": result._codes.cpu(),
+        "loss": result.loss.cpu(),
+        "iterations": result.iterations.cpu(),
+        "clock": _clock(result.data),
+        "run": run | {"train": result.train, "fingerprint": fingerprint(result.data)},
+    }
+    write_model_file(content, folder)
+
+
+def load_run(folder: str | Path) -> SavedRun:
+    """Open the fitted model of a run folder."""
+    content = read_model_file(folder)
+    if content.get("kind") != "fit":
+        raise InputError(
+            f"{folder} holds a {content.get('kind')}, not a fit to each series. Use it with mbpp forecast."
+        )
+    return SavedRun(_task(content).model, content["ids"], [list(STATUSES)[code] for code in content["status"].tolist()])
+
+
+def restore_fit(content: dict[str, Any], panel: Panel, train: int | None) -> FitResult:
+    """A saved fit beside data that may have grown, or hold only some of its series. It serves forecasts alone."""
+    if panel.has_event_times:
+        raise InputError("Forecasts are of counts, but these are event times. Fit again with --interval.")
+    if (set(panel.driver_names), panel.separable) != (set(content["drivers"]), content["separable"]):
+        raise InputError(
+            f"The fit has the drivers {content['drivers']}, but the data have {panel.driver_names}. "
+            "Give the same columns in the same roles."
+        )
+    known = {name: position for position, name in enumerate(content["series"])}
+    positions = np.array([known.get(name, -1) for name in panel.ids])
+    is_joint = content["ids"] != content["series"] and len(content["ids"]) == 1
+    if (positions < 0).any() and not is_joint:
+        raise InputError(
+            f"{(positions < 0).sum():,} series, such as {panel.ids[positions.argmin()]!r}, were not in the fit and "
+            "have no parameters. Fit them with mbpp fit, or use a model from mbpp train, which takes new series."
+        )
+    then, now = content["clock"], _clock(panel)
+    if then["unit"] != now["unit"]:
+        raise InputError("The data have another unit of time than the fit. Give the same intervals, or set --unit.")
+    for row in np.flatnonzero((then["origins"][positions] != now["origins"]).numpy() & (positions >= 0))[:1]:
+        raise InputError(
+            f"Series {panel.ids[row]!r} starts at another time than it did in the fit. Give each series from its "
+            "first row, followed by the new counts."
+        )
+    solution = Solution({}, content["loss"], content["status"], content["iterations"])
+    return FitResult(_task(content), solution, panel, content["ids"], content["rows"].numpy()[positions], train)
+
+
+def _task(content: dict[str, Any]) -> Task:
+    task = build(ModelOptions(**content["options"]), content["drivers"], content["separable"])
+    return task.set(**content["parameters"])
+
+
+def _clock(panel: Panel) -> dict[str, Any]:
+    """Each series' time 0 and the unit, with dates in microseconds. A fit means nothing on another clock."""
+    origins, unit = panel.timeline.origins, panel.timeline.unit
+    if isinstance(unit, np.timedelta64):
+        origins, unit = origins.astype("datetime64[us]").astype(np.int64), unit / np.timedelta64(1, "us")
+    return {"origins": torch.tensor(origins.astype(np.float64)), "unit": float(unit)}

@@ -1,0 +1,67 @@
+"""A trained network as the tensors and builtins of ``model.pt``, and back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_mbpp.errors import InputError
+from torch_mbpp.forecasting import Calibration
+from torch_mbpp.io.model_file import read_model_file
+from torch_mbpp.networks.encoder_config import rebuild_encoder
+from torch_mbpp.networks.network import MBPPNetwork
+
+
+@dataclass(frozen=True)
+class SavedNetwork:
+    """A network read back from a run folder.
+
+    Attributes:
+        network: In evaluation mode, on the CPU.
+        calibrations: For ``"known"`` and for ``"unknown"`` future drivers.
+    """
+
+    network: MBPPNetwork
+    calibrations: dict[str, Calibration]
+
+
+def load_network(folder: str | Path, encoder: str | None = None) -> SavedNetwork:
+    """Open the network of a folder that ``mbpp train`` wrote. No code that the folder names is run.
+
+    Args:
+        folder: The run folder.
+        encoder: The encoder's ``class_path``, unless it is built in. Naming it here is what allows its import.
+    """
+    return from_content(read_model_file(folder), encoder)
+
+
+def to_content(saved: SavedNetwork, encoder: Mapping[str, Any]) -> dict[str, Any]:
+    network = saved.network
+    return {
+        "kind": "network",
+        "drivers": network.drivers,
+        "horizon": network.horizon,
+        "context": network.context,
+        "encoder": dict(encoder),
+        "weights": {name: value.detach().cpu().clone() for name, value in network.state_dict().items()},
+        "calibrations": {name: calibration.state_dict() for name, calibration in saved.calibrations.items()},
+    }
+
+
+def from_content(content: Mapping[str, Any], encoder: str | Mapping[str, Any] | None) -> SavedNetwork:
+    if content.get("kind") != "network":
+        raise InputError("The folder holds a fit of each series, not a network. Open it with load_run.")
+    try:
+        # Starting weights are drawn and then replaced, which must not disturb the caller's random numbers.
+        with torch.random.fork_rng(devices=[]):
+            built = rebuild_encoder(content["encoder"], encoder)
+            sizes = {name: content[name] for name in ("horizon", "context")}
+            network = MBPPNetwork(content["drivers"], encoder=built, **sizes)
+        network.load_state_dict(content["weights"])
+        calibrations = {k: Calibration.from_state_dict(content["calibrations"][k]) for k in ("known", "unknown")}
+    except (KeyError, RuntimeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise InputError(f"The saved network is damaged, or its encoder has changed ({reason}). Train again.") from None
+    return SavedNetwork(network.eval(), calibrations)

@@ -1,0 +1,133 @@
+"""Which column is what. A column that is not named is taken only if no other could be meant."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torch_mbpp.config.table_options import TableOptions
+from torch_mbpp.errors import InputError
+from torch_mbpp.io.spreadsheet import unprotect
+from torch_mbpp.io.tables.header import is_value
+from torch_mbpp.io.tables.numbers import is_missing, is_number
+from torch_mbpp.io.tables.table import Table, fold, holds
+from torch_mbpp.io.tables.times import looks_like_date
+
+_IDS = ("unique id", "id", "series")
+_COUNTS = ("y", "count", "counts")
+_TIMES = ("ds", "date", "datetime", "timestamp", "time", "times")
+_STEPS = ("t", "day", "week", "month", "quarter", "year", "hour", "period", "interval", "step")
+
+
+def id_columns(table: Table, options: TableOptions) -> list[int]:
+    if options.id:
+        return [table.find(name, "--id") for name in options.id]
+    found = _called(table, _IDS, _free(table, options, []))[:1]
+    # In a list of events, a column "id" that never repeats numbers the events.
+    return [] if found and options.events and table.columns[found[0]].is_unique else found
+
+
+def time_columns(table: Table, options: TableOptions, ids: list[int]) -> list[int]:
+    """One column or two; or none, for counts that are simply in order."""
+    if options.time:
+        return [table.find(name, "--time") for name in options.time]
+    free = _free(table, options, ids)
+    days, clocks = _called(table, ("date",), free), _called(table, ("time",), free)
+    if len(days) == len(clocks) == 1 and holds(_sample(table, clocks[0]), r"\d\d?:\d\d.*").all():
+        return days + clocks
+    dated = [column for column in free if any(map(_is_spelt_date, _sample(table, column).head(3)))]
+    found = _called(table, ("ds",), free) or _called(table, _TIMES, free) or dated or _called(table, _STEPS, free)
+    if not found and options.events:
+        found = free
+    if len(found) == 1:
+        _refuse_data_as_header(table, found[0], options, "--time")
+        return found
+    others = [column for column in free if fold(table.names[column]) not in _COUNTS]
+    uncounted = options.count is None and len(others) == len(free)
+    if not found and not options.events and len(others) <= uncounted:
+        return []
+    raise InputError(
+        f"{table.name}: which column holds the time? Give --time one of: {table.listing(found or None)}."
+        + " If there is a column per time, give --wide." * (not options.events and is_value(table.names[-1]))
+    )
+
+
+def count_column(table: Table, options: TableOptions, taken: list[int]) -> int:
+    if options.count is not None:
+        return table.find(options.count, "--count")
+    free = _free(table, options, taken)
+    numeric = [column for column in free if is_number(_sample(table, column)).any()]
+    found = _called(table, _COUNTS, free) or numeric or free
+    if not found:
+        raise InputError(f"{table.name} has no column left for the counts. If each row is one event, give --events.")
+    if len(found) > 1:
+        raise InputError(
+            f"{table.name}: which column holds the counts? Give --count one of: {table.listing(found)}. "
+            "If each row is one event, give --events; if each column is a series, --wide."
+        )
+    _refuse_data_as_header(table, found[0], options, "--count")
+    return found[0]
+
+
+def read_ids(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]]:
+    """Each row's series, and the series' names in order of first appearance. Several columns are joined by " / "."""
+    series = np.zeros(len(table.rows), dtype=np.int64)
+    if not columns:
+        return series, ["series"]
+    parts = []
+    for column in columns:
+        codes, texts = table.distinct(column)
+        series = pd.factorize(series * len(texts) + codes)[0]
+        parts.append((codes, texts.to_numpy(dtype=object)))
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(series), prepend=-1))
+    labels = list(zip(*(texts[codes[first]] for codes, texts in parts), strict=True))
+    if table.separator is not None:
+        labels = [tuple(unprotect(_unwrapped(part)) for part in label) for label in labels]
+    names = [" / ".join(part for part in label if part) for label in labels]
+    if "" in names:
+        table.fail(
+            first[names.index("")], columns[0], "is empty, but each row needs an id. Fill it in, or change --id."
+        )
+    if len(set(names)) < len(set(labels)):
+        names = [" / ".join(label) for label in labels]
+    merged, distinct = pd.factorize(np.array(names, dtype=object))
+    if len(distinct) < len(set(labels)):
+        raise InputError(
+            f"{table.name}: joining {table.listing(columns)} by ' / ' gives two series one id. Rename one."
+        )
+    return merged[series], list(distinct)
+
+
+def _refuse_data_as_header(table: Table, column: int, options: TableOptions, flag: str) -> None:
+    if table.separator is not None and is_value(table.names[column]) and len(table.names) > 1 and not options.no_header:
+        raise InputError(f"{table.name}: the header {table.listing()} looks like data. Give --no-header or {flag}.")
+
+
+def _unwrapped(text: str) -> str:
+    """Exports write ="007" to keep a spreadsheet from dropping the zeros."""
+    return text[2:-1] if re.fullmatch(r'="[^"]*"', text) else text
+
+
+def _is_spelt_date(text: str) -> bool:
+    return not re.fullmatch(r"[\d ]*[.,]?\d*", text) and looks_like_date(text)
+
+
+def _free(table: Table, options: TableOptions, taken: list[int]) -> list[int]:
+    """The columns that no option names. One without a header only numbers the rows, unless it holds dates."""
+    named = [*options.id, *options.time, *options.exogenous, options.count, options.immigrants, options.reported]
+    named += [name for name in (options.origin, options.end) if name and not name[:1].isdigit()]
+    used = {*taken, *(column for name in named if name for column in table.matches(name))}
+    return [
+        column
+        for column, name in enumerate(table.names)
+        if column not in used and (name not in ("", "Unnamed: 0") or not is_number(_sample(table, column)).all())
+    ]
+
+
+def _called(table: Table, names: tuple[str, ...], among: list[int]) -> list[int]:
+    return [column for name in names for column in among if fold(table.names[column]) == name]
+
+
+def _sample(table: Table, column: int) -> pd.Series:
+    texts = table.columns[column].head(1000).dropna().astype(str).astype("string[pyarrow]").str.strip()
+    return texts[~is_missing(texts)]

@@ -1,0 +1,1 @@
+"""From events to reports: the distributions of counts."""

@@ -1,0 +1,53 @@
+"""Checking the times of a public call, and giving its result the caller's shape."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import pick
+from torch_mbpp._core.tensors import as_rows, as_tensor, check_edges, check_times, common_rows
+from torch_mbpp.errors import InputError
+from torch_mbpp.parameters import Parametrised
+
+
+def on_intervals(module: Parametrised, edges: Any, function: Callable[[Grid], Tensor]) -> Tensor:
+    """``function``'s value for each interval between ``edges``."""
+    given = as_tensor(edges, "edges").to(module.device, module.dtype)
+    rows = as_rows(given, "edges")
+    check_edges(rows, "edges", strict=False)
+    grid = Grid.of(rows)
+    return _shaped(module, given, lambda: function(grid)[:, grid.lead :])
+
+
+def at_times(module: Parametrised, times: Any, function: Callable[[Grid], Tensor]) -> Tensor:
+    """``function``'s value at each of ``times``, in any order. It gives one for each edge of a grid."""
+    given = as_tensor(times, "times").to(module.device, module.dtype)
+    rows = as_rows(torch.atleast_1d(given), "times")
+    if rows.shape[1] == 0:
+        raise InputError("times is empty. Give at least one time.")
+    check_times(rows, "times")
+    ordered, order = rows.sort(stable=True)
+    grid = Grid.of(ordered if rows.shape[1] > 1 else torch.nn.functional.pad(ordered, (1, 0)))
+    values = _shaped(module, given, lambda: pick(function(grid)[:, -rows.shape[1] :], order.argsort()))
+    return values if given.ndim else values[..., 0]
+
+
+def series_sizes(module: Parametrised) -> dict[str, int]:
+    """The number of rows of everything in a module that has a series dimension."""
+    sizes = {name: len(value) for name, value in module.values().items() if value.ndim}
+    for part in module._tree():
+        sizes.update(part._observed_rows())
+    if module._rows is not None:
+        sizes["rows"] = len(module._rows)
+    return sizes
+
+
+def _shaped(module: Parametrised, times: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+    """The result has a series dimension exactly when something that went into it has one."""
+    sizes = series_sizes(module) | ({"the times": len(times)} if times.ndim == 2 else {})
+    rows = common_rows(**sizes)
+    values = compute()
+    return values.expand(rows, -1) if sizes else values[0]

@@ -1,0 +1,1 @@
+"""From a file to a run folder: whatever a command does, as one Python call."""
