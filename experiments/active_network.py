@@ -57,7 +57,7 @@ def run(
         return torch.cat([torch.tensor(cell[rule][key], dtype=torch.float64) for cell in cells])[order]
 
     batch = panel.batch(train=TRAIN, horizon=HORIZON)
-    observed = batch._ahead.observed
+    observed = batch.ahead.observed
     forecasts = {("Repeat last week", "not used"): last_week(batch)}
     for rule in _RULES:
         forecasts["Gradient boosting", rule] = joined(boosted, rule, "total").expand(-1, HORIZON) / HORIZON
@@ -120,7 +120,7 @@ def _boosting(training: mb.Panel, batch: mb.Batch, trees: int, cutoffs: list[int
     for rule in _RULES:
         *past, now = (History.of(b, training.driver_names, TRAIN, HORIZON, rule == "known") for b in (*windows, batch))
         features = torch.cat([window_features(history) for history in past])
-        totals = torch.cat([window._ahead.observed.sum(1) for window in windows])
+        totals = torch.cat([window.ahead.observed.sum(1) for window in windows])
         target, seen = totals.log1p() - torch.cat([history.level for history in past]).log(), ~totals.isnan()
         model = HistGradientBoostingRegressor(
             loss="absolute_error", max_iter=trees, learning_rate=0.05, early_stopping=False, random_state=seed

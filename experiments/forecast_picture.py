@@ -17,7 +17,7 @@ def run(run: Run, data: str, driver: str, count: int) -> None:
     task = build(resolve(ModelOptions(), panel, HORIZON)[0], panel.driver_names, panel.separable)
     rule = resolve_rule("auto", ModelOptions(), HORIZON)
     result = mb.fit(task.model, panel, task.loss, train=TRAIN)
-    errors = smape(result.forecast(HORIZON, rule), panel.batch(train=TRAIN, horizon=HORIZON)._ahead.observed)
+    errors = smape(result.forecast(HORIZON, rule), panel.batch(train=TRAIN, horizon=HORIZON).ahead.observed)
     error, position = errors.nanmedian(0)
     name = panel.ids[int(position)]
 

@@ -56,7 +56,7 @@ def test_the_series_holds_exactly_its_generations_so_its_error_falls_geometrical
 def test_laplace_inversion_converges_geometrically_in_its_nodes(kappa):
     parts = mb.ExponentialKernel(kappa, 0.8), mb.LHPP([0, 4, 8], [7, 3])
     method, exact = mb.MBPP(*parts, "laplace"), mb.MBPP(*parts)(EDGES)
-    coarse, fine = ((method._at_level(level)(EDGES) / exact - 1).abs().max() for level in (0, 1))
+    coarse, fine = ((method.at_level(level)(EDGES) / exact - 1).abs().max() for level in (0, 1))
     assert coarse < 1e-5
     assert fine < coarse / 100
 

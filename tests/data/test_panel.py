@@ -69,7 +69,7 @@ def test_event_times_are_sorted_and_counted():
     batch = panel.batch()
     assert panel.has_event_times
     assert (batch.counts.tolist(), batch.edges[:, 1].tolist()) == ([[2], [0], [1]], [4, 5, 6])
-    assert batch._events.times[0].tolist() == [1, 3]
+    assert batch.events.times[0].tolist() == [1, 3]
 
 
 def test_a_plan_holds_each_series_once_and_keeps_a_long_one_apart():
@@ -77,3 +77,8 @@ def test_a_plan_holds_each_series_once_and_keeps_a_long_one_apart():
     assert sorted(np.concatenate(plan)) == list(range(7))
     assert max(map(len, plan)) <= 3
     assert [1] in [part.tolist() for part in plan]
+
+
+def test_weights_beside_event_times_are_reported_as_unused():
+    with pytest.warns(mb.DataWarning, match="no effect on event times"):
+        mb.Panel.from_events([1.0, 2.0], end=3, weights=[5, 1])

@@ -54,3 +54,17 @@ def test_sums_and_multiples_count_a_repeated_part_each_time():
     source = part + part + 3 * part
     assert_close(source.counts([0, 1]), [10])
     assert [p for p in source.parameters() if p.requires_grad] == [part.raw_rate]
+
+
+def test_drivers_whose_names_differ_by_a_dot_have_a_weight_each():
+    source = mb.Augmented(["a.b", "a_b"], gamma=0.0, nu=0.0, mu={"a.b": 2.0, "a_b": 30.0})
+    assert source.weight_names == {"a.b": "mu_a_b_2", "a_b": "mu_a_b"}
+    assert source.counts([0, 1, 2], drivers={"a.b": [1, 0], "a_b": [0, 1]}).tolist() == pytest.approx([2, 30])
+
+
+def test_an_interval_never_takes_the_column_of_another_driver_s_weight():
+    drivers = dict(zip(["temp", "temp_high"], np.random.default_rng(0).poisson(5, (2, 60)), strict=True))
+    result = mb.fit(mb.ExponentialKernel(), mb.Panel(2 * drivers["temp"] + 7 * drivers["temp_high"], drivers=drivers))
+    row = result.to_frame().iloc[0]
+    assert row["mu_temp_high"] == result.parameters["mu_temp_high"].item()
+    assert row["mu_temp__high"] == result.estimates["mu_temp"].high.item()

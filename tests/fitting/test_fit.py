@@ -84,7 +84,7 @@ def test_a_supercritical_process_is_fitted():
 def test_a_loss_without_derivatives_of_its_own_is_fitted_by_autograd():
     class LogSquares(mb.Objective):
         def _objective(self, model, batch):
-            return (model.compensator._counts(batch._grid, False) / batch.counts).log().square().sum(1)
+            return (model.predict(batch).mean / batch.counts).log().square().sum(1)
 
     assert_recovers(("exponential", "constant"), LogSquares())
 
@@ -122,10 +122,10 @@ def test_the_fitter_s_own_derivatives_equal_autograd(parts, edges, loss):
     data = mb.Panel([counts, counts[:5]], edges, drivers=drivers_for(model, inputs), weights=inputs)
     batch = data.batch()
     values = {name: value.detach().repeat(2).requires_grad_() for name, value in model.values().items()}
-    view = Task(model._at_level(None), loss)._view(values=values, drivers=batch.drivers).model
+    view = Task(model.at_level(None), loss).at(values).on(batch).model
     leaves = list(values.values())
-    own = loss._expand(view, batch, leaves, len(model.kernel.values()), False)
-    assert_close(own.gradient, torch.stack(torch.autograd.grad(loss._objective(view, batch).sum(), leaves)), 1e-8)
+    own = loss.expand(view, batch, leaves, len(model.kernel.values()), False)
+    assert_close(own.gradient, torch.stack(torch.autograd.grad(loss.objective(view, batch).sum(), leaves)), 1e-8)
 
     def mean(*leaves):
         given = view.given(parameters=dict(zip(values, leaves, strict=True)))

@@ -17,7 +17,7 @@ from torch_mbpp.workflows.synthetic import demo_panel
 
 def expansions(model, loss, panel, monkeypatch):
     batch, found = panel.batch(), []
-    task, members = Task(model, loss)._view(drivers=batch.drivers), torch.arange(len(batch))[:, None]
+    task, members = Task(model, loss).given(drivers=batch.drivers, validate=False), torch.arange(len(batch))[:, None]
     with torch.no_grad():
         space = SearchSpace(task, batch, members)
         starts = space.starts(8, 0, False)

@@ -20,6 +20,16 @@ def test_the_paper_s_rule_equals_a_plain_loop():
     assert_close(forecast(build(), batch, "paper")[0], counts[8:])
 
 
+def test_under_the_paper_s_rule_past_immigrants_have_offspring_in_the_horizon():
+    immigrants, offspring = driver_counts(12) * 5, list(driver_counts(8, 1))
+    batch = mb.Panel(offspring, immigrants=immigrants).batch(horizon=4)
+    for i in range(8, 12):
+        shares = [0.6 * (np.exp(-0.8 * (i - j - 1)) - np.exp(-0.8 * (i - j))) for j in range(i)]
+        offspring.append(np.dot(shares, offspring + immigrants[:i]))
+    model = mb.MBPP(mb.ExponentialKernel(0.6, 0.8), mb.Driver())
+    assert_close(forecast(model, batch, "paper", endogenous=True)[0], offspring[8:])
+
+
 def test_a_hundred_more_immigrants_give_the_known_figures_under_each_rule():
     # The figures are whole numbers, on top of about five events a day, which one immigrant a day keeps up.
     model = mb.MBPP(mb.ExponentialKernel(0.8, 5.0), mb.Driver("x"))

@@ -6,13 +6,14 @@ from scipy.integrate import quad
 import torch_mbpp as mb
 from tests.components import KERNELS, MODEL_LOSSES, assert_close, driver_counts, uneven_edges
 from torch_mbpp.io.tables import read_table
-from torch_mbpp.observations.distributions import generalised_poisson_below, generalised_poisson_log_probability
+from torch_mbpp.observations import GeneralisedPoisson
 
 
 def moments(model, panel, loss=None):
     batch = panel.batch()
     with torch.no_grad():
-        return batch, *(loss or mb.ConditionalLoss())._predict(model.given(drivers=batch.drivers), batch)
+        predicted = (loss or mb.ConditionalLoss()).predict(model, batch)
+    return batch, predicted.mean, predicted.variance
 
 
 def sequential_filter(kappa, theta, rate, edges, counts):
@@ -134,10 +135,10 @@ def test_extra_dispersion_is_recovered():
 def test_the_generalised_poisson_has_its_mean_variance_and_distribution(mean, variance):
     counts = torch.arange(2000.0, dtype=torch.float64)
     parameters = [torch.full_like(counts, value) for value in (mean, variance)]
-    chances = generalised_poisson_log_probability(counts, *parameters).exp()
+    chances = GeneralisedPoisson(*parameters).log_prob(counts).exp()
     assert_close([chances.sum(), chances @ counts, chances @ (counts - mean) ** 2], [1, mean, variance], 1e-9)
     assert_close(
-        generalised_poisson_below(counts, *parameters), chances.cumsum(0) - chances, 0, 1e-2 if mean > 300 else 1e-12
+        GeneralisedPoisson(*parameters).below(counts), chances.cumsum(0) - chances, 0, 1e-2 if mean > 300 else 1e-12
     )
 
 

@@ -5,6 +5,7 @@ from scipy import integrate, optimize, stats
 
 import torch_mbpp as mb
 from tests.components import assert_close, build, driver_counts
+from torch_mbpp.observations import NegativeBinomial
 
 MEAN, COUNTS = torch.tensor([0.5, 3.0, 40.0], dtype=torch.float64), np.array([0.0, 5.0, 31.0])
 
@@ -29,7 +30,7 @@ def test_tweedie_is_the_integral_of_its_variance_function(beta):
 def test_the_negative_binomial_agrees_with_scipy():
     loss, law = mb.NegativeBinomialLoss("none", dispersion=0.25), stats.nbinom(4, 4 / (4 + MEAN.numpy()))
     assert_close(loss(MEAN, COUNTS), -law.logpmf(COUNTS))
-    assert_close(loss._probability_below(torch.tensor(COUNTS), MEAN, MEAN + MEAN**2 / 4), law.cdf(COUNTS - 1))
+    assert_close(NegativeBinomial(MEAN, loss.dispersion).below(torch.tensor(COUNTS)), law.cdf(COUNTS - 1))
 
 
 def test_the_dispersion_is_fitted_to_the_likelihoods_maximum():

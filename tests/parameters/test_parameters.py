@@ -107,3 +107,25 @@ def test_a_view_of_a_view_picks_from_the_first_view_s_rows():
     first = model.given(rows=[2, 0], parameters={"nu": [4.0, 5.0]}, drivers={"x": [[1, 2], [3, 4]]})
     expected = build().set(kappa=0.1, nu=5.0)(range(3), drivers={"x": [3, 4]})
     assert_close(first.given(rows=[1])(range(3))[0], expected)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda view: view.set(theta=9.0),
+        lambda view: view.freeze("theta"),
+        lambda view: view.bound("theta", 0.5, 0.9),
+        lambda view: view.per_series(3, "theta"),
+        lambda view: setattr(view.kernel, "theta", 9.0),
+    ],
+)
+def test_changing_a_view_leaves_the_original_alone(change):
+    def state(model):
+        slot = model.parameter_slots()["theta"]
+        return model.kernel.theta.tolist(), slot.is_free, slot.declaration.limits
+
+    model = mb.MBPP(mb.ExponentialKernel(0.5, 0.8), mb.Constant())
+    before, view = state(model), model.given(parameters={"kappa": 0.2})
+    change(view)
+    assert state(model) == before != state(view)
+    assert view.kernel.kappa == 0.2

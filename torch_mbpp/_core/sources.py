@@ -4,6 +4,7 @@ Exogenous functions and solvers meet only here, so neither needs to know the oth
 All tensors are ``(1 or series, ...)``.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.exponentials import phi1
 from torch_mbpp._core.numerics.quadrature import gauss_rule
-from torch_mbpp._core.tensors import resize_time, take_rows
+from torch_mbpp._core.tensors import refuse, resize_time, take_rows
 
 
 def locate(edges: Tensor, times: Tensor, right: bool = False) -> Tensor:
@@ -153,13 +154,15 @@ class Waves(_Tensors):
 
 @dataclass(frozen=True)
 class Smooth:
-    """A rate known only by evaluating it: ``module._rate_at(times)``."""
+    """A rate known only by evaluating it. ``for_rows`` gives the same for some of the series."""
 
-    module: Any
+    function: Callable[[Tensor], Tensor]
+    for_rows: Callable[[Tensor], "Smooth"]
+    dtype: torch.dtype
     requires_grad = True
 
     def rate(self, times: Tensor) -> Tensor:
-        return self.module._rate_at(times.to(self.module.dtype)).to(times.dtype)
+        return self.function(times.to(self.dtype)).to(times.dtype)
 
     def masses(self, grid: Grid) -> Tensor:
         # Few wide intervals get as many nodes in all as many narrow ones.
@@ -171,7 +174,7 @@ class Smooth:
         return self.rate(grid.edges)
 
     def take(self, rows: Tensor) -> "Smooth":
-        return Smooth(self.module._view(rows))
+        return self.for_rows(rows)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Smooth":
         return self
@@ -245,3 +248,16 @@ def merge_counts(terms: list[Term], grid: Grid) -> list[Term]:
         return terms
     merged = Term(grid.edges.new_ones(1, 1), Counts(total_masses(aligned, grid)))
     return [merged, *(term for term in terms if not isinstance(term.source, Counts))]
+
+
+def anywhere(terms: list[Term], window: Grid) -> list[Term]:
+    """The terms of ``window``, in forms that hold on any other grid."""
+    return [replace(t, source=t.source.as_steps(window)) if isinstance(t.source, Counts) else t for t in terms]
+
+
+def refuse_negative(terms: list[Term], grid: Grid) -> None:
+    """Observed sources are checked when they are given; a formula can be checked only where it is used."""
+    if any(isinstance(term.source, Smooth | Waves) for term in terms):
+        masses = total_masses(terms, grid)
+        bad = ~(masses >= -1e-6 * masses.abs().amax(1, keepdim=True))
+        refuse(bad, masses, "The outside events expected in an interval must be 0 or more", "Keep s(t) above 0.")

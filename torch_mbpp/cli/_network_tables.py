@@ -34,7 +34,7 @@ def write_network_tables(
     scored = np.isin(splits, ["test", "new"])
     statuses: Counter[str] = Counter()
     with TableWriter(folder / "parameters") as parameters, ForecastTables(panel, folder, drivers) as tables:
-        for rows in consecutive_rows(panel._workloads(train) + horizon):
+        for rows in consecutive_rows(panel.workloads(train) + horizon):
             batch = FutureDrivers(drivers.rule).batch(panel, rows, train=train, horizon=horizon)
             predicted = saved.network(batch, drivers)
             steps, totals = _quantiles(saved, predicted, batch, drivers)
@@ -51,7 +51,7 @@ def write_network_tables(
 
 def _quantiles(saved: SavedNetwork, predicted: Tensor, batch: Batch, drivers: FutureDrivers) -> tuple[Tensor, Tensor]:
     """A series whose future drivers were mostly filled in gets the intervals for unknown ones."""
-    known = (2 * batch._ahead.filled <= predicted.shape[1] * len(batch.drivers)) & (drivers.rule == "known")
+    known = (2 * batch.ahead.filled <= predicted.shape[1] * len(batch.drivers)) & (drivers.rule == "known")
     narrow, wide = saved.calibrations["known"], saved.calibrations["unknown"]
     steps = narrow.quantiles(predicted, batch).where(known[:, None, None], wide.quantiles(predicted, batch))
     totals = narrow.total_quantiles(predicted, batch).where(known[:, None], wide.total_quantiles(predicted, batch))

@@ -30,12 +30,12 @@ class ContourResponse:
         self.grid, self.level = grid, level
         self.span = grid.size if grid.even else 1
         self.unit = grid.widths if grid.even else torch.where(grid.end > 0, grid.end, 1)
-        parameters = kernel._columns(self.unit.dtype)
+        curve = kernel.as_curve()
         if kernel.is_mixture:
             self.rates = constant(_rates(self.span, level), self.unit)[None]
-            self.amplitudes = kernel._mixture(self.rates / self.unit, **parameters) * (self.unit * _step(level))
+            self.amplitudes = curve.mixture(self.rates / self.unit) * (self.unit * _step(level))
         else:
-            self.amplitudes, self.rates = (part * self.unit for part in kernel._exponential(**parameters))
+            self.amplitudes, self.rates = (part * self.unit for part in curve.exponentials(self.unit.dtype))
         self.pole, self.residue = self._growth()
         self._transforms: dict[float, Tensor] = {}
         self._tables: dict[int, Tensor] = {}

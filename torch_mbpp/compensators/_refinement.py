@@ -39,25 +39,25 @@ class RefiningCompensator(Compensator):
     def _search_level(self) -> int:
         return 0
 
-    def _at_level(self, level: int | None) -> Self:
-        view = self._view()
+    def at_level(self, level: int | None) -> Self:
+        view = self.given(validate=False)
         view._level = self._search_level if level is None else level
         return view
 
-    def _needed_levels(self, grid: Grid) -> Tensor | None:
-        levels = self._refine(merge_counts(self._terms(grid), grid), grid, "offspring")[1]
+    def needed_levels(self, grid: Grid) -> Tensor | None:
+        levels = self._refine(merge_counts(self.source_terms(grid), grid), grid, "offspring")[1]
         # A level is accepted because the one before it already agreed with it.
         return torch.where(levels - 1 > self._search_level, levels - 1, 0)
 
     def _solver(self, grid: Grid) -> Superposition:
         level = self._search_level if self._level is None else self._level
-        rows = max((len(value) for value in self.kernel._columns().values()), default=1)
+        rows = self.kernel.as_curve().rows
         return Superposition(self._response(grid, level), grid, rows, level)
 
-    def _offspring(self, terms: list[Term], grid: Grid) -> Tensor:
+    def offspring(self, terms: list[Term], grid: Grid) -> Tensor:
         return self._solve(terms, grid, "offspring")
 
-    def _excitation(self, terms: list[Term], grid: Grid) -> Tensor:
+    def excitation(self, terms: list[Term], grid: Grid) -> Tensor:
         return self._solve(terms, grid, "excitation")
 
     def _solve(self, terms: list[Term], grid: Grid, quantity: str) -> Tensor:
@@ -80,17 +80,19 @@ class RefiningCompensator(Compensator):
 
     def _refine(self, terms: list[Term], grid: Grid, quantity: str) -> tuple[Tensor, Tensor, int]:
         """The values, each series' level, and how many series never settled."""
-        values = self._at_level(0)._solve_once(terms, grid, quantity)
+        values = self.at_level(0)._solve_once(terms, grid, quantity)
         if grid.live is not None:
             values = values.expand(len(grid.live), -1)
         rows = torch.arange(len(values), device=self.device)
         levels = torch.zeros_like(rows)
         tolerance = max(self.tolerance, 100 * torch.finfo(self.dtype).eps)
         for level in range(1, self._finest_level(grid) + 1):
-            method = self._at_level(level)
+            method = self.at_level(level)
             # Fine levels are large, so fewer series go through them at once.
             parts = [
-                method._view(part)._solve_once([term.take(part) for term in terms], grid.take(part), quantity)
+                method.given(rows=part, validate=False)._solve_once(
+                    [term.take(part) for term in terms], grid.take(part), quantity
+                )
                 for part in rows.split(max(1, 2**20 // (max(grid.size, 32) << level)))
             ]
             finer = torch.cat(parts)

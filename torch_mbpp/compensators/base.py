@@ -16,6 +16,7 @@ from torch_mbpp._core.sources import (
     Steps,
     Term,
     merge_counts,
+    refuse_negative,
     scored_masses,
     scored_rate,
     total_masses,
@@ -55,7 +56,10 @@ class Linearisation:
 
 
 class Compensator(Parametrised):
-    """Base class of the methods that solve ξ = s + φ∗ξ. Calling one gives Ξ(t), the integral of ξ from 0."""
+    """Base class of the methods that solve ξ = s + φ∗ξ. Calling one gives Ξ(t), the integral of ξ from 0.
+
+    The methods that take a grid are what a process uses. They check nothing.
+    """
 
     #: The method is itself a recursion on counts, with a kernel that means nothing outside it.
     is_discrete: ClassVar[bool] = False
@@ -66,7 +70,7 @@ class Compensator(Parametrised):
             raise InputError(f"kernel must be a Kernel, such as ExponentialKernel(), not {type(kernel).__name__}.")
         self.kernel = kernel
         self.exogenous = require_exogenous(exogenous, "exogenous")
-        self._anchor = kernel._anchor.clone()
+        self._follow(kernel)
         require_one_kernel(kernel, exogenous)
         if (exogenous.dtype, exogenous.device) != (kernel.dtype, kernel.device):
             raise InputError(
@@ -98,37 +102,41 @@ class Compensator(Parametrised):
     def _solver(self, grid: Grid) -> Solver:
         raise NotImplementedError
 
-    def _terms(self, grid: Grid) -> list[Term]:
-        return self.exogenous._terms(grid)
+    def source_terms(self, grid: Grid) -> list[Term]:
+        """The outside events, as this method takes them."""
+        return self.exogenous.source_terms(grid)
 
     def _checked_counts(self, grid: Grid, endogenous: bool) -> Tensor:
-        self.exogenous._refuse_negative(grid)
-        return self._counts(grid, endogenous)
+        refuse_negative(self.source_terms(grid), grid)
+        return self.expected(grid, endogenous)
 
-    def _counts(self, grid: Grid, endogenous: bool) -> Tensor:
-        terms = merge_counts(self._terms(grid), grid)
-        offspring = self._offspring(terms, grid).clamp_min(0)
+    def expected(self, grid: Grid, endogenous: bool) -> Tensor:
+        """The expected count in each interval."""
+        terms = merge_counts(self.source_terms(grid), grid)
+        offspring = self.offspring(terms, grid).clamp_min(0)
         return offspring + scored_masses(terms, grid, endogenous)
 
     def _intensity(self, grid: Grid, endogenous: bool) -> Tensor:
-        terms = merge_counts(self._terms(grid), grid)
-        excitation = self._excitation(terms, grid).clamp_min(0)
+        terms = merge_counts(self.source_terms(grid), grid)
+        excitation = self.excitation(terms, grid).clamp_min(0)
         return excitation + scored_rate(terms, grid, endogenous)
 
-    def _offspring(self, terms: list[Term], grid: Grid) -> Tensor:
+    def offspring(self, terms: list[Term], grid: Grid) -> Tensor:
+        """The expected descendants of any outside events, in each interval."""
         solver = self._solver(grid)
         return weighted_sum(terms, [solver.offspring(term.source) for term in terms])
 
-    def _excitation(self, terms: list[Term], grid: Grid) -> Tensor:
+    def excitation(self, terms: list[Term], grid: Grid) -> Tensor:
+        """Their rate just before each edge."""
         solver = self._solver(grid)
         return weighted_sum(terms, [solver.excitation(term.source) for term in terms])
 
-    def _linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
+    def linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
         """Derivatives by ``leaves``, of which the first ``kernel_leaves`` determine the kernel."""
-        terms = self._terms(grid)
+        terms = self.source_terms(grid)
         shape = len(leaves[0]), grid.size
         if len(leaves) == kernel_leaves or any(term.source.requires_grad for term in terms):
-            mean = self._counts(grid, endogenous).expand(shape)
+            mean = self.expected(grid, endogenous).expand(shape)
             return Linearisation(mean.detach(), torch.stack(row_jacobian(mean, leaves)), None)
 
         # The weights enter linearly: their derivatives are the responses themselves.
@@ -149,22 +157,24 @@ class Compensator(Parametrised):
         responses = [solver.offspring(term.source) for term in terms]
         return responses, row_jacobian(weighted_sum(terms, responses).expand(shape), leaves)
 
-    def _kernel_mass(self, grid: Grid) -> Tensor:
+    def kernel_mass(self, grid: Grid) -> Tensor:
         """Direct offspring per event within the series, as this method counts them: ``(1 or series, 1)``."""
-        return self.kernel._integral_at(grid.end)
+        return self.kernel.as_curve().integral(grid.end)
 
-    def _branching_ratio(self) -> Tensor:
+    @property
+    def branching_ratio(self) -> Tensor:
+        """As this method counts offspring."""
         return self.kernel.branching_ratio
 
-    def _at_level(self, level: int | None) -> Self:
+    def at_level(self, level: int | None) -> Self:
         """This method at one fixed resolution (``None``: a cheap one to search at), which reads nothing back."""
         return self
 
-    def _needed_levels(self, grid: Grid) -> Tensor | None:
+    def needed_levels(self, grid: Grid) -> Tensor | None:
         """Each series' resolution for the method's tolerance; 0 where the searching one suffices."""
         return None
 
-    def _carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
+    def carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
         """The descendants, after ``start``, of ``surplus`` events spread evenly over the intervals ``past``.
 
         ``future`` counts time from ``start``. The surplus's children there are outside events to it.
@@ -178,11 +188,11 @@ class Compensator(Parametrised):
         rates = Steps(past, surplus, None).rates
         jumps = torch.nn.functional.pad(rates, (1, 1)).diff()[..., None]
         children = [
-            (self.kernel._integral_at((part + start)[..., None] - past[:, None]) @ jumps)[..., 0]
+            (self.kernel.as_curve().integral((part + start)[..., None] - past[:, None]) @ jumps)[..., 0]
             for part in times.split(8, dim=1)
         ]
         terms = [Term(past.new_ones(1, 1), Impulses(times, torch.cat(children, dim=1) * weights))]
-        return self._offspring(terms, future) + total_masses(terms, future)
+        return self.offspring(terms, future) + total_masses(terms, future)
 
 
 def chain_rule(quantities: Sequence[Tensor], leaves: Sequence[Tensor]) -> Tensor:

@@ -43,11 +43,11 @@ class _Bound(RecursiveCompensator):
         return Grid(torch.minimum(constant([[0, *self.points, torch.inf]], grid.edges), grid.end), 0, False, None)
 
     def _transfer(self, targets: Tensor, origins: Tensor) -> Tensor:
-        return self.kernel._integral_at(targets[..., None] - origins[:, None, self._edge]).diff(dim=1)
+        return self.kernel.as_curve().integral(targets[..., None] - origins[:, None, self._edge]).diff(dim=1)
 
-    def _carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
+    def carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
         method = RecursiveCompensator if self.points is None else Compensator
-        return method._carry_over(self, surplus, past, future, start)
+        return method.carry_over(self, surplus, past, future, start)
 
 
 class LowerBoundCompensator(_Bound):
@@ -76,11 +76,11 @@ class UpperBoundCompensator(_Bound):
 
     def _transfer(self, targets: Tensor, origins: Tensor) -> Tensor:
         # Past 1 the equations have a negative solution, which bounds nothing.
-        unbounded = self.kernel._integral_at(origins.diff()).amax(1)[:, None, None] >= 1
+        unbounded = self.kernel.as_curve().integral(origins.diff()).amax(1)[:, None, None] >= 1
         return torch.where(unbounded, torch.nan, super()._transfer(targets, origins))
 
-    def _offspring(self, terms: list, grid: Grid) -> Tensor:
-        return super()._offspring(terms, grid).nan_to_num(torch.inf, torch.inf)
+    def offspring(self, terms: list, grid: Grid) -> Tensor:
+        return super().offspring(terms, grid).nan_to_num(torch.inf, torch.inf)
 
 
 class _BoundSolver:
@@ -98,7 +98,7 @@ class _BoundSolver:
 
     def excitation(self, source: Source) -> Tensor:
         ages = self.grid.edges[..., None] - self.cells.edges[:, None, self.method._edge]
-        return (self.method.kernel._density_at(ages) @ self._events(source))[..., 0]
+        return (self.method.kernel.as_curve().density(ages) @ self._events(source))[..., 0]
 
     def _events(self, source: Source) -> Tensor:
         outside = self._on_cells(source)

@@ -39,9 +39,11 @@ class CellResponse:
         position = lags / self.width
         # Later generations are smoother than the first, so only they are interpolated where the first is known.
         if integrals == 0:
-            return self.kernel._density_at(lags) + interpolate(self.once - self.children, position, 1) / self.width
-        if integrals == 1 and self.kernel._has_integral:
-            return self.kernel._integral_at(lags) + interpolate(self.once - self.children, position)
+            return (
+                self.kernel.as_curve().density(lags) + interpolate(self.once - self.children, position, 1) / self.width
+            )
+        if integrals == 1 and self.kernel.as_curve().has_formula("integral"):
+            return self.kernel.as_curve().integral(lags) + interpolate(self.once - self.children, position)
         return interpolate(self.once if integrals == 1 else self.twice, position)
 
     def _solve(self, width: Tensor, count: int, split: int) -> list[Tensor]:
@@ -72,13 +74,13 @@ def cell_moments(kernel: Kernel, width: Tensor, count: int, degree: int = 1) -> 
     for first, last, (nodes, weights) in rules:
         if first < last:
             starts = torch.arange(first, last, dtype=width.dtype, device=width.device)
-            density = kernel._density_at(width[..., None] * (starts[:, None] + nodes))
+            density = kernel.as_curve().density(width[..., None] * (starts[:, None] + nodes))
             powers = torch.stack([weights * nodes**power for power in range(degree + 1)], dim=1)
             parts.append(density @ powers * width[..., None])
     moments = list(torch.cat(parts, dim=1).unbind(2))
-    if kernel._has_integral:
+    if kernel.as_curve().has_formula("integral"):
         # Exact even where the density is infinite at 0.
-        moments[0] = torch.cat([kernel._integral_at(width), moments[0][:, 1:]], dim=1)
+        moments[0] = torch.cat([kernel.as_curve().integral(width), moments[0][:, 1:]], dim=1)
     return moments
 
 

@@ -46,34 +46,35 @@ class ClosedFormCompensator(Compensator):
         return kernel.is_exponential and exogenous.has_closed_form
 
     def _solver(self, grid: Grid) -> "ExponentialSolver":
-        jump, decay = self.kernel._exponential(**self.kernel._columns())
+        jump, decay = self.kernel.as_curve().exponentials()
         return ExponentialSolver(jump - decay, jump, grid)
 
-    def _offspring(self, terms: list[Term], grid: Grid) -> Tensor:
+    def offspring(self, terms: list[Term], grid: Grid) -> Tensor:
         solver = self._solver(grid)
         return solver.collect(*solver.inject_all(terms))
 
-    def _carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
-        _, decay = self.kernel._exponential(**self.kernel._columns())
+    def carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
+        _, decay = self.kernel.as_curve().exponentials()
         remaining = torch.exp(-decay * (start - past[:, 1:]).clamp_min(0)) * phi1(-decay * past.diff())
         state = (surplus * remaining).sum(1, keepdim=True)
         return state * self._solver(future).offspring(Impulses(state.new_zeros(1, 1), state.new_ones(1, 1), True))
 
-    def _linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
-        terms = self._terms(grid)
+    def linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
+        terms = self.source_terms(grid)
         if not (grid.even and all(is_on_grid(term.source) for term in terms)):
-            return super()._linearise(grid, endogenous, leaves, kernel_leaves)
-        quantities = self._quantities(terms, grid.widths)
+            return super().linearise(grid, endogenous, leaves, kernel_leaves)
+        quantities = sensitive_quantities(self.kernel, terms, grid.widths)
         (growth, gain), chain = quantities[:2], chain_rule(quantities, leaves)
         with torch.no_grad():
             rows = len(leaves[0])
             mean, columns = _sensitivities(growth[:, 0].expand(rows), gain[:, 0], terms, grid.size, endogenous)
         return Linearisation(mean.T, columns.permute(1, 2, 0), chain)
 
-    def _quantities(self, terms: list[Term], width: Tensor) -> list[Tensor]:
-        """What hand-written sensitivities differentiate by: aΔ, bΔ and each term's weight."""
-        jump, decay = self.kernel._exponential(**self.kernel._columns())
-        return [(jump - decay) * width, jump * width, *(term.weight for term in terms)]
+
+def sensitive_quantities(kernel: Kernel, terms: list[Term], width: Tensor) -> list[Tensor]:
+    """What hand-written sensitivities differentiate by: aΔ, bΔ and each term's weight."""
+    jump, decay = kernel.as_curve().exponentials()
+    return [(jump - decay) * width, jump * width, *(term.weight for term in terms)]
 
 
 class ExponentialSolver:

@@ -20,7 +20,7 @@ class HIPCompensator(RecursiveCompensator):
 
     is_discrete = True
 
-    def _terms(self, grid: Grid) -> list[Term]:
+    def source_terms(self, grid: Grid) -> list[Term]:
         if grid.spacing is None or abs(grid.spacing - 1) > 1e-6:
             raise InputError(
                 "method='hip' needs intervals of width 1 that start on a whole number, the same for all series. "
@@ -29,23 +29,24 @@ class HIPCompensator(RecursiveCompensator):
         later = torch.arange(grid.size, device=self.device) > 0
         return [
             Term(term.weight, Counts(term.source.masses(grid) * later)) if term.after_start else term
-            for term in super()._terms(grid)
+            for term in super().source_terms(grid)
         ]
 
     def _solver(self, grid: Grid) -> "_HIPSolver":
         return _HIPSolver(self, grid)
 
     def _transfer(self, targets: Tensor, origins: Tensor) -> Tensor:
-        return self.kernel._density_at((targets[:, 1:, None] - origins[:, None, 1:]).round())
+        return self.kernel.as_curve().density((targets[:, 1:, None] - origins[:, None, 1:]).round())
 
-    def _kernel_mass(self, grid: Grid) -> Tensor:
-        return grid.without_padding(self.kernel._density_at(grid.edges[:, 1:])).sum(1, keepdim=True)
+    def kernel_mass(self, grid: Grid) -> Tensor:
+        return grid.without_padding(self.kernel.as_curve().density(grid.edges[:, 1:])).sum(1, keepdim=True)
 
-    def _branching_ratio(self) -> Tensor:
+    @property
+    def branching_ratio(self) -> Tensor:
         """Σ φ(k) over whole lags. Far out, the sum is the integral from half a lag on."""
         lags = torch.arange(1, _SUMMED_LAGS + 1, dtype=self.dtype, device=self.device)
-        tail = self.kernel._tail(lags.new_full((1, 1), _SUMMED_LAGS + 0.5))[:, 0]
-        return (self.kernel._density_at(lags[None]).sum(1) + tail).reshape(self.kernel.branching_ratio.shape)
+        tail = self.kernel.as_curve().tail(lags.new_full((1, 1), _SUMMED_LAGS + 0.5))[:, 0]
+        return (self.kernel.as_curve().density(lags[None]).sum(1) + tail).reshape(self.kernel.branching_ratio.shape)
 
 
 class _HIPSolver:

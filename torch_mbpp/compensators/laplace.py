@@ -17,7 +17,7 @@ class LaplaceCompensator(RefiningCompensator):
 
     def __init__(self, kernel: Kernel, exogenous: Exogenous, tolerance: float = 1e-5) -> None:
         super().__init__(kernel, exogenous, tolerance)
-        if not kernel._is_completely_monotone:
+        if not kernel.is_completely_monotone:
             raise InputError(
                 f"method='laplace' is not valid for {type(kernel).__name__}: it is not a mixture of exponentials, so "
                 "its transform may have poles outside the contour. Use method='volterra'."

@@ -42,13 +42,13 @@ class RecursiveCompensator(Compensator):
             spread = events + solver.offspring(Counts(events))
             return responses, [convolve(change, spread) for change in changes]
 
-    def _continue(self, history: Tensor, past: Tensor, outside: Any, future: Tensor) -> Tensor:
+    def run_on(self, history: Tensor, past: Tensor, outside: Any, future: Tensor) -> Tensor:
         """Run the recursion over the intervals ``future``, from the counts ``history`` on the intervals ``past``."""
         inherited = (self._transfer(future, past) @ history[..., None])[..., 0]
         return _solve(self._transfer(future, future), inherited + outside)
 
-    def _carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
-        return self._continue(surplus, past, 0, future.edges + start)
+    def carry_over(self, surplus: Tensor, past: Tensor, future: Grid, start: Tensor) -> Tensor:
+        return self.run_on(surplus, past, 0, future.edges + start)
 
 
 def recursion(method: RecursiveCompensator, cells: Grid) -> "Recursion | GeometricRecursion":
@@ -62,7 +62,7 @@ class GeometricRecursion:
     def __init__(self, method: RecursiveCompensator, cells: Grid) -> None:
         self.cells = cells
         own, next_cell = method._transfer(cells.edges[:, :3], cells.edges[:, :2]).unbind(1)
-        fading = torch.exp(-method.kernel._exponential(**method.kernel._columns())[1] * cells.widths)
+        fading = torch.exp(-method.kernel.as_curve().exponentials()[1] * cells.widths)
         self.at_once, self.later = own / (1 - own), next_cell / (1 - own) ** 2
         self.ratio = cells.without_padding(fading + next_cell / (1 - own))
 

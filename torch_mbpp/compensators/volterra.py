@@ -34,21 +34,30 @@ class VolterraCompensator(RefiningCompensator):
 
     @property
     def _needs_no_cells(self) -> bool:
-        return self.kernel.is_mixture or self.kernel.is_exponential_sum
+        return _needs_no_cells(self.kernel)
 
     @property
     def _search_level(self) -> int:
         return 0 if self._needs_no_cells or self.cells else 1
 
-    def _needed_levels(self, grid: Grid) -> Tensor | None:
-        return None if self.cells else super()._needed_levels(grid)
+    def needed_levels(self, grid: Grid) -> Tensor | None:
+        return None if self.cells else super().needed_levels(grid)
 
     def _response(self, grid: Grid, level: int) -> Response:
         if self.cells:
             return CellResponse(self.kernel, grid, self.cells * (1 if grid.even else grid.size))
-        if self._needs_no_cells:
-            return ContourResponse(self.kernel, grid, level)
-        return CellResponse(self.kernel, grid, cells_at(grid, level))
+        return response_at(self.kernel, grid, level)
 
     def _finest_level(self, grid: Grid) -> int:
         return FINEST_LEVEL if self._needs_no_cells else finest_level(grid)
+
+
+def response_at(kernel: Kernel, grid: Grid, level: int) -> Response:
+    """A kernel's impulse response at one level of resolution."""
+    if _needs_no_cells(kernel):
+        return ContourResponse(kernel, grid, level)
+    return CellResponse(kernel, grid, cells_at(grid, level))
+
+
+def _needs_no_cells(kernel: Kernel) -> bool:
+    return kernel.is_mixture or kernel.is_exponential_sum

@@ -128,18 +128,17 @@ def build(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Tas
     task.set(**options.parameters)
     for name in options.frozen:
         if name not in options.parameters:
-            task._slot(name)
+            task.parameter_slots(name)
             raise InputError(f"{name} is frozen but has no value. Give one, as in --parameters '{{{name}: 0.5}}'.")
         task.freeze(name)
     for name, (low, high) in options.bounds.items():
         if name not in options.parameters:
             # The default is only a placeholder, and need not lie within the user's range.
-            task._slot(name)
+            task.parameter_slots(name)
             task.set(**{name: task.values()[name].clamp(low or -1e300, high)})
         task.bound(name, low, high)
     for name in options.parameters.keys() - options.frozen:
-        owner, local = task._slot(name)
-        if owner._raw(local).requires_grad:
+        if task.parameter_slots(name)[name].is_free:
             raise InputError(
                 f"{name} has a value but is not frozen, and starts come from the data. Add --frozen {name}."
             )

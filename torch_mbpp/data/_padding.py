@@ -11,16 +11,17 @@ from torch_mbpp._core.sources import Counts, Impulses, Observation, Steps
 from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.data.missing import fill_recent_mean
 from torch_mbpp.data.ragged import Ragged
+from torch_mbpp.data.storage import take_driver
 from torch_mbpp.errors import InputError
 
 if TYPE_CHECKING:
     from torch_mbpp.data.panel import Panel
 
 
-def make_batch(panel: "Panel", rows: np.ndarray, train: int | None, horizon: int) -> Batch:
+def make_batch(panel: "Panel", rows: np.ndarray, train: int | np.ndarray | None, horizon: int) -> Batch:
     lengths = panel.lengths[rows] if train is None else np.minimum(panel.lengths[rows], train)
     width = max(int(lengths.max()), 1)
-    counts = panel._counts.pad(rows, width + horizon)
+    counts = panel.storage.counts.pad(rows, width + horizon)
     edges = padded_edges(panel, rows, lengths + horizon, width + horizon)
     position = np.arange(width + horizon)
     training, needed = position < lengths[:, None], position < (lengths + horizon)[:, None]
@@ -28,7 +29,7 @@ def make_batch(panel: "Panel", rows: np.ndarray, train: int | None, horizon: int
     drivers: dict[str, Observation] = {}
     filled = np.zeros(counts.shape, dtype=np.int64)
     mask = training & ~np.isnan(counts)
-    for name, driver in panel._drivers.items():
+    for name, driver in panel.storage.drivers.items():
         if not isinstance(driver, Ragged):
             drivers[name] = take_driver(driver, rows)  # type: ignore[assignment]
             _check_reach(panel, rows, name, drivers[name], np.take_along_axis(edges, (lengths + horizon)[:, None], 1))
@@ -57,8 +58,8 @@ def make_batch(panel: "Panel", rows: np.ndarray, train: int | None, horizon: int
         grid=Grid.of(torch.from_numpy(edges), torch.from_numpy(lengths)),
         drivers={name: _training_part(driver, training[:, :width]) for name, driver in drivers.items()},
         filled=_tensor((filled * training).sum(1)),
-        weights=None if panel._weights is None else _tensor(panel._weights.pad(rows, width, 0.0)),
-        events=None if panel._events is None else _padded_events(panel._events, rows),
+        weights=None if panel.storage.weights is None else _tensor(panel.storage.weights.pad(rows, width, 0.0)),
+        events=None if panel.storage.events is None else _padded_events(panel.storage.events, rows, edges[:, 1:2]),
         future=future,
     )
 
@@ -69,10 +70,10 @@ def padded_edges(panel: "Panel", rows: np.ndarray, lengths: np.ndarray, width: i
     Monthly series go on by the calendar.
     """
     position = np.arange(width + 1.0)
-    if panel._edges is None:
+    if panel.storage.edges is None:
         return np.tile(position, (len(rows), 1))
-    edges = panel._edges.pad(rows, width + 1)
-    last = np.minimum(panel._edges.lengths_of(rows) - 1, np.maximum(lengths, 1))[:, None]
+    edges = panel.storage.edges.pad(rows, width + 1)
+    last = np.minimum(panel.storage.edges.lengths_of(rows) - 1, np.maximum(lengths, 1))[:, None]
     end = np.take_along_axis(edges, last, 1)
     if panel.timeline.months:
         return np.where(position <= last, edges, panel.timeline.months_after(rows, end, position - last))
@@ -81,12 +82,6 @@ def padded_edges(panel: "Panel", rows: np.ndarray, lengths: np.ndarray, width: i
     mean = (end - edges[:, :1]) / np.maximum(last, 1)
     step = np.where(np.isclose(mean, step, rtol=1e-9, atol=0), mean, step)
     return np.where(position <= last, edges, end + step * (position - last))
-
-
-def take_driver(driver: Ragged | Observation, rows: np.ndarray) -> Ragged | Observation:
-    if isinstance(driver, Ragged):
-        return driver if len(driver) == 1 else driver.take(rows)
-    return driver.take(torch.from_numpy(rows))
 
 
 def _tensor(array: np.ndarray) -> Tensor:
@@ -99,9 +94,9 @@ def _training_part(driver: Observation, training: np.ndarray) -> Observation:
     return Counts(driver.counts[:, : training.shape[1]] * _tensor(training), batched=True)
 
 
-def _padded_events(events: Ragged, rows: np.ndarray) -> Impulses:
+def _padded_events(events: Ragged, rows: np.ndarray, ends: np.ndarray) -> Impulses:
     times = events.pad(rows, max(1, int(events.lengths_of(rows).max())))
-    return Impulses(_tensor(np.nan_to_num(times)), _tensor(~np.isnan(times)).double())
+    return Impulses(_tensor(np.where(np.isnan(times), ends, times)), _tensor(~np.isnan(times)).double())
 
 
 def _fill(

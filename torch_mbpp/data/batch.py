@@ -26,6 +26,9 @@ class Batch:
         weights: A weight for each count, or ``None``.
         filled: How many missing driver values were filled in, per series.
         future: The horizon, or ``None`` without one.
+        grid: The intervals as solvers take them, reaching back to time 0.
+        events: The sorted times, if the series are events. Padding has size 0, and lies at the series' end.
+        is_regular: Whether all intervals are even from time 0, with no count missing.
     """
 
     def __init__(
@@ -43,8 +46,8 @@ class Batch:
     ) -> None:
         self.counts, self.mask, self.lengths, self.rows = counts, mask, lengths, rows
         self.drivers, self.filled, self.weights, self.future = drivers, filled, weights, future
-        self._grid, self._events = grid, events
-        self._is_regular = grid.even and not grid.lead and bool((mask.sum(1) == lengths).all())
+        self.grid, self.events = grid, events
+        self.is_regular = grid.even and not grid.lead and bool((mask.sum(1) == lengths).all())
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -52,7 +55,7 @@ class Batch:
     @property
     def edges(self) -> Tensor:
         """``(1 or series, intervals + 1)``. On padding they go on in steps of the last width."""
-        return self._grid.edges[:, self._grid.lead :]
+        return self.grid.edges[:, self.grid.lead :]
 
     def take(self, rows: Tensor) -> Self:
         """Some of the series, by their position in this batch."""
@@ -64,45 +67,44 @@ class Batch:
         return _map(self, lambda t: _move(t, target, precision), lambda part: part.to(target, precision))
 
     @property
-    def _ahead(self) -> "Future":
+    def ahead(self) -> "Future":
+        """``future``, or an error without one."""
         if self.future is None:
             raise InputError("The batch has no horizon to forecast. Make it with panel.batch(horizon=...).")
         return self.future
 
     @property
-    def _weights(self) -> Tensor:
+    def effective_weights(self) -> Tensor:
         """0 where a count takes no part."""
         return self.mask.to(self.counts.dtype) * (1 if self.weights is None else self.weights)
 
-    def _alike(self) -> list[Tensor]:
-        """Positions of the series, grouped by whether they have gaps and whether their intervals are even."""
+    def by_kind(self) -> list[tuple[Tensor, "Batch"]]:
+        """Positions and series, split by whether they have gaps and whether their intervals are even.
+
+        Regular series have faster solvers, and a neighbour must not decide which one a series gets.
+        """
         uneven = (~even_rows(self.edges)).expand(len(self))
         kinds = (self.mask.sum(1) < self.lengths) + 2 * uneven
-        return [(kinds == kind).nonzero()[:, 0] for kind in kinds.unique()]
+        groups = [(kinds == kind).nonzero()[:, 0] for kind in kinds.unique()]
+        return [(rows, self if len(groups) == 1 else _regridded(self.take(rows))) for rows in groups]
 
-    def _subset(self, rows: Tensor) -> "Batch":
-        """Like ``take``, but what is known of the intervals is worked out afresh."""
-        part = self.take(rows)
-        grid = Grid.of(part.edges, part.lengths)
-        rest = part.drivers, part.filled, part.weights, part._events
-        return Batch(part.counts, part.mask, part.lengths, part.rows, grid, *rest)
-
-    def _counted(self, intervals: int) -> "Batch":
+    def binned(self, intervals: int) -> "Batch":
         """Event times as counts in equal intervals."""
-        assert self._events is not None
+        assert self.events is not None
         steps = torch.arange(intervals + 1, dtype=self.counts.dtype, device=self.counts.device) / intervals
-        grid = Grid(self._grid.end * steps, 0, True, None)
-        counts = self._events.masses(grid)
+        grid = Grid(self.grid.end * steps, 0, True, None)
+        counts = self.events.masses(grid)
         drivers: dict[str, Observation] = {
-            k: d.as_steps(self._grid) if isinstance(d, Counts) else d for k, d in self.drivers.items()
+            k: d.as_steps(self.grid) if isinstance(d, Counts) else d for k, d in self.drivers.items()
         }
         lengths = torch.full_like(self.lengths, intervals)
         return Batch(counts, torch.ones_like(counts, dtype=torch.bool), lengths, self.rows, grid, drivers, self.filled)
 
-    def _without(self, *names: str) -> Self:
-        lean = copy.copy(self)
-        vars(lean).update(dict.fromkeys(names))
-        return lean
+    def replace(self, **attributes: Any) -> Self:
+        """A shallow copy with other weights, drivers or future."""
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
 
 
 class Future:
@@ -119,18 +121,23 @@ class Future:
         self, observed: Tensor, steps: Tensor, grid: Grid, drivers: dict[str, Observation], filled: Tensor
     ) -> None:
         self.observed, self.steps, self.drivers, self.filled = observed, steps, drivers, filled
-        self._grid = grid
+        self.grid = grid
 
     @property
     def edges(self) -> Tensor:
         """``(series, horizon + 1)``."""
-        return pick(self._grid.edges, torch.cat([self.steps, self.steps[:, -1:] + 1], dim=1) + self._grid.lead)
+        return pick(self.grid.edges, torch.cat([self.steps, self.steps[:, -1:] + 1], dim=1) + self.grid.lead)
 
     def take(self, rows: Tensor) -> Self:
         return _map(self, lambda tensor: tensor.index_select(0, rows), lambda part: part.take(rows))
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         return _map(self, lambda tensor: _move(tensor, device, dtype), lambda part: part.to(device, dtype))
+
+
+def _regridded(part: Batch) -> Batch:
+    rest = part.drivers, part.filled, part.weights, part.events
+    return Batch(part.counts, part.mask, part.lengths, part.rows, Grid.of(part.edges, part.lengths), *rest)
 
 
 def _move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -22,7 +22,13 @@ def fingerprint(*parts: Any) -> str:
 def _pieces(value: Any) -> Iterator[Any]:
     match value:
         case Panel():
-            arrays = value._counts, value._edges, value._weights, value._drivers, value._events
+            arrays = (
+                value.storage.counts,
+                value.storage.edges,
+                value.storage.weights,
+                value.storage.drivers,
+                value.storage.events,
+            )
             yield from _pieces((value.ids, value.separable, value.missing_drivers, *arrays))
         case Ragged():
             yield from _pieces((value.values, value.offsets))

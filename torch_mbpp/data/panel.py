@@ -1,21 +1,24 @@
 """A collection of series with their intervals and drivers."""
 
 import copy
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Self, cast
 
 import numpy as np
+from torch import nn
 
+from torch_mbpp._core.observed import as_observation
 from torch_mbpp._core.sources import Counts, Impulses, Observation
-from torch_mbpp.data._padding import make_batch, take_driver
+from torch_mbpp.data._padding import make_batch
 from torch_mbpp.data.batch import Batch
 from torch_mbpp.data.missing import POLICIES, MissingPolicy
 from torch_mbpp.data.ragged import Ragged
+from torch_mbpp.data.storage import Storage
 from torch_mbpp.data.timeline import Timeline
-from torch_mbpp.errors import InputError
-from torch_mbpp.exogenous import Exogenous
-from torch_mbpp.exogenous.observed import as_observation
+from torch_mbpp.errors import DataWarning, InputError
 
 IMMIGRANTS = "immigrants"
 
@@ -38,6 +41,7 @@ class Panel:
 
     Attributes:
         description: One line on how the data were read. Readers set it.
+        storage: The unpadded arrays.
 
     Example:
         >>> panel = Panel([[5, 3, 4], [9, float("nan")]], drivers={"shares": [[1, 0, 2], [4, 1]]}, ids=["a", "b"])
@@ -57,26 +61,27 @@ class Panel:
         missing_drivers: MissingPolicy = "recent_mean",
         timeline: Timeline | None = None,
     ) -> None:
-        self._counts = Ragged.of(counts, "counts")
-        if not len(self._counts):
+        counts = Ragged.of(counts, "counts")
+        if not len(counts):
             raise InputError("counts holds no series. Give at least one.")
-        self.ids: list[str] = _checked_ids(ids, len(self._counts))
-        self._check_counts(self._counts, "counts")
+        self.storage = Storage(counts)
+        self.ids: list[str] = _checked_ids(ids, len(counts))
+        self._check_counts(counts, "counts")
         if missing_drivers not in POLICIES:
             raise InputError(f"missing_drivers must be one of {list(POLICIES)}, not {missing_drivers!r}.")
         self.missing_drivers = missing_drivers
         self.timeline = timeline or Timeline(np.zeros(len(self)))
-        self._edges = None if edges is None else self._checked_edges(edges)
-        self._weights = None if weights is None else self._alongside(weights, "weights")
-        if self._weights is not None:
-            bad = ~(np.isfinite(self._weights.values) & (self._weights.values >= 0))
-            self._weights.refuse(bad, "weights must be finite and not negative", "Use 0 to drop a count.", self.ids)
+        edges = None if edges is None else self._checked_edges(edges)
+        if weights is not None:
+            weights = self._alongside(weights, "weights")
+            bad = ~(np.isfinite(weights.values) & (weights.values >= 0))
+            weights.refuse(bad, "weights must be finite and not negative", "Use 0 to drop a count.", self.ids)
         if IMMIGRANTS in (drivers or {}) and immigrants is not None:
             raise InputError(f"A driver is called {IMMIGRANTS!r}, and immigrants= is given too. Rename the driver.")
         self.separable = immigrants is not None
         named = {**(drivers or {}), **({IMMIGRANTS: immigrants} if self.separable else {})}
-        self._drivers = {name: self._checked_driver(name, value) for name, value in named.items()}
-        self._events: Ragged | None = None
+        checked = {name: self._checked_driver(name, value) for name, value in named.items()}
+        self.storage = Storage(counts, edges, weights, checked)
         self.description: str = ""
 
     @classmethod
@@ -89,6 +94,9 @@ class Panel:
             options: ``drivers``, ``immigrants``, ``ids`` and ``timeline``, as for counts. A driver is an
                 :class:`~torch_mbpp.LHPP` or a :class:`~torch_mbpp.MultiImpulse`.
         """
+        if options.pop("weights", None) is not None:
+            message = "weights are for counts, and have no effect on event times. Count the events to weight them."
+            warnings.warn(message, DataWarning, stacklevel=2)
         events = Ragged.of(times, "times")
         ends = Ragged.of(end if np.ndim(end) else [end], "end").values
         if len(ends) not in (1, len(events)):
@@ -99,23 +107,23 @@ class Panel:
         events.refuse(~inside, "times must lie between 0 and end", "Shift them, or raise end.", panel.ids)
         falls = (np.diff(events.values) < 0) & (np.diff(series) == 0)
         order = np.lexsort((events.values, series)) if falls.any() else slice(None)
-        panel._events = Ragged(events.values[order], events.offsets)
+        panel.storage = replace(panel.storage, events=Ragged(events.values[order], events.offsets))
         return panel
 
     @property
     def has_event_times(self) -> bool:
         """Whether the series are event times rather than counts."""
-        return self._events is not None
+        return self.storage.events is not None
 
     @property
     def scenario(self) -> str:
         """The paper's letter for what was observed: A to C for event times and D to F for counts, with immigrants
         mixed in, as times, or as counts."""
-        outside = 0 if not self.separable else 1 if isinstance(self._drivers[IMMIGRANTS], Impulses) else 2
+        outside = 0 if not self.separable else 1 if isinstance(self.storage.drivers[IMMIGRANTS], Impulses) else 2
         return ("ABC" if self.has_event_times else "DEF")[outside]
 
     def __len__(self) -> int:
-        return len(self._counts)
+        return len(self.storage.counts)
 
     def __repr__(self) -> str:
         shortest, longest = self.lengths.min(), self.lengths.max()
@@ -125,39 +133,42 @@ class Panel:
     @property
     def lengths(self) -> np.ndarray:
         """Each series' number of intervals."""
-        return self._counts.lengths
+        return self.storage.counts.lengths
 
     @property
     def driver_names(self) -> list[str]:
-        return list(self._drivers)
+        return list(self.storage.drivers)
 
-    def batch(self, rows: Any = None, *, train: int | None = None, horizon: int = 0) -> Batch:
+    def batch(self, rows: Any = None, *, train: int | np.ndarray | None = None, horizon: int = 0) -> Batch:
         """Pad some series (by position; all by default) into a batch, in float64 on the CPU.
 
         Args:
             rows: The series to take.
             train: Keep only the first so many intervals of each for training; a shorter series keeps all its own.
+                An array gives each of ``rows`` a number of its own.
             horizon: Describe so many intervals after them as the batch's ``future``.
         """
-        check_window(train, horizon)
-        return make_batch(self, self._positions(rows), train, horizon)
+        positions = self._positions(rows)
+        if isinstance(train, np.ndarray) and train.ndim:
+            if train.shape != positions.shape or train.dtype.kind not in "iu" or train.min() < 0:
+                raise InputError(f"train must be a whole number, or one for each of {len(positions)} series.")
+            check_window(None, horizon)
+        else:
+            check_window(cast(int | None, train), horizon)
+        return make_batch(self, positions, train, horizon)
 
     def select(self, rows: Any) -> Self:
         """A panel of some of the series, by position."""
         index = self._positions(rows)
         part = copy.copy(self)
         part.ids, part.timeline = [self.ids[row] for row in index], self.timeline.take(index)
-        part._counts = self._counts.take(index)
-        part._edges, part._weights, part._events = (
-            r if r is None or len(r) == 1 else r.take(index) for r in (self._edges, self._weights, self._events)
-        )
-        part._drivers = {name: take_driver(driver, index) for name, driver in self._drivers.items()}
+        part.storage = self.storage.take(index)
         return part
 
-    def _workloads(self, train: int | None) -> np.ndarray:
+    def workloads(self, train: int | None) -> np.ndarray:
         """What each series adds to a batch's width."""
-        if self._events is not None:
-            return self._events.lengths
+        if self.storage.events is not None:
+            return self.storage.events.lengths
         return self.lengths if train is None else np.minimum(self.lengths, train)
 
     def _positions(self, rows: Any) -> np.ndarray:
@@ -203,7 +214,7 @@ class Panel:
 
     def _checked_driver(self, name: str, value: Any) -> Ragged | Observation:
         label = name if name == IMMIGRANTS else f"driver {name!r}"
-        if isinstance(value, Exogenous | Observation):
+        if isinstance(value, nn.Module | Observation):
             seen = as_observation(value, label)
             if not isinstance(seen, Counts):
                 self._check_rows(seen.rows, label)

@@ -1,6 +1,7 @@
 """The paper's exogenous function for real data."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain, count
 from typing import Any, ClassVar
 
 from torch_mbpp._core.grid import Grid
@@ -21,9 +22,12 @@ class Augmented(Exogenous):
         gamma: The number of outside events at time 0.
         nu: The background rate.
         mu: Events per unit of the driver. With several drivers the parameters are ``mu_<name>``, and this is their
-            common value or ``{name: value}``.
+            common value or ``{name: value}``. A dot in a name becomes ``_``; if that name is taken, ``_2`` follows.
         frozen: Parameters to hold fixed.
         bounds: ``{name: (low, high)}``.
+
+    Attributes:
+        weight_names: The name of each driver's parameter.
 
     Example:
         >>> source = Augmented(["shares"], gamma=100.0, nu=1.0, mu=10.0)
@@ -49,21 +53,20 @@ class Augmented(Exogenous):
             raise InputError("mu weights a driver, but there is none. Name one, as in Augmented(['shares'], mu=...).")
         if isinstance(mu, Mapping) and mu.keys() != sources.keys():
             raise InputError(f"mu must have a value for each of the drivers {list(sources)}, but has {list(mu)}.")
-        # A column's name may hold a dot, which torch does not allow in a parameter's.
-        self._weights = ["mu"] if len(sources) == 1 else [f"mu_{name}".replace(".", "_") for name in sources]
-        for index, (weight, (name, source)) in enumerate(zip(self._weights, sources.items(), strict=True)):
+        self.weight_names = _weight_names(list(sources))
+        for index, (weight, (name, source)) in enumerate(zip(self.weight_names.values(), sources.items(), strict=True)):
             self.declare(weight, Amplitude(), mu[name] if isinstance(mu, Mapping) else 1.0 if mu is None else mu)
             self.add_module(f"driver_{index}", source)
         self._constrain(frozen, bounds)
 
-    def _terms(self, grid: Grid) -> list[Term]:
+    def source_terms(self, grid: Grid) -> list[Term]:
         values = self._columns()
         terms = [
             Term(values["gamma"], unit_impulse(0.0, self._anchor)),
             Term(values["nu"], unit_rate(grid), after_start=True),
         ]
-        for index, weight in enumerate(self._weights):
-            terms += [term.scaled(values[weight]) for term in getattr(self, f"driver_{index}")._terms(grid)]
+        for index, weight in enumerate(self.weight_names.values()):
+            terms += [term.scaled(values[weight]) for term in getattr(self, f"driver_{index}").source_terms(grid)]
         return terms
 
 
@@ -80,8 +83,17 @@ def _named_sources(drivers: Sequence[str] | Mapping[str, Exogenous] | Exogenous)
 
 def _under_name(name: str, source: Exogenous) -> Exogenous:
     """Observed data answer to their key, so that a call can replace them."""
-    if not isinstance(require_exogenous(source, f"Driver {name!r}"), Driver):
-        return source
-    driver = Driver(name)
-    driver._held = source._held
-    return driver
+    require_exogenous(source, f"Driver {name!r}")
+    return Driver(name, held=source.observation()) if isinstance(source, Driver) else source
+
+
+def _weight_names(drivers: list[str]) -> dict[str, str]:
+    """A column's name may hold a dot, which torch does not allow in a parameter's."""
+    if len(drivers) == 1:
+        return {drivers[0]: "mu"}
+    names: dict[str, str] = {}
+    # Those without a dot go first, so that they keep their own names.
+    for driver in sorted(drivers, key=lambda driver: "." in driver):
+        name = f"mu_{driver}".replace(".", "_")
+        names[driver] = next(n for n in chain([name], (f"{name}_{k}" for k in count(2))) if n not in names.values())
+    return {driver: names[driver] for driver in drivers}

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Smooth, Source, Term, Waves, total_masses, total_rate
-from torch_mbpp._core.tensors import refuse
+from torch_mbpp._core.shortcuts import drop_outdated
+from torch_mbpp._core.sources import Smooth, Source, Term, total_masses, total_rate
 from torch_mbpp.errors import InputError
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters import Amplitude, Bounds, Domain, Parametrised
@@ -32,21 +32,29 @@ class Exogenous(Parametrised):
         [1.0, 3.0]
     """
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        drop_outdated(cls, Exogenous, "_rate", ["source_terms"])
+
     def forward(self, t: Any, **given: Any) -> Tensor:
         """The rate s(t), without its impulses. ``t`` is a scalar, ``(points,)`` or ``(series, points)``."""
         view = self.given(**given)
-        return at_times(view, t, lambda grid: total_rate(view._terms(grid), grid))
+        return at_times(view, t, lambda grid: total_rate(view.source_terms(grid), grid))
 
     def counts(self, edges: Any, **given: Any) -> Tensor:
         """The expected number of outside events in each interval, impulses included."""
         view = self.given(**given)
-        return on_intervals(view, edges, lambda grid: total_masses(view._terms(grid), grid))
+        return on_intervals(view, edges, lambda grid: total_masses(view.source_terms(grid), grid))
+
+    def source_terms(self, grid: Grid) -> list[Term]:
+        """s as a weighted sum of the few forms that solvers know."""
+        return [self._unweighted(self._smooth())]
 
     @property
     def has_closed_form(self) -> bool:
         """Whether its MBPP under the exponential kernel is known exactly."""
-        parts = (part for part in self._tree() if isinstance(part, Exogenous))
-        return all(type(part)._terms is not Exogenous._terms for part in parts)
+        parts = (part for part in self.parametrised_parts() if isinstance(part, Exogenous))
+        return all(type(part).source_terms is not Exogenous.source_terms for part in parts)
 
     def __add__(self, other: "Exogenous") -> "Sum":
         return Sum(self, other) if isinstance(other, Exogenous) else NotImplemented
@@ -62,16 +70,8 @@ class Exogenous(Parametrised):
     def _rate_at(self, times: Tensor) -> Tensor:
         return self._rate(times, **self._columns()) * torch.ones_like(times)
 
-    def _terms(self, grid: Grid) -> list[Term]:
-        return [self._unweighted(Smooth(self))]
-
-    def _refuse_negative(self, grid: Grid) -> None:
-        """Observed sources are checked when they are given; a formula can be checked only where it is used."""
-        terms = self._terms(grid)
-        if any(isinstance(term.source, Smooth | Waves) for term in terms):
-            masses = total_masses(terms, grid)
-            bad = ~(masses >= -1e-6 * masses.abs().amax(1, keepdim=True))
-            refuse(bad, masses, "The outside events expected in an interval must be 0 or more", "Keep s(t) above 0.")
+    def _smooth(self) -> Smooth:
+        return Smooth(self._rate_at, lambda rows: self.given(rows=rows, validate=False)._smooth(), self.dtype)
 
     def _unweighted(self, source: Source) -> Term:
         return Term(self._anchor.new_ones(1, 1), source)
@@ -87,9 +87,11 @@ class Sum(Exogenous):
         for index, part in enumerate(parts):
             self.add_module(f"part_{index}", require_exogenous(part, "Each part of a Sum"))
 
-    def _terms(self, grid: Grid) -> list[Term]:
+    def source_terms(self, grid: Grid) -> list[Term]:
         # Not children(), which would count a part that is added twice only once.
-        return [term for part in self._modules.values() if isinstance(part, Exogenous) for term in part._terms(grid)]
+        return [
+            term for part in self._modules.values() if isinstance(part, Exogenous) for term in part.source_terms(grid)
+        ]
 
 
 class Scaled(Exogenous):
@@ -103,8 +105,8 @@ class Scaled(Exogenous):
         super().__init__(scale=scale, frozen=frozen, bounds=bounds)
         self.source = require_exogenous(source, "source")
 
-    def _terms(self, grid: Grid) -> list[Term]:
-        return [term.scaled(self._columns()["scale"]) for term in self.source._terms(grid)]
+    def source_terms(self, grid: Grid) -> list[Term]:
+        return [term.scaled(self._columns()["scale"]) for term in self.source.source_terms(grid)]
 
 
 def require_exogenous(value: Any, name: str) -> Exogenous:
@@ -117,5 +119,5 @@ def require_exogenous(value: Any, name: str) -> Exogenous:
 
 
 def require_one_kernel(kernel: Kernel, exogenous: Exogenous) -> None:
-    if any(isinstance(part, Kernel) and part is not kernel for part in exogenous._tree()):
+    if any(isinstance(part, Kernel) and part is not kernel for part in exogenous.parametrised_parts()):
         raise InputError("SteadyPast holds another kernel than the model's. Give both the same kernel object.")

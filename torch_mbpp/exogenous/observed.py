@@ -3,11 +3,11 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torch_mbpp._core.grid import Grid, even_spacing
-from torch_mbpp._core.sources import Counts, Impulses, Observation, Steps, Term
-from torch_mbpp._core.tensors import as_rows, as_tensor, check_counts, check_edges, check_times, common_rows, refuse
+from torch_mbpp._core.observed import checked_counts, checked_impulses
+from torch_mbpp._core.sources import Counts, Observation, Steps, Term
+from torch_mbpp._core.tensors import as_rows, check_edges, common_rows
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 
@@ -15,10 +15,10 @@ from torch_mbpp.exogenous.base import Exogenous
 class Driver(Exogenous):
     """Observed outside events, given with each call or batch as ``drivers={name: ...}``, as counts or as times."""
 
-    def __init__(self, name: str = "immigrants") -> None:
+    def __init__(self, name: str = "immigrants", *, held: Observation | None = None) -> None:
         super().__init__()
         self.name = name
-        self._held: Observation | None = None
+        self._held = held
 
     def extra_repr(self) -> str:
         return repr(self.name)
@@ -26,22 +26,20 @@ class Driver(Exogenous):
     def _driver_names(self) -> tuple[str, ...]:
         return (self.name,)
 
-    def _as_observation(self, name: str, value: Any) -> Observation:
-        return as_observation(value, f"Driver {name!r}")
-
-    def _observation(self) -> Observation | None:
+    def observation(self) -> Observation | None:
+        """The data of this call, or else those that it holds."""
         if self.name in self._drivers:
             return self._drivers[self.name]
         return self._held if self._held is None or self._rows is None else self._held.take(self._rows)
 
     def _observed_rows(self) -> dict[str, int]:
-        seen = self._observation()
+        seen = self.observation()
         if seen is None or not (seen.rows > 1 or (isinstance(seen, Counts) and seen.batched)):
             return {}
         return {f"driver {self.name!r}": seen.rows}
 
-    def _terms(self, grid: Grid) -> list[Term]:
-        seen = self._observation()
+    def source_terms(self, grid: Grid) -> list[Term]:
+        seen = self.observation()
         if seen is None:
             raise InputError(
                 f"The model needs the driver {self.name!r}, but was given {list(self._drivers) or 'none'}. "
@@ -85,7 +83,7 @@ class LHPP(Driver):
             raise InputError("LHPP was given edges but no counts. Give both, or neither and pass drivers= per call.")
         if counts is None:
             return
-        self._held = held = _checked_counts(counts, "LHPP counts")
+        self._held = held = checked_counts(counts, "LHPP counts")
         if edges is not None:
             cuts = as_rows(edges, "LHPP edges").to(held.counts.device)
             check_edges(cuts, "LHPP edges")
@@ -112,40 +110,3 @@ class MultiImpulse(Driver):
         super().__init__(name)
         if times is not None:
             self._held = checked_impulses(times, mask, "MultiImpulse times")
-
-
-def as_observation(value: Any, name: str) -> Observation:
-    """A driver as users give it: counts on the call's intervals, or an LHPP or MultiImpulse that holds data."""
-    if isinstance(value, Observation):
-        return value
-    if isinstance(value, Exogenous):
-        if not isinstance(value, Driver) or value._held is None:
-            raise InputError(f"{name} must be counts, or an LHPP or MultiImpulse that holds data, not {value!r}.")
-        return value._held
-    return _checked_counts(value, name)
-
-
-def checked_impulses(times: Any, mask: Any, name: str) -> Impulses:
-    if isinstance(times, list | tuple) and times and as_tensor(times[0], name).ndim == 1:
-        sequences = [as_tensor(sequence, name) for sequence in times]
-        times = torch.nn.utils.rnn.pad_sequence(sequences, batch_first=True)
-        if mask is None:
-            mask = torch.nn.utils.rnn.pad_sequence([torch.ones_like(s) for s in sequences], batch_first=True)
-    padded = as_rows(times, name)
-    present: Tensor = torch.ones_like(padded) if mask is None else as_rows(mask, "mask").to(padded)
-    if present.shape != padded.shape:
-        raise InputError(f"mask must have the shape of {name}, {tuple(padded.shape)}, not {tuple(present.shape)}.")
-    padded = torch.where(present > 0, padded, 0)
-    check_times(padded, name)
-    if padded.shape[1] == 0:
-        return Impulses(padded.new_zeros(len(padded), 1), padded.new_zeros(len(padded), 1))
-    return Impulses(padded, (present > 0).to(padded.dtype))
-
-
-def _checked_counts(value: Any, name: str) -> Counts:
-    tensor = as_tensor(value, name)
-    counts = as_rows(tensor, name)
-    check_counts(counts, name)
-    remedy = "A missing value is not zero: fill it in, or put the data in a Panel, which has a policy for that."
-    refuse(counts.isnan(), counts, f"{name} must have no missing values", remedy)
-    return Counts(counts, batched=tensor.ndim == 2)

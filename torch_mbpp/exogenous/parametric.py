@@ -30,7 +30,7 @@ class Constant(Exogenous):
     def __init__(self, rate: Any = 1.0, *, frozen: Sequence[str] = (), bounds: Bounds | None = None) -> None:
         super().__init__(rate=rate, frozen=frozen, bounds=bounds)
 
-    def _terms(self, grid: Grid) -> list[Term]:
+    def source_terms(self, grid: Grid) -> list[Term]:
         return [Term(self._columns()["rate"], unit_rate(grid))]
 
 
@@ -46,7 +46,7 @@ class Impulse(Exogenous):
         check_times(as_tensor(time, "time"), "time")
         self.time = float(time)
 
-    def _terms(self, grid: Grid) -> list[Term]:
+    def source_terms(self, grid: Grid) -> list[Term]:
         return [Term(self._columns()["size"], unit_impulse(self.time, self._anchor))]
 
 
@@ -62,7 +62,7 @@ class Rectangle(Exogenous):
         check_edges(as_tensor([start, end], "start and end"), "start and end")
         self.start, self.end = float(start), float(end)
 
-    def _terms(self, grid: Grid) -> list[Term]:
+    def source_terms(self, grid: Grid) -> list[Term]:
         edges = constant([[self.start, self.end]], self._anchor)
         return [Term(self._columns()["height"], Steps(edges, edges.diff(), None))]
 
@@ -87,7 +87,7 @@ class Dassios(Exogenous):
     ) -> None:
         super().__init__(level=level, initial=initial, decay=decay, frozen=frozen, bounds=bounds)
 
-    def _terms(self, grid: Grid) -> list[Term]:
+    def source_terms(self, grid: Grid) -> list[Term]:
         level, initial, decay = self._columns().values()
         fading = Waves(torch.ones_like(decay) + 0j, -decay + 0j)
         return [Term(level, unit_rate(grid)), Term(initial - level, fading)]
@@ -125,7 +125,7 @@ class Sinusoid(Exogenous):
         if "amplitude" in frozen and "offset" not in (bounds or {}):
             self.bound("offset", low=self.amplitude.min().item())
 
-    def _terms(self, grid: Grid) -> list[Term]:
+    def source_terms(self, grid: Grid) -> list[Term]:
         offset, amplitude, frequency, phase = self._columns().values()
         return [Term(offset, unit_rate(grid)), Term(amplitude, Waves(-1j * torch.exp(1j * phase), 1j * frequency))]
 

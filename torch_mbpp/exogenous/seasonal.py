@@ -48,7 +48,7 @@ class Seasonal(Exogenous):
             self.declare(f"season_{index + 1}", Amplitude(), rate)
         self._constrain(frozen, bounds)
 
-    def _terms(self, grid: Grid) -> list[Term]:
+    def source_terms(self, grid: Grid) -> list[Term]:
         width = self.period / self.seasons
         intervals = round(width / grid.spacing) if grid.spacing else 0
         rates = enumerate(self._columns().values())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Smooth, Term, Waves
+from torch_mbpp._core.sources import Term, Waves
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 from torch_mbpp.kernels import Kernel
@@ -43,11 +43,11 @@ class SteadyPast(Exogenous):
         self.kernel = kernel
 
     def _rate_at(self, times: Tensor) -> Tensor:
-        return self.kernel._tail(times)
+        return self.kernel.as_curve().tail(times)
 
-    def _terms(self, grid: Grid) -> list[Term]:
+    def source_terms(self, grid: Grid) -> list[Term]:
         rate = self._columns()["past_rate"]
         if not self.kernel.is_exponential:
-            return [Term(rate, Smooth(self), inherited=True)]
-        jump, decay = self.kernel._exponential(**self.kernel._columns())
+            return [Term(rate, self._smooth(), inherited=True)]
+        jump, decay = self.kernel.as_curve().exponentials()
         return [Term(rate, Waves(*torch.broadcast_tensors(jump / decay + 0j, -decay + 0j)), inherited=True)]

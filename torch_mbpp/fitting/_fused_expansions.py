@@ -8,10 +8,9 @@ from torch import Tensor
 from torch_mbpp._core.fused import array
 from torch_mbpp._core.sources import Counts, Impulses
 from torch_mbpp.compensators.base import chain_rule
-from torch_mbpp.compensators.closed_form import is_on_grid
+from torch_mbpp.compensators.closed_form import is_on_grid, sensitive_quantities
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.task import Task
-from torch_mbpp.losses import PPLLLoss
 from torch_mbpp.losses.objective import Expansion
 from torch_mbpp.processes import Hawkes
 
@@ -21,17 +20,23 @@ Expander = Callable[[Task, Sequence[Tensor], Tensor], Expansion]
 
 def fused_expander(task: Task, batch: Batch, rescale: bool) -> Expander | None:
     """``None`` where no compiled loop applies."""
-    if not task.model.kernel.is_exponential:
+    if not (task.model.kernel.is_exponential and task.model.has_fast_paths):
         return None
-    return _for_counts(task, batch, rescale) if batch._events is None else _for_events(task, batch)
+    return _for_counts(task, batch, rescale) if batch.events is None else _for_events(task, batch)
 
 
 def _for_counts(task: Task, batch: Batch, rescale: bool) -> Expander | None:
     """The closed form on even intervals, under a β-divergence with β of 0, 1 or 2."""
-    form, grid, loss = task.loss._beta_form(), batch._grid, task.loss
-    if form is None or form[0] not in (0, 1, 2) or task.model.method != "closed_form" or grid.lead or not grid.even:
+    form, grid, loss = task.loss.traits().compiled, batch.grid, task.loss
+    if (
+        not isinstance(form, tuple)
+        or form[0] not in (0, 1, 2)
+        or task.model.method != "closed_form"
+        or grid.lead
+        or not grid.even
+    ):
         return None
-    sources = [term.source for term in task.model._terms(grid)]
+    sources = [term.source for term in task.model.source_terms(grid)]
     if not all(map(is_on_grid, sources)):
         return None
     from torch_mbpp._core.fused.closed_form import expand
@@ -39,11 +44,11 @@ def _for_counts(task: Task, batch: Batch, rescale: bool) -> Expander | None:
     beta, shift, factor = form
     inputs = array(torch.stack([source.masses(grid).expand(len(batch), -1) for source in sources], dim=1))
     is_impulse = array(torch.tensor([isinstance(source, Impulses) for source in sources], device="cpu"))
-    data = inputs, is_impulse, array(batch.counts), array(loss._weights(batch))
+    data = inputs, is_impulse, array(batch.counts), array(loss.count_weights(batch))
     settings = loss.endogenous, rescale, float(beta), shift, loss.eps
 
     def expander(task: Task, leaves: Sequence[Tensor], series: Tensor) -> Expansion:
-        quantities = task.model.compensator._quantities(task.model._terms(grid), grid.take(series).widths)
+        quantities = sensitive_quantities(task.model.kernel, task.model.source_terms(grid), grid.take(series).widths)
         values = torch.stack([quantity[:, 0].expand(len(series)) for quantity in quantities])
         found = expand(array(values), array(chain_rule(quantities, leaves)), array(series), *data, *settings)
         value, gradient, curvature, scale = map(torch.from_numpy, found)
@@ -54,25 +59,30 @@ def _for_counts(task: Task, batch: Batch, rescale: bool) -> Expander | None:
 
 def _for_events(task: Task, batch: Batch) -> Expander | None:
     """The Hawkes process with a steady background."""
-    if type(task.loss) is not PPLLLoss or not isinstance(task.model, Hawkes) or batch.drivers or batch._events is None:
+    if (
+        task.loss.traits().compiled != "events"
+        or not isinstance(task.model, Hawkes)
+        or batch.drivers
+        or batch.events is None
+    ):
         return None
     # The loss has already made sure that any impulse has no weight.
-    kinds = {type(term.source) for term in task.model._terms(batch._grid)} - {Impulses}
+    kinds = {type(term.source) for term in task.model.source_terms(batch.grid)} - {Impulses}
     if kinds != {Counts}:
         return None
     from torch_mbpp._core.fused.hawkes import expand
 
     data = [
-        array(part)
-        for part in (batch._events.times, batch.counts[:, 0].long(), batch._grid.end[:, 0].expand(len(batch)))
+        array(part) for part in (batch.events.times, batch.counts[:, 0].long(), batch.grid.end[:, 0].expand(len(batch)))
     ]
 
     def expander(task: Task, leaves: Sequence[Tensor], series: Tensor) -> Expansion:
-        grid, kernel = batch._grid.take(series), task.model.kernel
+        grid, kernel = batch.grid.take(series), task.model.kernel
         rate = (
-            sum(t.weight * t.source.counts for t in task.model._terms(grid) if isinstance(t.source, Counts)) / grid.end
+            sum(t.weight * t.source.counts for t in task.model.source_terms(grid) if isinstance(t.source, Counts))
+            / grid.end
         )
-        quantities = [part.expand(len(series), 1) for part in (rate, *kernel._exponential(**kernel._columns()))]
+        quantities = [part.expand(len(series), 1) for part in (rate, *kernel.as_curve().exponentials())]
         found = expand(*(array(quantity[:, 0]) for quantity in quantities), *data, array(series))
         (value, gradient, curvature), chain = map(torch.from_numpy, found), chain_rule(quantities, leaves)
         return Expansion(

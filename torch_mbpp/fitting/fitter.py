@@ -68,13 +68,13 @@ class Fitter:
         """
         if not free_coordinates(task):
             raise InputError("Every parameter is frozen, so there is nothing to fit. Unfreeze at least one.")
-        parts = [(group.problems, self._solve(task._view(group.rows), group.batch, group.members)) for group in groups]
+        parts = [(group.problems, self._solve(task.take(group.rows), group.batch, group.members)) for group in groups]
         rows = torch.cat([problems for problems, _ in parts])
         return rows.sort().values, Solution.join([solution for _, solution in parts], rows)
 
     def _solve(self, task: Task, batch: Batch, members: Tensor) -> Solution:
-        task.loss._check(task.model, batch)
-        task = task._view(drivers=batch.drivers)
+        task.loss.check_data(task.model, batch)
+        task = task.on(batch)
         with torch.no_grad():
             space = SearchSpace(task, batch, members)
             problem, longest = space.problem, space.longest
@@ -82,13 +82,13 @@ class Fitter:
             empty = torch.zeros_like(longest)
             best = Minimum(starts[..., 0].clone(), space.events * torch.nan, empty, empty > 0)
             self._improve(best, task, batch, members, space, None, starts, (space.events > 0).nonzero()[:, 0])
-            if task.loss._uses_method:
+            if task.loss.traits().uses_method:
                 self._refine(best, task, batch, members, space, problem)
 
             status = _status(best, space)
             values = _values(best, status, task, space)
-            fitted = task._view(values={name: value[problem] for name, value in values.items()})
-            loss = space.by_problem(fitted.loss._objective(fitted.model, batch))
+            fitted = task.at({name: value[problem] for name, value in values.items()})
+            loss = space.by_problem(fitted.loss.objective(fitted.model, batch, validate=False))
         return Solution(values, torch.where(status < NO_DATA, loss, torch.nan), status, best.iterations)
 
     def _improve(
@@ -104,7 +104,7 @@ class Fitter:
     ) -> None:
         if not len(owners):
             return
-        problems = BatchProblems(task._at_level(level), batch, members, space)
+        problems = BatchProblems(task.at_level(level), batch, members, space)
         problems.series_at_once = max(1, problems.series_at_once >> (level or 0))
         with fused.enabled(problems.is_fused):
             found = minimise(problems, starts[:, owners], owners, self.max_iterations, self.tolerance)
@@ -116,8 +116,8 @@ class Fitter:
     ) -> None:
         """Fit again, on a finer grid, the problems whose kernels turned out too narrow for the searching one."""
         values = _values(best, _status(best, space), task, space)
-        fitted = task._view(values={name: value[problem] for name, value in values.items()})
-        needed = fitted.model._needed_levels(batch._grid)
+        fitted = task.at({name: value[problem] for name, value in values.items()})
+        needed = fitted.model.needed_levels(batch.grid)
         if needed is None:
             return
         levels = torch.zeros_like(best.iterations).scatter_reduce(0, problem, needed.expand(len(batch)), "amax")
@@ -136,10 +136,10 @@ def _status(best: Minimum, space: SearchSpace) -> Tensor:
 
 def _values(best: Minimum, status: Tensor, task: Task, space: SearchSpace) -> dict[str, Tensor]:
     owners = torch.arange(len(status), device=status.device)
-    natural = space.natural(list(best.position), task._view(space.longest), owners)
+    natural = space.natural(list(best.position), task.take(space.longest), owners)
     values = {}
     for coordinate in space.coordinates:
-        placeholder = 0 if coordinate.is_amplitude else space._own[coordinate.name]
+        placeholder = 0 if coordinate.is_amplitude else space.own_values[coordinate.name]
         value = torch.where(status < NO_DATA, natural[coordinate.name], placeholder)
         values[coordinate.name] = value.clamp(*coordinate.declaration.limits)
     return values

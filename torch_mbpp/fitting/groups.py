@@ -42,7 +42,7 @@ def problem_batches(
     """Series with gaps or uneven intervals are kept apart, so that they cannot change how the others are solved."""
     sizes = np.bincount(problem)
     workloads = np.zeros_like(sizes)
-    np.maximum.at(workloads, problem, panel._workloads(train))
+    np.maximum.at(workloads, problem, panel.workloads(train))
     by_problem, firsts = np.argsort(problem, kind="stable"), np.cumsum(sizes) - sizes
     for chosen in plan_batches(workloads, most, sizes):
         present = np.arange(sizes[chosen].max()) < sizes[chosen, None]
@@ -53,12 +53,12 @@ def problem_batches(
 
 
 def alike(whole: ProblemBatch) -> Iterator[ProblemBatch]:
-    kinds = whole.batch._alike() if whole.members.shape[1] == 1 else []
+    kinds = whole.batch.by_kind() if whole.members.shape[1] == 1 else []
     if len(kinds) < 2:
         yield whole
         return
-    for rows in kinds:
-        yield single_series(whole.batch._subset(rows), whole.problems[rows])
+    for rows, part in kinds:
+        yield single_series(part, whole.problems[rows])
 
 
 def single_series(batch: Batch, problems: Tensor) -> ProblemBatch:

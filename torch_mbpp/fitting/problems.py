@@ -25,14 +25,14 @@ class BatchProblems:
 
     def __init__(self, task: Task, batch: Batch, members: Tensor, space: SearchSpace) -> None:
         self.task, self.space, self.members = task, space, members
-        self.batch = batch._without("future")
+        self.batch = batch.replace(future=None)
         self._indefinite = False
         self.low, self.high = space.low, space.high
         # Each parameter that enters nonlinearly takes a start a step or two longer to find its valley.
         self.patience = max(1, 2 * sum(not coordinate.is_amplitude for coordinate in space.coordinates) - 1)
         self.rescale = space.scale_is_free and members.shape[1] == 1
         budget = _CPU_ELEMENTS if task.device.type == "cpu" else _GPU_ELEMENTS
-        footprint = task.loss._footprint(task.model, batch)
+        footprint = task.loss.footprint(task.model, batch)
         self.series_at_once = max(1, budget // footprint)
         self.is_fused = task.device.type == "cpu" and len(batch) * footprint >= fused.LEAST_WORK
 
@@ -43,7 +43,7 @@ class BatchProblems:
     @cached_property
     def _weights_only(self) -> Task:
         """A compiled loop reads the drivers itself, so one row of them will do to find the terms' weights."""
-        return self.task._view(drivers=self.batch.take(self.members[:1, 0]).drivers)
+        return self.task.on(self.batch.take(self.members[:1, 0]))
 
     def step_limits(self, position: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
         low = torch.maximum(self.low[:, owner] - position, -self.space.stride)
@@ -83,8 +83,8 @@ class BatchProblems:
         return task, self.batch.take(series), leaves
 
     def _task_at(self, task: Task, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Task, list[Tensor]]:
-        task, leaves = task._view(series), [coordinate.clone().requires_grad_() for coordinate in position]
-        return task._view(values=self.space.natural(leaves, task, owner)), leaves
+        task, leaves = task.take(series), [coordinate.clone().requires_grad_() for coordinate in position]
+        return task.at(self.space.natural(leaves, task, owner)), leaves
 
     def _expand(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Tensor, ...]:
         with recording_gradients():
@@ -93,8 +93,8 @@ class BatchProblems:
             else:
                 task, leaves = self._task_at(self.task, position, owner, series)
                 # The task's view already holds the drivers.
-                batch = self.batch._without("drivers").take(series)
-                local = task.loss._expand(task.model, batch, leaves, self.space.kernel_count, self.rescale)
+                batch = self.batch.replace(drivers={}).take(series)
+                local = task.loss.expand(task.model, batch, leaves, self.space.kernel_count, self.rescale)
         self._indefinite = local.indefinite
         if local.scale is None:
             return position, local.value, local.gradient, local.curvature

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_mbpp._core.shortcuts import definer, outdates
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.data.ties import tie_warning, tied_times
@@ -16,9 +17,16 @@ from torch_mbpp.exogenous import Augmented, Driver, Exogenous
 from torch_mbpp.fitting.task import Task, free_coordinates
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
-from torch_mbpp.parameters import Parametrised
-from torch_mbpp.parameters.calls import series_sizes
+from torch_mbpp.parameters.module import is_view, series_sizes
 from torch_mbpp.processes import MBPP, Hawkes, Process
+
+#: The hook that defines each kind of module, and the calls that only pass through it.
+_HOOKS = {
+    Kernel: ("_density", ["forward", "density"]),
+    Exogenous: ("_rate", ["forward", "counts"]),
+    Process: ("expected", ["forward"]),
+    Objective: ("_objective", ["forward"]),
+}
 
 
 def default_device() -> torch.device:
@@ -34,9 +42,9 @@ def as_panel(data: Any) -> Panel:
         return read_pandas(data)
     panel = data if isinstance(data, Panel) else Panel(data)
     # A reader, which sets the description, has already warned in its own terms.
-    if panel._events is not None and not panel.description:
+    if panel.storage.events is not None and not panel.description:
         remedy = "Count them into intervals and fit the counts instead, as in Panel(counts, edges)."
-        if message := tie_warning(tied_times(panel._events), len(panel._events.values), remedy):
+        if message := tie_warning(tied_times(panel.storage.events), len(panel.storage.events.values), remedy):
             warnings.warn(message, DataWarning, stacklevel=3)
     return panel
 
@@ -59,33 +67,43 @@ def default_model(kernel: Kernel, panel: Panel) -> Process:
     return (Hawkes if panel.has_event_times else MBPP)(kernel, source.to(kernel.device, kernel.dtype))
 
 
-def make_task(model: Any, loss: Any, panel: Panel, device: torch.device | str) -> Task:
+def make_task(model: Process, loss: Objective | None, panel: Panel, device: torch.device | str) -> Task:
     """Copies of the model and the loss, in float64, that are known to suit the data."""
     if not isinstance(model, Process):
         raise InputError(f"model must be an MBPP, a Hawkes process or a kernel, not {type(model).__name__}.")
     loss = default_loss(panel) if loss is None else loss
     if not isinstance(loss, Objective):
         raise InputError(f"loss must be one of the library's losses, such as ICLLLoss(), not {loss!r}.")
-    if any(part._given or part._rows is not None or part._drivers for part in model._tree()):
+    if is_view(model):
         raise InputError("model is a view made by given(). Pass the model itself, with its drivers in the Panel.")
     check_suits(model, loss, panel)
     return copy.deepcopy(Task(model, loss)).to(device, torch.float64)
 
 
-def check_suits(model: Parametrised, loss: Objective, panel: Panel) -> None:
+def check_suits(model: Process, loss: Objective, panel: Panel) -> None:
     if panel.separable and not loss.endogenous:
         raise InputError(
             f"The counts are offspring alone, since the data have immigrants, but {type(loss).__name__} compares them "
             "with all events. Use its endogenous variant, or pass the immigrants as drivers= and all events as counts."
         )
-    read = model._drivers_read()
+    read = model.drivers_read()
     if unused := [name for name in panel.driver_names if name not in read]:
         message = f"The model does not use the data's drivers {unused}. Name them, as in Augmented({unused})."
         warnings.warn(message, DataWarning, stacklevel=4)
-    declared = {id(owner._raw(local)) for owner, local in model._slots().values()}
+    declared = {id(slot.raw) for slot in model.parameter_slots().values()}
     if foreign := [name for name, raw in model.named_parameters() if raw.requires_grad and id(raw) not in declared]:
         message = f"fit learns only declared parameters, and leaves {foreign} as they are. torch.optim trains those."
         warnings.warn(message, MBPPWarning, stacklevel=4)
+    for part in (*model.parametrised_parts(), loss):
+        _warn_of_unused_overrides(type(part))
+
+
+def _warn_of_unused_overrides(kind: type) -> None:
+    for base, (hook, calls) in _HOOKS.items():
+        for call in calls if issubclass(kind, base) else ():
+            if outdates(kind, call, hook) and not definer(kind, call).__module__.startswith("torch_mbpp."):
+                message = f"{kind.__name__} overrides {call}, which a fit does not call. Override {hook} instead."
+                warnings.warn(message, MBPPWarning, stacklevel=5)
 
 
 def problem_of_each_series(panel: Panel, groups: Any, joint: bool) -> tuple[np.ndarray, list[str]]:

@@ -17,6 +17,7 @@ from torch_mbpp._core.tensors import constant
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.groups import problem_of
 from torch_mbpp.fitting.task import Coordinate, Task, free_coordinates
+from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters import Amplitude
 
 # Event times resolve delays far shorter than the mean gap between them.
@@ -34,15 +35,21 @@ class SearchSpace:
     Attributes:
         problem: The problem that each series belongs to.
         longest: Each problem's longest series.
+        own_values: The task's parameters for each problem.
     """
 
     def __init__(self, task: Task, batch: Batch, members: Tensor) -> None:
-        problem, ends = problem_of(members), batch._grid.end[:, 0].expand(len(batch))
+        problem, ends = problem_of(members), batch.grid.end[:, 0].expand(len(batch))
         longest = members.gather(1, torch.where(members >= 0, ends[members], -1).argmax(1, keepdim=True))[:, 0]
         self.coordinates = free_coordinates(task)
+        self._kernel_amplitudes = [
+            name
+            for name, slot in task.parameter_slots().items()
+            if isinstance(slot.owner, Kernel) and isinstance(slot.declaration.domain, Amplitude)
+        ]
         self.kernel_count = sum(coordinate.in_kernel for coordinate in self.coordinates)
         self._task, self._batch, self.problem, self.longest = task, batch, problem, longest
-        self.grid = batch._grid.take(longest)
+        self.grid = batch.grid.take(longest)
         counted = batch.counts if batch.weights is None else batch.counts * (batch.weights > 0)
         self.events = self.by_problem(counted.sum(1))
         # With nothing from outside, the model expects no event whatever its parameters.
@@ -50,9 +57,9 @@ class SearchSpace:
 
         self._length = self.grid.end[:, 0].expand(len(longest))
         window = self._length - batch.edges[:, 0].expand(len(batch))[longest]
-        pieces = batch.lengths if batch._events is None else batch.counts.sum(1)
+        pieces = batch.lengths if batch.events is None else batch.counts.sum(1)
         self.interval = window / pieces[longest].clamp_min(1)
-        self._own = {name: value.detach().expand(len(batch))[longest] for name, value in task.values().items()}
+        self.own_values = {name: value.detach().expand(len(batch))[longest] for name, value in task.values().items()}
 
         self.scale = torch.stack([self._scale(coordinate) for coordinate in self.coordinates])
         self.low, self.high = torch.stack([self._box(k) for k in range(len(self.coordinates))], dim=1)
@@ -90,7 +97,7 @@ class SearchSpace:
         position = torch.zeros_like(self.low)
         for k, coordinate in enumerate(self.coordinates):
             if warm:
-                position[k] = self._encode(k, self._own[coordinate.name])
+                position[k] = self._encode(k, self.own_values[coordinate.name])
             elif not coordinate.is_weight:
                 low, high = self._range(coordinate, coordinate.declaration.domain.typical, 1.0)
                 low, high = (low.log(), high.log()) if coordinate.is_logarithmic else (low, high)
@@ -103,7 +110,7 @@ class SearchSpace:
             position[weights] = (shares / shares.sum())[:, None] * outside
 
         shapes = {c.name: x.exp() if c.is_logarithmic else x for c, x in zip(self.coordinates, position, strict=True)}
-        masses = self._unit_masses(shapes, self._task._view(self.longest), self.grid, every=True)
+        masses = self._unit_masses(shapes, self._task.take(self.longest), self.grid, every=True)
         for k in amplitudes:
             coordinate = self.coordinates[k]
             if warm and coordinate.is_mass:
@@ -118,10 +125,8 @@ class SearchSpace:
         masses = {}
         for coordinate in amplitudes:
             if coordinate.is_mass or every:
-                domains = coordinate.owner._declarations
-                others = [name for name, declared in domains.items() if isinstance(declared.domain, Amplitude)]
-                unit = {name: self.low.new_full((), float(name == coordinate.name)) for name in others}
-                mass = task._view(values=values | unit).model._kernel_mass(grid)
+                unit = {name: self.low.new_full((), float(name == coordinate.name)) for name in self._kernel_amplitudes}
+                mass = task.at(values | unit).model.kernel_mass(grid)
                 masses[coordinate.name] = mass[:, 0].clamp_min(1e-300)
         return masses
 
@@ -131,9 +136,9 @@ class SearchSpace:
     def _outside_events(self, **weights: float) -> Tensor:
         """Each problem's outside events, with the free weights at 1 unless named."""
         values = {c.name: self.events.new_full((), weights.get(c.name, 1.0)) for c in self.coordinates if c.is_weight}
-        grid = self._batch._grid
+        grid = self._batch.grid
         with torch.no_grad():
-            masses = grid.without_padding(total_masses(self._task._view(values=values).model._terms(grid), grid))
+            masses = grid.without_padding(total_masses(self._task.at(values).model.source_terms(grid), grid))
         return self.by_problem(masses.sum(1).expand(len(self._batch)))
 
     def _scale(self, coordinate: Coordinate) -> Tensor:
@@ -166,13 +171,13 @@ class SearchSpace:
         coordinate = self.coordinates[k]
         declared, domain = coordinate.declaration, coordinate.declaration.domain
         search = domain.search
-        if coordinate.in_kernel and self._task.model._is_discrete:
-            search = self._task.model.kernel._discrete_search.get(coordinate.name, search)
-        low, high = self._range(coordinate, search, 1.0 if self._batch._events is None else _EVENT_RESOLUTION)
+        if coordinate.in_kernel and self._task.model.is_discrete:
+            search = domain.discrete_search or search
+        low, high = self._range(coordinate, search, 1.0 if self._batch.events is None else _EVENT_RESOLUTION)
         if coordinate.is_amplitude and not coordinate.is_mass:
             high = torch.full_like(high, math.inf)
         elif coordinate.is_logarithmic and domain.time_power == 0:
-            own = self._own[coordinate.name]
+            own = self.own_values[coordinate.name]
             low, high = torch.minimum(low, own), torch.maximum(high, own)
         # A user's bound replaces the default on its side, and pushes the other side away if it must.
         if declared.low is not None and (declared.low > 0 or not coordinate.is_logarithmic):

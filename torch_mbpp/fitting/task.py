@@ -1,28 +1,40 @@
 """What is fitted: a model and its loss, and their free parameters."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
+from torch import Tensor
+
+from torch_mbpp.data import Batch
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective
 from torch_mbpp.parameters import Amplitude, Parametrised, Positive
 from torch_mbpp.parameters.declaration import Declaration
+from torch_mbpp.processes import Process
 
 
 class Task(Parametrised):
-    """A model and its loss, whose parameters are fitted together."""
+    """A model and its loss, whose parameters are fitted together. Its views check nothing."""
 
-    def __init__(self, model: Parametrised, loss: Objective) -> None:
+    def __init__(self, model: Process, loss: Objective) -> None:
         super().__init__()
-        self.model: Any = model
-        self.loss = loss
-        self._anchor = model._anchor.clone()
+        self.model, self.loss = model, loss
+        self._follow(model)
 
-    def _at_level(self, level: int | None) -> "Task":
+    def take(self, rows: Tensor) -> "Task":
+        return self._view(rows)
+
+    def at(self, values: Mapping[str, Tensor]) -> "Task":
+        return self._view(values=values)
+
+    def on(self, batch: Batch) -> "Task":
+        return self._view(drivers=batch.drivers)
+
+    def at_level(self, level: int | None) -> "Task":
         view = self._view()
-        view._modules["model"] = view.model._at_level(level)
+        view.model = view.model.at_level(level)
         return view
 
 
@@ -50,7 +62,7 @@ class Coordinate:
 
     @property
     def spans_magnitudes(self) -> bool:
-        return self.is_logarithmic or self.name in getattr(self.owner, "_logarithmic_amplitudes", ())
+        return self.is_logarithmic or getattr(self.declaration.domain, "spans_magnitudes", False)
 
     @property
     def stride(self) -> float:
@@ -70,9 +82,6 @@ class Coordinate:
 
 def free_coordinates(task: Task) -> list[Coordinate]:
     """The parameters that are not frozen, the kernel's first."""
-    free = [
-        Coordinate(name, owner._declarations[local], owner)
-        for name, (owner, local) in task._slots().items()
-        if owner._raw(local).requires_grad
-    ]
+    slots = task.parameter_slots()
+    free = [Coordinate(name, slot.declaration, slot.owner) for name, slot in slots.items() if slot.is_free]
     return sorted(free, key=lambda coordinate: not coordinate.in_kernel)

@@ -26,7 +26,7 @@ def robust(expected: Tensor, fitted: Tensor, batch: Batch, outside: Tensor, driv
         outside: The model's outside events in the training window and the horizon together.
         drivers: The counts of each driver that the model reads, over the same intervals.
     """
-    counts, widths, ahead = batch.counts, batch.edges.diff(), batch._ahead.edges
+    counts, widths, ahead = batch.counts, batch.edges.diff(), batch.ahead.edges
     fitted = torch.where(batch.mask, fitted, 1)
     guarded = expected.nan_to_num(torch.inf).minimum(_ceiling(batch, outside)).log1p()
     dispersion = latest((counts - fitted) ** 2 / fitted.clamp_min(1e-9), batch.mask, _RECENT).nanmean(1, keepdim=True)
@@ -43,7 +43,7 @@ def robust(expected: Tensor, fitted: Tensor, batch: Batch, outside: Tensor, driv
 
 def _ceiling(batch: Batch, outside: Tensor) -> Tensor:
     """The guard against explosion: a few times the recent peak, and more only if the outside events rise too."""
-    future, widths = batch._ahead, batch.edges.diff()
+    future, widths = batch.ahead, batch.edges.diff()
 
     def peak(values: Tensor) -> Tensor:
         return latest(values / widths, batch.mask, _RECENT).nan_to_num(0).amax(1, keepdim=True)
@@ -55,7 +55,7 @@ def _ceiling(batch: Batch, outside: Tensor) -> Tensor:
 
 def _decline(batch: Batch) -> Tensor:
     """The change in log count if the power-law decline since half-way goes on. A steady background misses it."""
-    edges, ahead = batch.edges.expand(len(batch), -1), batch._ahead.edges
+    edges, ahead = batch.edges.expand(len(batch), -1), batch.ahead.edges
     times, position = (edges[:, 1:] + edges[:, :-1]) / 2, batch.mask.cumsum(1)
     earlier = batch.mask & (position <= position[:, -1:] // 2)
     now, then = (_median(times, mask).clamp_min(1e-30) for mask in (batch.mask, earlier))
@@ -71,8 +71,8 @@ def _driver_change(driver: Tensor, batch: Batch) -> Tensor:
 
     A driver is often a noisy sign of interest rather than all of its cause, and then its fitted weight is too low.
     """
-    future, past = batch._ahead, batch.counts.shape[1]
-    width, widths = future.edges.diff()[:, :1], future._grid.edges.diff()[:, future._grid.lead :]
+    future, past = batch.ahead, batch.counts.shape[1]
+    width, widths = future.edges.diff()[:, :1], future.grid.edges.diff()[:, future.grid.lead :]
     weekly, earlier = (_trailing(driver, widths, span).mul(width).log1p() for span in (WEEK, 2 * WEEK))
     counts = _trailing(batch.counts, batch.edges.diff() * batch.mask, WEEK).mul(width).log1p()
     used = batch.mask & (batch.mask.cumsum(1) >= WEEK)

@@ -13,12 +13,12 @@ def last_week(batch: Batch) -> Tensor:
     """Repeat the mean rate of the last seven observed training intervals."""
     recent = batch.mask & (batch.mask.flip(1).cumsum(1).flip(1) <= WEEK)
     rate = (batch.counts * recent).sum(1) / torch.where(recent, batch.edges.diff(), 0).sum(1)
-    return rate[:, None] * batch._ahead.edges.diff()
+    return rate[:, None] * batch.ahead.edges.diff()
 
 
 def last_week_median(batch: Batch) -> Tensor:
     """Repeat the median rate of the last seven observed training intervals."""
-    return recent_rates(batch).nanquantile(0.5, dim=1, keepdim=True) * batch._ahead.edges.diff()
+    return recent_rates(batch).nanquantile(0.5, dim=1, keepdim=True) * batch.ahead.edges.diff()
 
 
 def seasonal_naive(batch: Batch, season: int = WEEK) -> Tensor:
@@ -31,9 +31,9 @@ def seasonal_naive(batch: Batch, season: int = WEEK) -> Tensor:
     position = torch.arange(batch.counts.shape[1], device=batch.counts.device).expand_as(batch.counts)
     latest = position.new_full((len(batch), season), -1)
     latest = latest.scatter_reduce(1, position % season, torch.where(batch.mask, position, -1), "amax")
-    source = latest.gather(1, batch._ahead.steps % season)
+    source = latest.gather(1, batch.ahead.steps % season)
     rates = (batch.counts / batch.edges.diff()).gather(1, source.clamp_min(0))
-    return torch.where(source >= 0, rates * batch._ahead.edges.diff(), last_week(batch))
+    return torch.where(source >= 0, rates * batch.ahead.edges.diff(), last_week(batch))
 
 
 def recent_rates(batch: Batch, count: int = WEEK) -> Tensor:

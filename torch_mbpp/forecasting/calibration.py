@@ -80,12 +80,12 @@ class Calibration:
 
     def quantiles(self, forecast: Any, batch: Batch, levels: Sequence[float] = LEVELS) -> Tensor:
         """Of each step's count: ``(series, horizon, levels)``."""
-        return self._counts(self._steps, *_inputs(forecast, batch), _scores(levels))
+        return self.expected(self._steps, *_inputs(forecast, batch), _scores(levels))
 
     def total_quantiles(self, forecast: Any, batch: Batch, levels: Sequence[float] = LEVELS) -> Tensor:
         """Of the horizon's total: ``(series, levels)``. They are calibrated on totals, not added up from steps."""
         predicted, recent, volatility = _inputs(forecast, batch)
-        return self._counts(self._totals, predicted.cumsum(1), recent.cumsum(1), volatility, _scores(levels))[:, -1]
+        return self.expected(self._totals, predicted.cumsum(1), recent.cumsum(1), volatility, _scores(levels))[:, -1]
 
     def sample_paths(self, forecast: Any, batch: Batch, paths: int = 100, seed: int = 0) -> Tensor:
         """Whole counts ``(series, paths, horizon)``. Each step follows :meth:`quantiles`, and errors persist from
@@ -102,7 +102,7 @@ class Calibration:
         for step in range(1, predicted.shape[1]):
             lasting[:, step] = decay * lasting[:, step - 1] + (1 - decay**2) ** 0.5 * lasting[:, step]
         scores = share**0.5 * lasting + (1 - share) ** 0.5 * passing
-        return self._counts(self._steps, predicted, recent, volatility, scores).round().mT
+        return self.expected(self._steps, predicted, recent, volatility, scores).round().mT
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and builtins, which load with ``weights_only=True``."""
@@ -114,7 +114,7 @@ class Calibration:
         spreads = Spread(**state["steps"]), Spread(**state["totals"])
         return cls(*spreads, tuple(state["persistence"]), state["cases"], state["reach"])
 
-    def _counts(self, spread: Spread, forecast: Tensor, recent: Tensor, volatility: Tensor, scores: Tensor) -> Tensor:
+    def expected(self, spread: Spread, forecast: Tensor, recent: Tensor, volatility: Tensor, scores: Tensor) -> Tensor:
         errors = spread.errors(Evidence.of(forecast, recent, volatility, self.reach), scores)
         return (forecast.log1p()[..., None] + errors).clamp(0, 700).expm1()
 
@@ -127,7 +127,7 @@ def quantile_name(level: float) -> str:
 def _inputs(forecast: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
     """The forecast, the latest median rate carried forward, and the typical change in log count between intervals."""
     batch = batch.to("cpu", torch.float64)
-    predicted, widths = as_rows(forecast, "forecast").detach().to(batch.counts), batch._ahead.edges.diff()
+    predicted, widths = as_rows(forecast, "forecast").detach().to(batch.counts), batch.ahead.edges.diff()
     if predicted.shape != widths.shape:
         raise InputError(
             f"forecast has shape {tuple(predicted.shape)}, but the batch has {len(batch)} series and a horizon of "

@@ -69,7 +69,7 @@ class FutureDrivers:
 
     def apply(self, batch: Batch) -> Batch:
         """A copy of a batch that has a horizon, with these drivers in it."""
-        future = copy.copy(batch._ahead)
+        future = copy.copy(batch.ahead)
         for name in self.extra.keys() - future.drivers.keys():
             raise InputError(f"The what-if names {name!r}, but the drivers are {list(future.drivers) or 'none'}.")
         future.drivers = {name: self._driver(name, batch) for name in future.drivers}
@@ -80,11 +80,11 @@ class FutureDrivers:
         return changed
 
     def _driver(self, name: str, batch: Batch) -> Observation:
-        future, driver = batch._ahead, batch._ahead.drivers[name]
+        future, driver = batch.ahead, batch.ahead.drivers[name]
         if self.rule == "known" and name not in self.extra:
             return driver
-        past = per_interval(batch.drivers[name], batch._grid, len(batch))
-        ahead = per_interval(driver, future._grid, len(batch)).gather(1, future.steps)
+        past = per_interval(batch.drivers[name], batch.grid, len(batch))
+        ahead = per_interval(driver, future.grid, len(batch)).gather(1, future.steps)
         if self.rule != "known":
             age = batch.lengths[:, None] - torch.arange(past.shape[1], device=past.device)
             recent = (age > 0) & (age <= WEEK)

@@ -14,23 +14,23 @@ from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting._robust import robust
 from torch_mbpp.forecasting.future_drivers import per_interval
-from torch_mbpp.parameters.calls import series_sizes
-from torch_mbpp.processes import MBPP
+from torch_mbpp.parameters.module import series_sizes
+from torch_mbpp.processes import MBPP, Process
 
 ForecastRule = Literal["model", "robust", "paper"]
 
 
-def fitted_counts(model: MBPP, batch: Batch, endogenous: bool = False) -> Tensor:
+def fitted_counts(model: Process, batch: Batch, endogenous: bool = False) -> Tensor:
     """The model's expected counts over a batch's training window, ``(series, intervals)``, and 0 on padding."""
     require_counts(model, batch)
-    grid = batch._grid.to(model.device, model.dtype)
-    method = model.compensator._view(drivers=batch.drivers)
-    common_rows(**series_sizes(method), **{"the batch": len(batch)})
-    mean = method._counts(grid, endogenous)
+    grid = batch.grid.to(model.device, model.dtype)
+    model = model.on(batch)
+    common_rows(**series_sizes(model), **{"the batch": len(batch)})
+    mean = model.expected(grid, endogenous)
     return grid.without_padding(mean)[:, grid.lead :].expand(len(batch), -1)
 
 
-def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous: bool = False) -> Tensor:
+def forecast(model: Process, batch: Batch, rule: ForecastRule = "model", endogenous: bool = False) -> Tensor:
     """Expected counts over a batch's horizon, ``(series, horizon)``, with gradients.
 
     Where a training count is missing, the fitted one stands in for it.
@@ -48,12 +48,13 @@ def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous
     check_rule(rule)
     require_counts(model, batch)
     batch = batch.to(model.device, model.dtype)
-    future = batch._ahead
-    method = model.compensator._view(drivers=future.drivers)
+    future = batch.ahead
+    model = model.given(drivers=future.drivers, validate=False)
+    method = model.compensator
     common_rows(**series_sizes(method), **{"the batch": len(batch)})
 
-    grid, past = future._grid, batch._grid
-    mean = method._counts(grid, endogenous).expand(len(batch), -1)
+    grid, past = future.grid, batch.grid
+    mean = model.expected(grid, endogenous).expand(len(batch), -1)
     observed = torch.nn.functional.pad(batch.mask, (past.lead, 0))
     counts = torch.nn.functional.pad(batch.counts, (past.lead, 0))
     fitted = mean[:, : past.size]
@@ -62,14 +63,12 @@ def forecast(model: MBPP, batch: Batch, rule: ForecastRule = "model", endogenous
 
     edges = _shared_if_equal(future.edges)
     start = edges[:, :1]
-    correction = method._carry_over(
-        torch.where(observed, counts - fitted, 0), past.edges, Grid.of(edges - start), start
-    )
+    correction = method.carry_over(torch.where(observed, counts - fitted, 0), past.edges, Grid.of(edges - start), start)
     expected = (pick(mean, future.steps + grid.lead) + correction).clamp_min(0)
     if rule != "robust":
         return expected
-    outside = total_masses(method._terms(grid), grid)[:, grid.lead :].expand(len(batch), -1)
-    read = model._drivers_read()
+    outside = total_masses(method.source_terms(grid), grid)[:, grid.lead :].expand(len(batch), -1)
+    read = model.drivers_read()
     drivers = [per_interval(driver, grid, len(batch)) for name, driver in future.drivers.items() if name in read]
     return robust(expected, fitted[:, past.lead :], batch, outside, drivers)
 
@@ -79,20 +78,20 @@ def check_rule(rule: str) -> None:
         raise InputError(f"The forecast rule must be one of {list(get_args(ForecastRule))}, not {rule!r}.")
 
 
-def require_counts(model: MBPP, batch: Batch) -> None:
-    if batch._events is not None or not isinstance(model, MBPP):
+def require_counts(model: Process, batch: Batch) -> None:
+    if batch.events is not None or not isinstance(model, MBPP):
         raise InputError("Fitted counts and forecasts need an MBPP and counts. Count the events into intervals first.")
 
 
 def _paper(method: Compensator, history: Tensor, past: Grid, future: Future, endogenous: bool) -> Tensor:
-    grid = future._grid
-    terms = method._terms(grid)
+    grid = future.grid
+    terms = method.source_terms(grid)
     outside = total_masses(terms, grid)
     unscored = outside - scored_masses(terms, grid, endogenous)
     history = history + past.without_padding(unscored[:, : past.size])
     outside, unscored = (pick(part, future.steps + grid.lead) for part in (outside, unscored))
     recursion: RecursiveCompensator = LowerBoundCompensator(method.kernel, method.exogenous)
-    events = recursion._continue(history, past.edges, outside, _shared_if_equal(future.edges))
+    events = recursion.run_on(history, past.edges, outside, _shared_if_equal(future.edges))
     return (events - unscored).clamp_min(0)
 
 

@@ -31,7 +31,7 @@ class HeldOut:
     """
 
     def __init__(self, data: Panel, train: int | None, horizon: int, drivers: FutureDrivers) -> None:
-        lengths = data._workloads(train)
+        lengths = data.workloads(train)
         series = np.flatnonzero(lengths >= _SHORTEST)
         series = series[np.linspace(0, len(series) - 1, min(len(series), _MOST_SERIES)).astype(int)]
         origins = int(np.clip(_ENOUGH_CASES // max(1, len(series)), 1, _MOST_ORIGINS))
@@ -57,24 +57,24 @@ class HeldOut:
             for part in plan_batches(self._cuts[cases], 1024):
                 rows = cases[part]
                 batch = self._drivers.batch(self._panel, rows, horizon=horizon)
-                counts = self._data._counts.pad(self.series[rows], int(self._ends[rows].max()))
+                counts = self._data.storage.counts.pad(self.series[rows], int(self._ends[rows].max()))
                 with torch.no_grad():
                     predicted = forecaster(batch)
-                yield predicted, torch.from_numpy(counts).gather(1, batch._ahead.steps), batch
+                yield predicted, torch.from_numpy(counts).gather(1, batch.ahead.steps), batch
 
     def refitted(self, task: Task, rows: Tensor, rule: ForecastRule) -> Forecaster:
         """The task fitted afresh to the cut series. ``rows`` is each series' row of its parameters."""
         if not len(self.series):
-            return lambda batch: batch._ahead.observed * torch.nan
+            return lambda batch: batch.ahead.observed * torch.nan
         keys, problem = np.unique(rows.cpu().numpy()[self.series] * _MOST_ORIGINS + self.origin, return_inverse=True)
-        task = task._view(torch.from_numpy(keys // _MOST_ORIGINS).to(task.device))
+        task = task.take(torch.from_numpy(keys // _MOST_ORIGINS).to(task.device))
         with recording_gradients():
             _, solution = _QUICK.solve(task, problem_batches(self._panel, problem, None, BATCH_SIZE, task.device))
-        fitted, problems = task._view(values=solution.values), torch.from_numpy(problem).to(task.device)
+        fitted, problems = task.at(solution.values), torch.from_numpy(problem).to(task.device)
 
         def forecaster(batch: Batch) -> Tensor:
             own = problems[batch.rows.to(task.device)]
-            predicted = forecast(fitted._view(own).model, batch, rule, task.loss.endogenous)
+            predicted = forecast(fitted.take(own).model, batch, rule, task.loss.endogenous)
             return torch.where(solution.status[own, None] < NO_DATA, predicted, torch.nan).cpu()
 
         return forecaster
@@ -83,6 +83,7 @@ class HeldOut:
 def _cut(panel: Panel, lengths: np.ndarray) -> Panel:
     """The counts end early; the drivers and intervals run on."""
     short, width = copy.copy(panel), int(lengths.max())
-    counts = panel._counts.pad(np.arange(len(panel)), width)
-    short._counts = Ragged.from_lengths(counts[np.arange(width) < lengths[:, None]], lengths)
+    counts = panel.storage.counts.pad(np.arange(len(panel)), width)
+    kept = Ragged.from_lengths(counts[np.arange(width) < lengths[:, None]], lengths)
+    short.storage = replace(panel.storage, counts=kept)
     return short

@@ -1,8 +1,6 @@
 """The variance of a loss's gradient, the filling of the sandwich. Matrices are ``(leaves, leaves, series)``."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +10,7 @@ from torch_mbpp._core.numerics.convolution import smooth_convolve
 from torch_mbpp._core.sources import Counts, Impulses, Term, merge_counts, scored_masses, total_masses
 from torch_mbpp.compensators.recursion import RecursiveCompensator
 from torch_mbpp.data import Batch
+from torch_mbpp.processes import Process
 
 _PARTS = 4
 
@@ -33,23 +32,23 @@ def observed_variance(scores: Tensor, observed: Tensor, lasting: bool) -> Tensor
     return (half + half.transpose(0, 1)) * observed / (observed - len(scores)).clamp_min(1)
 
 
-def hawkes_variance(model: Any, batch: Batch, sensitivity: Tensor, endogenous: bool) -> Tensor:
+def hawkes_variance(model: Process, batch: Batch, sensitivity: Tensor, endogenous: bool) -> Tensor:
     """The variance of Σ sensitivity·count if the counts come from the fitted Hawkes process.
 
     Every event is a surprise that brings its descendants with it. One backward pass through the solver gives the
     whole effect of a surprise in each part of each interval.
     """
-    method, grid = model.compensator, batch._grid
+    method, grid = model.compensator, batch.grid
     parts = 1 if isinstance(method, RecursiveCompensator) else _PARTS
     fine = _split(grid, parts)
-    terms = [_split_term(term, parts) for term in merge_counts(method._terms(grid), grid)]
+    terms = [_split_term(term, parts) for term in merge_counts(method.source_terms(grid), grid)]
     probe = batch.counts.new_zeros(len(batch), fine.size).requires_grad_()
-    effect = probe + method._offspring([Term(probe.new_ones(1, 1), Counts(probe))], fine)
+    effect = probe + method.offspring([Term(probe.new_ones(1, 1), Counts(probe))], fine)
     seeds = torch.nn.functional.pad(sensitivity, (grid.lead, 0)).repeat_interleave(parts, dim=2)
     effects = torch.stack([torch.autograd.grad(effect, probe, seed, retain_graph=True)[0] for seed in seeds])
 
     with torch.no_grad():
-        events = method._offspring(terms, fine).clamp_min(0) + scored_masses(terms, fine, endogenous)
+        events = method.offspring(terms, fine).clamp_min(0) + scored_masses(terms, fine, endogenous)
         variance = _outer(effects * fine.without_padding(events), effects)
         untimed = [term for term in terms if endogenous and not (term.inherited or isinstance(term.source, Impulses))]
         if untimed:
@@ -57,18 +56,6 @@ def hawkes_variance(model: Any, batch: Batch, sensitivity: Tensor, endogenous: b
             timing = (by_interval - by_interval.mean(3, keepdim=True)).flatten(2)
             variance += _outer(timing * fine.without_padding(total_masses(untimed, fine)), timing)
     return variance
-
-
-def count_sensitivity(loss: Any, model: Any, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int) -> Tensor:
-    """How each count moves the gradient of a criterion: ``(leaves, series, intervals)``."""
-    linear = model.compensator._linearise(batch._grid, loss.endogenous, leaves, kernel_leaves)
-    lead = batch._grid.lead
-    with torch.no_grad():
-        columns = torch.where(batch.mask, linear.columns[..., lead:], 0)
-        if linear.chain is not None:
-            columns = (linear.chain.permute(2, 1, 0) @ columns.transpose(0, 1)).transpose(0, 1)
-        information = loss._local(torch.where(batch.mask, linear.mean[:, lead:], 1), batch.counts)
-        return columns * information * loss._weights(batch)
 
 
 def _outer(first: Tensor, second: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ from torch_mbpp.inference.predictions import predicted_future, without_unfitted
 from torch_mbpp.inference.result import FitResult
 from torch_mbpp.kernels import Kernel, PowerLawKernel
 from torch_mbpp.losses import EndogenousSSELoss, Objective, SSELoss
-from torch_mbpp.processes import MBPP
+from torch_mbpp.processes import MBPP, Process
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,7 +66,7 @@ class Backtest:
 
 
 def backtest(
-    model: MBPP | Kernel,
+    model: Process | Kernel,
     data: Any,
     loss: Objective | None = None,
     *,
@@ -136,9 +136,9 @@ def _check(
 
 
 def has_unit_intervals(panel: Panel) -> bool:
-    if panel._edges is None:
+    if panel.storage.edges is None:
         return True
-    edges = panel._edges
+    edges = panel.storage.edges
     position = np.arange(len(edges.values)) - np.repeat(edges.offsets[:-1], edges.lengths)
     return bool(np.allclose(edges.values, position + round(edges.values[0]), rtol=0, atol=1e-9))
 
@@ -152,9 +152,11 @@ def _fitted(result: FitResult, held_out: HeldOut, rule: ForecastRule) -> tuple[F
     def forecaster(batch: Batch) -> Tensor:
         batch = batch.to(result.model.device)
         rows = result.rows[batch.rows]
-        return without_unfitted(predicted_future(result._task._view(rows), batch, rule), result._codes[rows], batch)
+        return without_unfitted(
+            predicted_future(result.task.take(rows), batch, rule), result.solution.status[rows], batch
+        )
 
-    return forecaster, held_out.calibrate(held_out.refitted(result._task, result.rows, rule))
+    return forecaster, held_out.calibrate(held_out.refitted(result.task, result.rows, rule))
 
 
 def _simple(name: str, held_out: HeldOut, season: int) -> Forecaster:
@@ -170,7 +172,7 @@ def _batches(panel: Panel, rows: np.ndarray, origin: int, horizon: int, drivers:
     filled = []
     for part in plan_batches(np.full(len(rows), origin + horizon), 1024):
         batch = drivers.batch(panel, rows[part], train=origin, horizon=horizon)
-        filled.append(batch._ahead.filled)
+        filled.append(batch.ahead.filled)
         yield batch
     warn_of_filled(torch.cat(filled), panel, f"after the origin {origin}")
 
@@ -183,7 +185,7 @@ def _scores(
     for batch in batches:
         forecasts = {name: forecaster(batch).cpu() for name, (forecaster, _) in methods.items()}
         made_by_all = ~torch.stack(list(forecasts.values())).isnan().any(dim=(0, 2))
-        observed = torch.where(made_by_all[:, None], batch._ahead.observed, torch.nan)
+        observed = torch.where(made_by_all[:, None], batch.ahead.observed, torch.nan)
         history, total = torch.where(batch.mask, batch.counts, torch.nan), observed.sum(1, keepdim=True)
         for name, predicted in forecasts.items():
             steps = methods[name][1].quantiles(predicted, batch)

@@ -6,39 +6,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.sources import Impulses
 from torch_mbpp._core.tensors import constant
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.groups import ProblemBatch, problem_of
 from torch_mbpp.fitting.task import Task, free_coordinates
-from torch_mbpp.processes.base import grid_through
+from torch_mbpp.processes.base import events_of, grid_through
 
 LAGS = 10
 BINS = 10
 
 
-def predicted_moments(task: Task, batch: Batch) -> tuple[Tensor, Tensor]:
-    return task.loss._predict(task.model._view(drivers=batch.drivers), batch)
-
-
 def rescaled_gaps(task: Task, batch: Batch) -> Tensor:
     """The compensator's increase from each event to the next, ``(series, events)``, with NaN on padding."""
-    seen = batch._events
-    assert seen is not None
-    events = Impulses(torch.where(seen.sizes > 0, seen.times, batch._grid.end), seen.sizes)
-    model = task.model._view(drivers=batch._counted(1).drivers)
-    gaps = model._expected_events(events, grid_through(events.times, batch._grid), task.loss.endogenous)
+    events, model = events_of(batch), task.model.on(batch.binned(1))
+    gaps = model.expected(grid_through(events.times, batch.grid), task.loss.endogenous, events)
     return torch.where(events.sizes > 0, gaps[:, :-1], math.nan)
 
 
 def residuals_and_pit(task: Task, batch: Batch, seed: int) -> tuple[Tensor, Tensor]:
     """Standardised residuals, and values that are uniform if the model holds. NaN where nothing was observed."""
-    if batch._events is not None:
+    if batch.events is not None:
         gaps = rescaled_gaps(task, batch)
         return gaps - 1, -torch.expm1(-gaps)
-    mean, variance = (torch.where(batch.mask, part, 1).clamp_min(1e-9) for part in predicted_moments(task, batch))
-    whole = batch.counts.round()
-    below, through = (task.loss._probability_below(whole + step, mean, variance) for step in (0, 1))
+    predicted = task.loss.predict(task.model, batch).on(batch.mask)
+    mean, variance = predicted.mean, predicted.variance
+    below, through = (predicted.below(batch.counts.round() + step) for step in (0, 1))
     # One stream of numbers, entered at each series' own place, so that batches do not matter.
     stream = constant(np.random.default_rng(seed).random(65537), mean)
     places = (batch.rows[:, None] * 7919 + torch.arange(mean.shape[1], device=mean.device)) % len(stream)
@@ -70,7 +62,7 @@ def check(task: Task, group: ProblemBatch) -> dict[str, Tensor]:
     histogram = pooled(seen.new_zeros(len(seen), BINS).scatter_add(1, bins, seen))
     unevenness = (histogram - count[:, None] / BINS).square().sum(1) * BINS / count
 
-    likelihood = task.loss._log_likelihood(task.model._view(drivers=batch.drivers), batch)
+    likelihood = task.loss.log_likelihood(task.model, batch)
     total = count * math.nan if likelihood is None else pooled(likelihood)
     free = len(free_coordinates(task))
     return {

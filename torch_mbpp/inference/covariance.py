@@ -9,7 +9,7 @@ from torch_mbpp.fitting.groups import ProblemBatch
 from torch_mbpp.fitting.problems import BatchProblems
 from torch_mbpp.fitting.space import SearchSpace
 from torch_mbpp.fitting.task import Task
-from torch_mbpp.inference._score_variance import count_sensitivity, hawkes_variance, observed_variance
+from torch_mbpp.inference._score_variance import hawkes_variance, observed_variance
 from torch_mbpp.losses import EndogenousICLLLoss, ICLLLoss
 
 # With this many sequences in a group, their own scatter says all there is to say.
@@ -25,7 +25,7 @@ def covariances(task: Task, group: ProblemBatch, space: SearchSpace, position: T
     """
     batch, sizes = group.batch, (group.members >= 0).sum(1)
     problems = BatchProblems(task, batch, group.members, space)
-    at_once = problems.series_at_once // (4 if batch._grid.even else batch._grid.size)
+    at_once = problems.series_at_once // (4 if batch.grid.even else batch.grid.size)
     few = bool((sizes < _MANY_SEQUENCES).any())
     totals = position.new_zeros(4, len(position), len(position), len(sizes))
     for series in torch.arange(len(batch), device=task.device).split(max(1, at_once)):
@@ -35,7 +35,7 @@ def covariances(task: Task, group: ProblemBatch, space: SearchSpace, position: T
     curvature, between, *within = totals.nan_to_num(0, 0, 0)
     fillings = torch.where(sizes < _MANY_SEQUENCES, torch.stack(within), between * sizes / (sizes - 1).clamp_min(1))
 
-    if not task.loss._fits_mean_only(task.model):
+    if not task.loss.traits(task.model).mean_only:
         # Against a bound the loss is not at a minimum in a weight, so its mixed derivatives there mean nothing.
         curvature = uncoupled(curvature, space.is_weight & (position <= space.low))
     curvature = curvature.permute(2, 0, 1)
@@ -55,18 +55,18 @@ def covariances(task: Task, group: ProblemBatch, space: SearchSpace, position: T
 def _by_series(task: Task, batch: Batch, leaves: list[Tensor], kernel_leaves: int, within: bool) -> list[Tensor]:
     """The curvature, the gradient's outer product, and the two variances within the series."""
     model, loss = task.model, task.loss
-    mean_only = loss._fits_mean_only(model)
-    if mean_only and batch._events is not None and within:
+    mean_only = loss.traits(model).mean_only
+    if mean_only and batch.events is not None and within:
         # The MBPP's likelihood of event times is the limit of IC-LL on narrow intervals.
         loss = EndogenousICLLLoss() if loss.endogenous else ICLLLoss()
-        batch = batch._counted(_EVENT_BINS)
-        model = model._view(drivers=batch.drivers)
-    local = loss._expand(model, batch, leaves, kernel_leaves, False)
+        batch = batch.binned(_EVENT_BINS)
+        model = model.on(batch)
+    local = loss.expand(model, batch, leaves, kernel_leaves, False)
     trusting = observed = matrix_abs(local.curvature) if local.indefinite else local.curvature
     if within:
         if mean_only:
-            sensitivity = count_sensitivity(loss, model, batch, leaves, kernel_leaves)
+            sensitivity = loss.count_sensitivity(model, batch, leaves, kernel_leaves)
             trusting = hawkes_variance(model, batch, sensitivity, loss.endogenous)
-        if (scores := loss._scores_by_interval(model, batch, leaves)) is not None:
-            observed = observed_variance(scores.detach(), batch.mask.sum(1), loss._has_lasting_scores)
+        if (scores := loss.interval_scores(model, batch, leaves)) is not None:
+            observed = observed_variance(scores.detach(), batch.mask.sum(1), loss.traits().lasting_scores)
     return [local.curvature, local.gradient[:, None] * local.gradient, trusting, observed]

@@ -26,7 +26,7 @@ class Forecasts:
     data: Panel
     train: int | None
     rows: Tensor
-    _task: Task
+    task: Task
     _calibrations: dict[tuple[int, str, str], Calibration]
 
     if TYPE_CHECKING:
@@ -52,11 +52,11 @@ class Forecasts:
         """What the intervals rest on, pooled over the series: up to 2,000 of them are fitted again without the end
         of their training window, and forecast over it. It is computed once."""
         check_forecast(horizon, rule, drivers)
-        require_counts(self._task.model, self.data.batch([0], train=self.train))
+        require_counts(self.task.model, self.data.batch([0], train=self.train))
         key = horizon, rule, drivers.rule
         if key not in self._calibrations:
             held_out = HeldOut(self.data, self.train, horizon, drivers)
-            self._calibrations[key] = held_out.calibrate(held_out.refitted(self._task, self.rows, rule))
+            self._calibrations[key] = held_out.calibrate(held_out.refitted(self.task, self.rows, rule))
         return self._calibrations[key]
 
     def quantiles(
@@ -103,7 +103,7 @@ class Forecasts:
     def score(self, horizon: int, rule: ForecastRule = "model") -> dict[str, dict[str, float | None]]:
         """APE and sMAPE on the counts after the training window, for the ``"model"`` and for ``"last_week"``."""
         predicted = self.forecast(horizon, rule)
-        observed = self._per_series(lambda _, batch: batch._ahead.observed, horizon)
+        observed = self._per_series(lambda _, batch: batch.ahead.observed, horizon)
         if observed.isnan().all():
             raise InputError("No count after the training window is known. Hold some out with fit(..., train=...).")
         baseline = self._per_series(lambda _, batch: last_week(batch), horizon)
@@ -116,7 +116,7 @@ class Forecasts:
         filled = []
 
         def predict(task: Task, batch: Batch) -> Tensor:
-            filled.append(batch._ahead.filled)
+            filled.append(batch.ahead.filled)
             return function(predicted_future(task, batch, rule), batch).to(task.device)
 
         values = self._per_series(predict, horizon, drivers)

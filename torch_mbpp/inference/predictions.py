@@ -19,20 +19,19 @@ def predicted_counts(task: Task, batch: Batch) -> Tensor:
     """What the loss expects of each training count, with NaN on padding."""
     require_counts(task.model, batch)
     mean = torch.full_like(batch.counts, torch.nan)
-    kinds = [torch.arange(len(batch), device=mean.device)] if task.loss._uses_method else batch._alike()
-    for rows in kinds:
-        whole = batch if len(kinds) == 1 else batch._subset(rows)
-        at_once = max(1, 2**20 // task.loss._footprint(task.model, whole))
+    uses_method = task.loss.traits().uses_method
+    for rows, alike in [(torch.arange(len(batch), device=mean.device), batch)] if uses_method else batch.by_kind():
+        at_once = max(1, 2**20 // task.loss.footprint(task.model, alike))
         for part in torch.arange(len(rows), device=mean.device).split(at_once):
-            own, series = task._view(rows[part]), whole.take(part)
-            mean[rows[part]] = own.loss._predict(own.model._view(drivers=series.drivers), series)[0]
+            own = task.take(rows[part])
+            mean[rows[part]] = own.loss.predict(own.model, alike.take(part)).mean
     return torch.where(torch.arange(mean.shape[1], device=mean.device) < batch.lengths[:, None], mean, torch.nan)
 
 
 def predicted_future(task: Task, batch: Batch, rule: ForecastRule) -> Tensor:
-    ends = batch._ahead.edges[:, -1]
-    for part in task.model._tree():
-        seen = part._observation() if isinstance(part, Driver) and part.name not in batch.drivers else None
+    ends = batch.ahead.edges[:, -1]
+    for part in task.model.parametrised_parts():
+        seen = part.observation() if isinstance(part, Driver) and part.name not in batch.drivers else None
         if isinstance(seen, Steps) and bool((seen.edges[:, -1] < ends * (1 - 1e-12)).any()):
             message = f"The model's own LHPP ends at time {seen.edges[:, -1].min():g}, and is taken as 0 after that."
             warnings.warn(message, DataWarning, stacklevel=6)

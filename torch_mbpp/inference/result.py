@@ -43,16 +43,18 @@ class FitResult(Forecasts):
         rows: The row of each series, for ``model.given(rows=...)``.
         loss: Each row's loss at its fit.
         iterations: The steps that each row's best start took.
+        task: The model and the criterion as one module.
+        solution: What the solver returned.
     """
 
     def __init__(
         self, task: Task, solution: Solution, data: Panel, ids: list[str], rows: np.ndarray, train: int | None
     ) -> None:
-        self.model: Any = task.model
+        self.model = task.model
         self.criterion, self.data, self.ids, self.train = task.loss, data, ids, train
         self.rows = torch.from_numpy(rows).to(task.device)
         self.loss, self.iterations = solution.loss, solution.iterations
-        self._task, self._codes = task, solution.status
+        self.task, self.solution = task, solution
         self._calibrations = {}
 
     def __len__(self) -> int:
@@ -65,12 +67,12 @@ class FitResult(Forecasts):
     def status(self) -> list[str]:
         """How each row's fit ended: a key of :data:`~torch_mbpp.fitting.STATUSES`."""
         names = list(STATUSES)
-        return [names[code] for code in self._codes.tolist()]
+        return [names[code] for code in self.solution.status.tolist()]
 
     @property
     def parameters(self) -> dict[str, Tensor]:
         """Every parameter by name, ``(rows,)``. NaN where the status is ``no_data`` or ``failed``."""
-        return {name: self._if_fitted(value) for name, value in self._task.values().items()}
+        return {name: self._if_fitted(value) for name, value in self.task.values().items()}
 
     @cached_property
     def branching_ratio(self) -> Tensor:
@@ -78,7 +80,7 @@ class FitResult(Forecasts):
         rows = torch.arange(len(self), device=self.rows.device).split(8 * _SERIES_AT_ONCE)
         with torch.no_grad():
             return self._if_fitted(
-                torch.cat([self.model._view(part).branching_ratio.expand(len(part)) for part in rows])
+                torch.cat([self.task.take(part).model.branching_ratio.expand(len(part)) for part in rows])
             )
 
     @property
@@ -91,7 +93,12 @@ class FitResult(Forecasts):
         """
         response = 1 / (1 - self.branching_ratio).clamp_min(0)
         measures = {"endogenous_response": response}
-        weights = {name for part in self.model._tree() if isinstance(part, Augmented) for name in part._weights}
+        weights = {
+            name
+            for part in self.model.parametrised_parts()
+            if isinstance(part, Augmented)
+            for name in part.weight_names.values()
+        }
         for name, weight in self.parameters.items():
             if name in weights:
                 measures[f"exogenous_sensitivity{name[2:]}"] = weight
@@ -112,7 +119,7 @@ class FitResult(Forecasts):
     @cached_property
     def warnings(self) -> list[list[str]]:
         """For each row, what its estimates cannot be trusted for, and why."""
-        kinds, index = self._causes
+        kinds, index = self.warning_kinds
         messages = [[describe(cause) for cause in causes] for causes in kinds]
         return [messages[kind] for kind in index]
 
@@ -124,14 +131,19 @@ class FitResult(Forecasts):
         """A row per fit: ``id``, ``status``, ``loss``, ``branching_ratio`` and each parameter.
 
         With ``uncertainty``, also ``<name>_se``, ``<name>_low``, ``<name>_high``, HIP's measures and ``warnings``.
+        Where that is another parameter's name, as with drivers ``temp`` and ``temp_high``, the underscore is doubled.
         """
         numbers = {"loss": self.loss, RATIO: self.branching_ratio, **self.parameters}
         if not uncertainty:
             return self._frame(numbers, status=self.status)
         for name, estimate in self.estimates.items():
-            numbers |= {f"{name}_se": estimate.se, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
+            for part in ("se", "low", "high"):
+                column = f"{name}_{part}"
+                while column in numbers:
+                    column = f"{column.removesuffix(part)}_{part}"
+                numbers[column] = getattr(estimate, part)
         numbers |= self.hip_measures
-        kinds, index = self._causes
+        kinds, index = self.warning_kinds
         briefs = np.array(
             ["; ".join(describe(cause, brief=True) for cause in causes) for causes in kinds], dtype=object
         )
@@ -144,7 +156,7 @@ class FitResult(Forecasts):
         ten lags; ``uniformity_p`` tests :meth:`pit` in ten bins. ``log_likelihood``, ``aic`` and ``bic`` are NaN
         unless the loss is a likelihood.
         """
-        return self._frame(self._checks)
+        return self._frame(self.check_values)
 
     def fitted(self) -> Tensor:
         """What the loss expects in the training window, ``(series, intervals)``, with NaN after a series' end.
@@ -173,14 +185,15 @@ class FitResult(Forecasts):
         return self._per_row(assess)
 
     @cached_property
-    def _checks(self) -> dict[str, Tensor]:
+    def check_values(self) -> dict[str, Tensor]:
+        """The columns of :meth:`checks`."""
         return {name: self._if_fitted(values) for name, values in self._per_row(checks.check).items()}
 
     @cached_property
-    def _causes(self) -> tuple[list[list[str]], np.ndarray]:
-        """The distinct sets of warnings, and each row's."""
+    def warning_kinds(self) -> tuple[list[list[str]], np.ndarray]:
+        """The distinct sets of causes of warnings, and the position of each row's among them."""
         flags = {key.removeprefix("warn "): on for key, on in self._assessed.items() if key.startswith("warn ")}
-        table = (torch.stack(list(flags.values()), dim=1) & (self._codes < NO_DATA)[:, None]).cpu().numpy()
+        table = (torch.stack(list(flags.values()), dim=1) & (self.solution.status < NO_DATA)[:, None]).cpu().numpy()
         _, firsts, index = np.unique(table @ (1 << np.arange(len(flags))), return_index=True, return_inverse=True)
         return [[cause for cause, on in zip(flags, table[row], strict=True) if on] for row in firsts], index
 
@@ -190,13 +203,13 @@ class FitResult(Forecasts):
         return pd.DataFrame({"id": self.ids, **text, **{name: value.cpu().numpy() for name, value in numbers.items()}})
 
     def _if_fitted(self, value: Tensor) -> Tensor:
-        return torch.where(self._codes < NO_DATA, value.detach(), torch.nan)
+        return torch.where(self.solution.status < NO_DATA, value.detach(), torch.nan)
 
     def _per_row(self, function: Callable[[Task, ProblemBatch], dict[str, Tensor]]) -> dict[str, Tensor]:
         columns: dict[str, Tensor] = {}
         with recording_gradients():
             for group in problem_batches(self.data, self.rows.cpu().numpy(), self.train, 4096, self.rows.device):
-                for name, values in function(self._task._view(group.rows), group).items():
+                for name, values in function(self.task.take(group.rows), group).items():
                     if name not in columns:
                         columns[name] = values.new_empty(len(self))
                     columns[name][group.problems] = values.detach()
@@ -216,7 +229,7 @@ class FitResult(Forecasts):
                 batch = drivers.batch(self.data, group.problems.cpu(), train=self.train, horizon=horizon).to(
                     rows.device
                 )
-            parts.append(without_unfitted(function(self._task._view(rows), batch), self._codes[rows], batch))
+            parts.append(without_unfitted(function(self.task.take(rows), batch), self.solution.status[rows], batch))
             places.append(group.problems)
         width = max(part.shape[-1] for part in parts)
         padded = [torch.nn.functional.pad(part, (0, width - part.shape[-1]), value=torch.nan) for part in parts]

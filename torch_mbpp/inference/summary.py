@@ -56,7 +56,7 @@ def _one(result: "FitResult", row: int) -> list[str]:
                 "none: fixed, on a bound or without effect" if math.isnan(low) else f"up to {high:.4g}",
             )
         lines.append(f"  {name:16}{value:11.4g}{error:>11}  {interval}")
-    checks = {name: values[row].item() for name, values in result._checks.items()}
+    checks = {name: values[row].item() for name, values in result.check_values.items()}
     if not math.isnan(checks["aic"]):
         lines.append("  log-likelihood {log_likelihood:.1f}, AIC {aic:.1f}, BIC {bic:.1f}".format(**checks))
     variance, correlation = checks["residual_variance"], checks["autocorrelation"]

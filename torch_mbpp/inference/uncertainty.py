@@ -35,16 +35,16 @@ class Estimate:
 
 def assess(task: Task, group: ProblemBatch) -> dict[str, Tensor]:
     """For fitted problems: ``<name>_se``, ``_low`` and ``_high``, and a flag ``warn <cause>`` for each warning."""
-    task = task._view(drivers=group.batch.drivers)._at_level(None)
+    task = task.on(group.batch).at_level(None)
     with torch.no_grad():
         space = SearchSpace(task, group.batch, group.members)
         position = space.own_position()
     with recording_gradients():
         covariance, informative = covariances(task, group, space, position)
         leaves = [coordinate.clone().requires_grad_() for coordinate in position]
-        lined_up = task._view(space.longest)
+        lined_up = task.take(space.longest)
         values = space.natural(leaves, lined_up, torch.arange(len(space.longest), device=task.device))
-        fitted = lined_up._view(values=values)
+        fitted = lined_up.at(values)
         values[RATIO] = fitted.model.branching_ratio.expand(len(space.longest))
         slopes = {name: row_gradients(value, leaves).T[..., None] for name, value in values.items()}
 
@@ -91,13 +91,13 @@ def _flags(
     fitted: Task, task: Task, group: ProblemBatch, space: SearchSpace, ratio: Tensor, error: Tensor
 ) -> dict[str, Tensor]:
     model, free = fitted.model, space.kernel_count > 0
-    mean_only = task.loss._fits_mean_only(model)
+    mean_only = task.loss.traits(model).mean_only
     steady = _is_steady(task, group, space) & mean_only
     # With no offspring the kernel's shape is unknown, and a short enough one would fit the means just as well.
     vague = ~(error <= torch.where(steady, _VAGUE_STEADY_RATIO, _VAGUE_RATIO)) | ((ratio == 0) & mean_only)
-    within = model._kernel_mass(space.grid)[:, 0]
-    at_once = model.kernel._integral_at(space.interval[:, None] / 4)[:, 0]
-    counted = group.batch._events is None and not model._is_discrete
+    within = model.kernel_mass(space.grid)[:, 0]
+    at_once = model.kernel.as_curve().integral(space.interval[:, None] / 4)[:, 0]
+    counted = group.batch.events is None and not model.is_discrete
     return {
         "warn steady": vague & steady & free,
         "warn vague": vague & ~steady & free,
@@ -109,9 +109,9 @@ def _flags(
 
 def _is_steady(task: Task, group: ProblemBatch, space: SearchSpace) -> Tensor:
     """Whether the outside rate stays the same after the first interval, in every series of a problem."""
-    batch = group.batch if group.batch._events is None else group.batch._counted(20)
-    grid = batch._grid
-    terms = [term for term in task.model._view(drivers=batch.drivers)._terms(grid) if not term.inherited]
+    batch = group.batch if group.batch.events is None else group.batch.binned(20)
+    grid = batch.grid
+    terms = [term for term in task.model.on(batch).source_terms(grid) if not term.inherited]
     rates = (total_masses(terms, grid) / grid.widths)[:, grid.lead :].expand(len(batch), -1)
     varies = (~torch.isclose(rates[:, 1:], rates[:, 1:2], rtol=1e-6, atol=0) & batch.mask[:, 1:]).any(1)
     return space.by_problem(varies.double()) == 0

@@ -17,6 +17,7 @@ from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.inference import FitResult
 from torch_mbpp.io.model_file import read_model_file, write_model_file
+from torch_mbpp.processes import Process
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class SavedRun:
         status: How each one's fit ended.
     """
 
-    model: Any
+    model: Process
     ids: list[str]
     status: list[str]
 
@@ -44,8 +45,8 @@ def save_fit(result: FitResult, options: ModelOptions, folder: Path, run: dict[s
         "ids": result.ids,
         "series": result.data.ids,
         "rows": result.rows.cpu(),
-        "parameters": {name: value.detach().cpu().clone() for name, value in result._task.values().items()},
-        "status": result._codes.cpu(),
+        "parameters": {name: value.detach().cpu().clone() for name, value in result.task.values().items()},
+        "status": result.solution.status.cpu(),
         "loss": result.loss.cpu(),
         "iterations": result.iterations.cpu(),
         "clock": _clock(result.data),

@@ -1,17 +1,21 @@
 """What every kernel can do, given no more than its parameters and its density."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.quadrature import gauss_rule
+from torch_mbpp._core.shortcuts import drop_outdated
 from torch_mbpp._core.tensors import as_rows, as_tensor, common_rows, refuse
+from torch_mbpp.kernels.curve import Curve
 from torch_mbpp.parameters import Parametrised
 
 _QUADRATURE_ELEMENTS = 4_000_000
+_FORMS = ("is_exponential", "is_exponential_sum", "is_mixture")
+_FORMULAS = ("integral", "branching_ratio", "tail", "inverse_integral", "fourier", "exponential", "mixture")
 
 
 class Kernel(Parametrised):
@@ -19,6 +23,7 @@ class Kernel(Parametrised):
 
     The hooks receive ages ``t > 0`` of shape ``(1 or series, points)`` and each parameter by name, shaped to
     broadcast against them. ``_integral``, ``_branching_ratio`` and ``_inverse_integral`` are optional speed-ups.
+    A subclass that overrides ``_density`` inherits none of them, nor a closed form.
 
     Example:
         >>> import torch_mbpp as mb
@@ -36,10 +41,10 @@ class Kernel(Parametrised):
     is_exponential_sum: ClassVar[bool] = False
     #: The density is a positive mixture of exponentials, given by ``_mixture``; no grid is needed to solve it.
     is_mixture: ClassVar[bool] = False
-    # Amplitudes that span orders of magnitude, and so get intervals on a logarithmic scale.
-    _logarithmic_amplitudes: ClassVar[tuple[str, ...]] = ()
-    # Search ranges that replace the declared ones under a method that samples the kernel at whole lags.
-    _discrete_search: ClassVar[Mapping[str, tuple[float, float]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        drop_outdated(cls, Kernel, "_density", (*_FORMS, *(f"_{name}" for name in _FORMULAS)))
 
     def forward(self, t: Any) -> Tensor:
         """The density."""
@@ -47,17 +52,28 @@ class Kernel(Parametrised):
 
     def density(self, t: Any) -> Tensor:
         """φ(t), which is 0 for t ≤ 0. ``t`` is a scalar, ``(points,)`` or ``(series, points)``."""
-        return self._evaluate(self._density_at, t)
+        return self._evaluate(self.as_curve().density, t)
 
     def integral(self, t: Any) -> Tensor:
         """Φ(t), the expected number of an event's direct offspring up to age ``t``. Shapes as in :meth:`density`."""
-        return self._evaluate(self._integral_at, t)
+        return self._evaluate(self.as_curve().integral, t)
 
     @property
     def branching_ratio(self) -> Tensor:
         """Φ(∞), the expected number of an event's direct offspring: a scalar or ``(series,)``."""
-        ratio = self._branching_ratio(**self._columns())[:, 0]
+        ratio = self.as_curve().mass()[:, 0]
         return ratio if self._per_series else ratio[0]
+
+    @property
+    def is_completely_monotone(self) -> bool:
+        """Whether the density is a positive mixture of one, a few or many exponentials."""
+        return self.is_exponential or self.is_exponential_sum or self.is_mixture
+
+    def as_curve(self) -> Curve:
+        """The kernel at its present values, as solvers use it."""
+        hooks = {name: getattr(self, f"_{name}") for name in ("density", *_FORMULAS)}
+        exact = frozenset(name for name in _FORMULAS if getattr(type(self), f"_{name}") is not vars(Kernel)[f"_{name}"])
+        return Curve(self._columns(), hooks, exact)
 
     # Each subclass names its own parameters in these hooks, so the base takes any.
     def _density(self, *args: Any, **kwargs: Any) -> Tensor:
@@ -82,6 +98,10 @@ class Kernel(Parametrised):
         total = mass.nan_to_num(0.0, math.inf).sum(1, keepdim=True) * step
         return total.to(self.dtype)
 
+    def _tail(self, *args: Any, **kwargs: Any) -> Tensor:
+        """The mass beyond an age, where the whole less the integral would be rounding."""
+        raise NotImplementedError
+
     def _inverse_integral(self, *args: Any, **kwargs: Any) -> Tensor:
         """The age at which Φ reaches a given mass. Without it, the simulator inverts a table."""
         raise NotImplementedError
@@ -99,33 +119,8 @@ class Kernel(Parametrised):
         raise NotImplementedError
 
     @property
-    def _is_completely_monotone(self) -> bool:
-        return self.is_exponential or self.is_exponential_sum or self.is_mixture
-
-    @property
     def _per_series(self) -> bool:
         return any(value.ndim for value in self._own_values().values())
-
-    @property
-    def _has_integral(self) -> bool:
-        return type(self)._integral is not Kernel._integral
-
-    def _density_at(self, t: Tensor) -> Tensor:
-        return self._causal(self._density, t)
-
-    def _integral_at(self, t: Tensor) -> Tensor:
-        return self._causal(self._integral, t)
-
-    def _tail(self, t: Tensor) -> Tensor:
-        """The mass beyond age ``t``."""
-        return (self._branching_ratio(**self._columns()) - self._integral_at(t)).clamp_min(0)
-
-    def _causal(self, hook: Callable[..., Tensor], t: Tensor) -> Tensor:
-        """Call a hook on ages ``(1 or series, ...)``, in their precision, with 0 where the age is not positive."""
-        ages = t.flatten(1)
-        born = ages > 0
-        values = torch.where(born, hook(torch.where(born, ages, 1), **self._columns(t.dtype)), 0)
-        return values.unflatten(1, t.shape[1:])
 
     def _evaluate(self, function: Callable[[Tensor], Tensor], t: Any) -> Tensor:
         times = as_tensor(t, "t").to(self.device, self.dtype)

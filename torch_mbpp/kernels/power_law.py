@@ -22,14 +22,12 @@ class PowerLawKernel(Kernel):
     """
 
     domains: ClassVar[Mapping[str, Domain]] = {
-        "kappa": Amplitude(),
+        "kappa": Amplitude(spans_magnitudes=True),
         "theta": Positive(search=(1e-4, 20.0), typical=(0.05, 20.0)),
-        "c": Positive(time_power=1, search=(0.02, 10.0), typical=(0.03, 1.0)),
+        # Sampled at whole lags, the kernel is harmless as c nears 0, and that is where many HIP fits lie.
+        "c": Positive(time_power=1, search=(0.02, 10.0), typical=(0.03, 1.0), discrete_search=(1e-5, 100.0)),
     }
     is_mixture = True
-    _logarithmic_amplitudes = ("kappa",)
-    # Sampled at whole lags, the kernel is harmless as c nears 0, and that is where many HIP fits lie.
-    _discrete_search: ClassVar[Mapping[str, tuple[float, float]]] = {"c": (1e-5, 100.0)}
 
     def __init__(
         self,
@@ -54,9 +52,8 @@ class PowerLawKernel(Kernel):
     def _inverse_integral(self, mass: Tensor, kappa: Tensor, theta: Tensor, c: Tensor) -> Tensor:
         return c * torch.expm1(-torch.log1p(-mass / self._branching_ratio(kappa, theta, c)) / theta)
 
-    def _tail(self, t: Tensor) -> Tensor:
+    def _tail(self, t: Tensor, kappa: Tensor, theta: Tensor, c: Tensor) -> Tensor:
         # Directly: with a tiny c, the mass before t can be so large that the difference would be rounding.
-        kappa, theta, c = self._columns().values()
         return self._branching_ratio(kappa, theta, c + t)
 
     def _mixture(self, rate: Tensor, kappa: Tensor, theta: Tensor, c: Tensor) -> Tensor:

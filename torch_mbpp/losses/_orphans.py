@@ -1,17 +1,14 @@
 """Offspring that no immigrant precedes. The model expects none, whatever its parameters."""
 
 import warnings
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Counts, Impulses, Steps, Term
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import DataWarning
-
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
 
 
 def first_immigrant_time(terms: list[Term], grid: Grid) -> Tensor:
@@ -29,7 +26,7 @@ def first_immigrant_time(terms: list[Term], grid: Grid) -> Tensor:
     return first
 
 
-def warn_of_orphans(orphans: Tensor, batch: "Batch") -> None:
+def warn_of_orphans(orphans: Tensor, batch: Batch) -> None:
     """``orphans`` is their number in each series."""
     if not orphans.any():
         return

@@ -1,18 +1,16 @@
 """The Bregman divergence of any generator."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp._core.tensors import refuse
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses.criterion import CountLoss, Reduction
-
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
+from torch_mbpp.processes import Process
 
 
 class BregmanLoss(CountLoss):
@@ -44,8 +42,8 @@ class BregmanLoss(CountLoss):
             raise InputError("The generator is not finite at some count. If that count is 0, shift it: g(x + 1).")
         return loss
 
-    def _check(self, model: object, batch: "Batch") -> None:
-        super()._check(model, batch)
+    def check_data(self, model: Process, batch: Batch) -> None:
+        super().check_data(model, batch)
         bad = batch.mask & ~self._at_counts(batch.counts).isfinite()
         refuse(bad, batch.counts, "The generator must be finite at every count", "If it is 0, shift it: g(x + 1).")
 

@@ -1,18 +1,15 @@
 """The likelihood of each count given the earlier ones."""
 
-from typing import TYPE_CHECKING, Any
-
 import torch
 from torch import Tensor
 
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses.objective import Objective, check_counts_and_model
-from torch_mbpp.observations.distributions import generalised_poisson_below, generalised_poisson_log_probability
+from torch_mbpp.observations import CountDistribution, GeneralisedPoisson
 from torch_mbpp.parameters import Amplitude
-from torch_mbpp.processes.filters import needs_covariance, predict_counts
-
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
+from torch_mbpp.processes import Process
+from torch_mbpp.processes.filters import needs_covariance
 
 APPROXIMATE_METHODS = ("hip", "lower_bound", "upper_bound")
 _LONGEST_COVARIANCE = 2000
@@ -52,39 +49,38 @@ class ConditionalLoss(Objective):
         if dispersion:
             self.declare("dispersion", Amplitude(), 0.5)
 
-    def forward(self, model: Any, batch: "Batch") -> Tensor:
+    def forward(self, model: Process, batch: Batch) -> Tensor:
         """The loss of each series: this loss needs the model, not just its expected counts."""
         return self.objective(model, batch)
 
-    def _check(self, model: Any, batch: "Batch") -> None:
+    def check_data(self, model: Process, batch: Batch) -> None:
         check_counts_and_model(self, model, batch)
         if model.method in APPROXIMATE_METHODS:
             raise InputError(f"The conditional loss is for the exact process, not method={model.method!r}. Use 'auto'.")
-        if needs_covariance(model, batch) and batch._grid.size > _LONGEST_COVARIANCE:
+        if needs_covariance(model, batch) and batch.grid.size > _LONGEST_COVARIANCE:
             raise InputError(
                 f"With gaps or unequal intervals, {type(model.kernel).__name__} takes at most {_LONGEST_COVARIANCE} "
-                f"intervals, not {batch._grid.size}. Use the exponential kernel, or wider intervals."
+                f"intervals, not {batch.grid.size}. Use the exponential kernel, or wider intervals."
             )
 
-    def _footprint(self, model: Any, batch: "Batch") -> int:
-        return batch._grid.size * (batch._grid.size if needs_covariance(model, batch) else 2)
+    def footprint(self, model: Process, batch: Batch) -> int:
+        return batch.grid.size * (batch.grid.size if needs_covariance(model, batch) else 2)
 
-    def _predict(self, model: Any, batch: "Batch") -> tuple[Tensor, Tensor]:
-        mean, variance = predict_counts(model, batch, self.endogenous, self.eps)
-        return mean, variance * (1 + self._columns().get("dispersion", 0))
+    def predict(self, model: Process, batch: Batch) -> CountDistribution:
+        filtered = model.predict(batch, self.endogenous, conditional=True, eps=self.eps)
+        return GeneralisedPoisson(filtered.mean, filtered.variance * (1 + self._columns().get("dispersion", 0)))
 
-    def _terms_by_interval(self, model: Any, batch: "Batch") -> Tensor:
-        mean, variance = (torch.where(batch.mask, part, 1) for part in self._predict(model, batch))
-        return -generalised_poisson_log_probability(batch.counts, mean, variance) * batch._weights
+    def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
+        return -self._surprises(model, batch.replace(weights=None)).sum(1)
 
-    def _objective(self, model: Any, batch: "Batch") -> Tensor:
-        return self._terms_by_interval(model, batch).sum(1)
+    def _objective(self, model: Process, batch: Batch) -> Tensor:
+        return self._surprises(model, batch).sum(1)
 
-    def _log_likelihood(self, model: Any, batch: "Batch") -> Tensor:
-        return -self._objective(model, batch._without("weights"))
+    def _terms_by_interval(self, model: Process, batch: Batch) -> Tensor:
+        return self._surprises(model, batch)
 
-    def _probability_below(self, counts: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        return generalised_poisson_below(counts, mean, variance)
+    def _surprises(self, model: Process, batch: Batch) -> Tensor:
+        return -self.predict(model, batch).on(batch.mask, least=0).log_prob(batch.counts) * batch.effective_weights
 
 
 class EndogenousConditionalLoss(ConditionalLoss):

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.shortcuts import drop_outdated, outdates
 from torch_mbpp._core.tensors import as_tensor, check_counts, refuse
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses.objective import Expansion, Objective, check_counts_and_model
-from torch_mbpp.observations.distributions import generalised_poisson_below
-
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
+from torch_mbpp.observations import CountDistribution
+from torch_mbpp.observations.distributions import ScaledScatter
+from torch_mbpp.processes import Process
 
 Reduction = Literal["sum", "mean", "series", "none"]
 
@@ -29,6 +30,12 @@ class CountLoss(Objective):
         half_life: Favour recent counts: a count's weight halves for every so many intervals that it lies before the
             series' last observed one.
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if outdates(cls, "_pointwise", "_local"):
+            cls.expand = Objective.expand  # type: ignore[method-assign]
+        drop_outdated(cls, Objective, "_pointwise", ("log_likelihood", "_compiled"))
 
     def __init__(
         self, reduction: Reduction = "sum", eps: float = 1e-9, *, half_life: float | None = None, **parameters: Any
@@ -75,9 +82,9 @@ class CountLoss(Objective):
             return losses.sum() / torch.where(weights.any(), weights.sum(), 1)
         return losses.sum()
 
-    def _weights(self, batch: "Batch") -> Tensor:
+    def count_weights(self, batch: Batch) -> Tensor:
         """Each count's weight in the value, the derivatives and the uncertainty; 0 where it takes no part."""
-        return self._by_recency(batch._weights, batch.mask)
+        return self._by_recency(batch.effective_weights, batch.mask)
 
     def _by_recency(self, weights: Tensor, observed: Tensor) -> Tensor:
         if self.half_life is None or not weights.ndim:
@@ -97,47 +104,57 @@ class CountLoss(Objective):
         """The loss less its value at a perfect fit. A large constant would hide whether it still falls."""
         return self._pointwise(mean, counts)
 
-    def _check(self, model: Any, batch: "Batch") -> None:
+    def check_data(self, model: Process, batch: Batch) -> None:
         check_counts_and_model(self, model, batch)
 
-    def _predict(self, model: Any, batch: "Batch") -> tuple[Tensor, Tensor]:
+    def predict(self, model: Process, batch: Batch) -> CountDistribution:
         """A divergence fixes only how the variance grows with the mean, so its scale is taken from the residuals."""
-        mean, poisson = super()._predict(model, batch)
-        if self._is_likelihood:
-            return mean, poisson
-        seen, weights = torch.where(batch.mask, mean, 1), self._weights(batch)
+        poisson = super().predict(model, batch)
+        if self.traits().is_likelihood:
+            return poisson
+        seen, weights = torch.where(batch.mask, poisson.mean, 1), self.count_weights(batch)
         precision = self._local(seen, batch.counts)
         scale = (weights * precision * (batch.counts - seen) ** 2).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
-        return mean, (scale.nan_to_num(0) / precision).maximum(mean)
+        return ScaledScatter(poisson.mean, (scale.nan_to_num(0) / precision).maximum(poisson.mean))
 
-    def _probability_below(self, counts: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        if self._is_likelihood:
-            return super()._probability_below(counts, mean, variance)
-        return generalised_poisson_below(counts, mean, variance, summed=30)
+    def count_sensitivity(self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int) -> Tensor:
+        """How each count moves the gradient: ``(leaves, series, intervals)``."""
+        linear, lead = model.linearise(batch.grid, self.endogenous, leaves, kernel_leaves), batch.grid.lead
+        with torch.no_grad():
+            columns = torch.where(batch.mask, linear.columns[..., lead:], 0)
+            if linear.chain is not None:
+                columns = (linear.chain.permute(2, 1, 0) @ columns.transpose(0, 1)).transpose(0, 1)
+            information = self._local(torch.where(batch.mask, linear.mean[:, lead:], 1), batch.counts)
+            return columns * information * self.count_weights(batch)
 
-    def _fits_mean_only(self, model: Any) -> bool:
+    def _is_mean_only(self, model: Process | None) -> bool:
         return True
 
-    def _objective(self, model: Any, batch: "Batch") -> Tensor:
-        return self._terms_by_interval(model, batch).sum(1)
+    def _objective(self, model: Process, batch: Batch) -> Tensor:
+        return self._weighted_losses(model, batch).sum(1)
 
-    def _terms_by_interval(self, model: Any, batch: "Batch") -> Tensor:
-        mean = model.compensator._counts(batch._grid, self.endogenous)[:, batch._grid.lead :]
+    def _terms_by_interval(self, model: Process, batch: Batch) -> Tensor | None:
+        return self._weighted_losses(model, batch)
+
+    def _weighted_losses(self, model: Process, batch: Batch) -> Tensor:
+        mean = model.predict(batch, self.endogenous).mean
         losses = self._pointwise(torch.where(batch.mask, mean, 1), torch.where(batch.mask, batch.counts, 1))
-        return losses * self._weights(batch)
+        return losses * self.count_weights(batch)
 
-    def _expand(
-        self, model: Any, batch: "Batch", leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
+    def expand(
+        self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
     ) -> Expansion:
         """Fisher scoring, from the compensator's own derivatives."""
-        grid = batch._grid
-        linear = model.compensator._linearise(grid, self.endogenous, leaves, kernel_leaves)
+        if not model.has_fast_paths:
+            return super().expand(model, batch, leaves, kernel_leaves, rescale)
+        grid = batch.grid
+        linear = model.linearise(grid, self.endogenous, leaves, kernel_leaves)
         with torch.no_grad():
             mean, columns = linear.mean[:, grid.lead :], linear.columns[..., grid.lead :]
             if grid.live is not None:
                 mean, columns = torch.where(batch.mask, mean, 1), torch.where(batch.mask, columns, 0)
             # The memory layout of the mean decides that of every product below.
-            counts, weights = (torch.empty_like(mean).copy_(part) for part in (batch.counts, self._weights(batch)))
+            counts, weights = (torch.empty_like(mean).copy_(part) for part in (batch.counts, self.count_weights(batch)))
             scale = None
             if rescale:
                 pull = self._local(mean, counts).mul_(weights).mul_(mean)

@@ -1,14 +1,11 @@
 """The interval-censored log-likelihood."""
 
-from typing import TYPE_CHECKING, Any
-
 import torch
 from torch import Tensor
 
+from torch_mbpp.data import Batch
 from torch_mbpp.losses.criterion import CountLoss, Reduction
-
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
+from torch_mbpp.processes import Process
 
 
 class ICLLLoss(CountLoss):
@@ -39,11 +36,11 @@ class ICLLLoss(CountLoss):
         mean = mean.clamp_min(self.eps)
         return counts.clamp_min(1e-30).div_(mean).log_().sub_(1).mul_(counts).add_(mean)
 
-    def _log_likelihood(self, model: Any, batch: "Batch") -> Tensor:
-        mean = self._predict(model, batch)[0].clamp_min(self.eps)
+    def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
+        mean = self.predict(model, batch).mean.clamp_min(self.eps)
         return torch.where(batch.mask, batch.counts * mean.log() - mean - torch.lgamma(batch.counts + 1), 0).sum(1)
 
-    def _beta_form(self) -> tuple[float, float, float]:
+    def _compiled(self) -> tuple[float, float, float]:
         return 1.0, 0.0, 1.0
 
     def _local(self, mean: Tensor, counts: Tensor) -> Tensor:

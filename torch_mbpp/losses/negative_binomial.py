@@ -2,21 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import row_gradients
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses.criterion import CountLoss, Reduction
 from torch_mbpp.losses.objective import Expansion
+from torch_mbpp.observations import CountDistribution, NegativeBinomial
 from torch_mbpp.parameters import Positive
-
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
-
-_SUMMED_COUNTS = 300
+from torch_mbpp.processes import Process
 
 
 class NegativeBinomialLoss(CountLoss):
@@ -48,7 +46,7 @@ class NegativeBinomialLoss(CountLoss):
         return dispersion[:, None]
 
     def _pointwise(self, mean: Tensor, counts: Tensor) -> Tensor:
-        return -_log_probability(counts, mean.clamp_min(self.eps), self._dispersion(mean))
+        return -NegativeBinomial(mean.clamp_min(self.eps), self._dispersion(mean)).log_prob(counts)
 
     def _local(self, mean: Tensor, counts: Tensor) -> Tensor:
         mean = mean.clamp_min(self.eps)
@@ -75,33 +73,15 @@ class NegativeBinomialLoss(CountLoss):
             expansion, gradient=expansion.gradient + chain * gradient, curvature=expansion.curvature + curvature
         )
 
-    def _predict(self, model: Any, batch: "Batch") -> tuple[Tensor, Tensor]:
-        mean = super()._predict(model, batch)[0]
-        return mean, mean * (1 + self._dispersion(mean) * mean)
+    def predict(self, model: Process, batch: Batch) -> CountDistribution:
+        mean = model.predict(batch, self.endogenous).mean
+        return NegativeBinomial(mean, self._dispersion(mean))
 
-    def _log_likelihood(self, model: Any, batch: "Batch") -> Tensor:
-        return -torch.where(batch.mask, self._pointwise(self._predict(model, batch)[0], batch.counts), 0).sum(1)
-
-    def _probability_below(self, counts: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        """Summed for small counts, and from the gamma of the same mean and variance for large ones."""
-        limit = torch.special.gammainc(mean**2 / variance, (counts - 0.5).clamp_min(0) * mean / variance)
-        below = torch.where(counts > _SUMMED_COUNTS, limit, 0).flatten()
-        dispersion = self._dispersion(mean).expand_as(mean).flatten()
-        counts, mean = counts.flatten(), mean.flatten()
-        left = (counts <= _SUMMED_COUNTS).nonzero()[:, 0]
-        for value in range(_SUMMED_COUNTS):
-            left = left[counts[left] > value]
-            below[left] += _log_probability(counts.new_full((), value), mean[left], dispersion[left]).exp()
-        return below.view_as(limit)
+    def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
+        return -torch.where(batch.mask, self._pointwise(self.predict(model, batch).mean, batch.counts), 0).sum(1)
 
 
 class EndogenousNegativeBinomialLoss(NegativeBinomialLoss):
     """The same on offspring counts, which the fitter compares with ``model(edges, endogenous=True)``."""
 
     endogenous = True
-
-
-def _log_probability(counts: Tensor, mean: Tensor, dispersion: Tensor) -> Tensor:
-    size, excess = 1 / dispersion, dispersion * mean
-    ways = torch.lgamma(counts + size) - torch.lgamma(size) - torch.lgamma(counts + 1)
-    return ways + counts * excess.log() - (counts + size) * excess.log1p()

@@ -2,22 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import row_jacobian, second_order
+from torch_mbpp._core.shortcuts import drop_outdated
 from torch_mbpp._core.tensors import common_rows
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
-from torch_mbpp.observations.distributions import poisson_below
+from torch_mbpp.observations import CountDistribution
 from torch_mbpp.parameters import Parametrised
-from torch_mbpp.parameters.calls import series_sizes
-from torch_mbpp.processes import MBPP
-
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
+from torch_mbpp.parameters.module import series_sizes
+from torch_mbpp.processes import MBPP, Process
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,31 @@ class Expansion:
     indefinite: bool = False
 
 
+@dataclass(frozen=True)
+class Traits:
+    """What a loss declares of itself.
+
+    Attributes:
+        mean_only: It sees nothing of the process but its mean.
+        is_likelihood: It has a ``log_likelihood``.
+        uses_method: It goes through the model's method, whose resolution may then need refining.
+        lasting_scores: Its scores follow the size of the counts, which persists for as long as a burst does.
+        compiled: ``(beta, shift, factor)`` if it is that multiple of a β-divergence, up to a constant; ``"events"``
+            for the plain likelihood of event times.
+    """
+
+    mean_only: bool
+    is_likelihood: bool
+    uses_method: bool
+    lasting_scores: bool
+    compiled: "Compiled"
+
+
+Compiled = tuple[float, float, float] | Literal["events"] | None
+#: What is written for one objective, and is lost by a subclass that changes it.
+SHORTCUTS = ("expand", "log_likelihood", "_compiled", "_terms_by_interval", "interval_scores", "_pieces")
+
+
 class Objective(Parametrised):
     """Base class of losses. A subclass writes ``_objective(model, batch)``, and autograd does the rest.
 
@@ -46,86 +70,86 @@ class Objective(Parametrised):
     """
 
     endogenous: bool = False
-    # Whether the loss goes through the model's method, whose resolution may then need refining.
+
     _uses_method: ClassVar[bool] = True
-    # Whether its scores follow the size of the counts, which persists for as long as a burst does.
     _has_lasting_scores: ClassVar[bool] = False
 
-    def objective(self, model: Parametrised, batch: "Batch") -> Tensor:
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        drop_outdated(cls, Objective, "_objective", SHORTCUTS)
+
+    def objective(self, model: Process, batch: Batch, *, validate: bool = True) -> Tensor:
         """The loss of each series of a batch, ``(series,)``, with gradients.
 
         Per-series parameters must line up with the batch: pass ``model.given(rows=batch.rows)`` for part of a panel.
+        Without ``validate`` nothing is checked or moved, and the batch must be of one kind (``Batch.by_kind``).
         """
+        if not validate:
+            return self._objective(model.on(batch), batch)
         batch = batch.to(model.device, model.dtype)
-        sizes = series_sizes(model._view(drivers=batch.drivers)) | series_sizes(self)
-        common_rows(**sizes, **{"the batch": len(batch)})
-        if self._uses_method or len(groups := batch._alike()) == 1:
-            self._check(model, batch)
-            return self._objective(model._view(drivers=batch.drivers), batch)
-        # Such a loss has a faster form for regular series, which must not depend on their neighbours.
-        parts = [self._view(rows).objective(model._view(rows), batch._subset(rows)) for rows in groups]
-        return torch.cat(parts)[torch.cat(groups).argsort()]
+        common_rows(**series_sizes(model.on(batch)) | series_sizes(self), **{"the batch": len(batch)})
+        if self._uses_method or len(kinds := batch.by_kind()) == 1:
+            self.check_data(model, batch)
+            return self._objective(model.on(batch), batch)
+        parts = [self.given(rows=rows).objective(model.given(rows=rows), part) for rows, part in kinds]
+        return torch.cat(parts)[torch.cat([rows for rows, _ in kinds]).argsort()]
 
-    def _check(self, model: Any, batch: "Batch") -> None:
+    def check_data(self, model: Process, batch: Batch) -> None:
         """Refuse a model or data that this loss does not apply to."""
 
-    def _objective(self, model: Any, batch: "Batch") -> Tensor:
-        raise NotImplementedError(f"{type(self).__name__} must define _objective(self, model, batch).")
+    def predict(self, model: Process, batch: Batch) -> CountDistribution:
+        """The distribution that the loss expects of each count. Checks of fit and plots use it."""
+        return model.predict(batch, self.endogenous)
 
-    def _fits_mean_only(self, model: Any) -> bool:
-        """Whether the loss sees nothing of the process but its mean."""
-        return False
-
-    def _beta_form(self) -> tuple[float, float, float] | None:
-        """``(beta, shift, factor)`` if the loss is that multiple of a β-divergence, up to a constant."""
+    def log_likelihood(self, model: Process, batch: Batch) -> Tensor | None:
+        """Of each series, with all its constants, where the loss is a likelihood."""
         return None
 
-    def _footprint(self, model: Any, batch: "Batch") -> int:
+    def traits(self, model: Process | None = None) -> Traits:
+        is_likelihood = type(self).log_likelihood is not Objective.log_likelihood
+        return Traits(
+            self._is_mean_only(model), is_likelihood, self._uses_method, self._has_lasting_scores, self._compiled()
+        )
+
+    def footprint(self, model: Process, batch: Batch) -> int:
         """About how many numbers each array holds per series."""
-        return batch._grid.size if batch._events is None else batch._events.times.shape[1]
+        return batch.grid.size if batch.events is None else batch.events.times.shape[1]
 
-    def _predict(self, model: Any, batch: "Batch") -> tuple[Tensor, Tensor]:
-        """The mean and variance that the loss expects of each count."""
-        mean = model.compensator._counts(batch._grid, self.endogenous)[:, batch._grid.lead :].expand_as(batch.counts)
-        return mean, mean
-
-    def _probability_below(self, counts: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        return poisson_below(counts, mean)
-
-    @property
-    def _is_likelihood(self) -> bool:
-        return type(self)._log_likelihood is not Objective._log_likelihood
-
-    def _log_likelihood(self, model: Any, batch: "Batch") -> Tensor | None:
-        """With all its constants, where the loss is a likelihood."""
-        return None
-
-    def _scores_by_interval(self, model: Any, batch: "Batch", leaves: Sequence[Tensor]) -> Tensor | None:
-        """Each interval's part of the gradient, ``(leaves, series, intervals)``, where the loss has such parts."""
-        terms = self._terms_by_interval(model, batch)
-        return None if terms is None else torch.stack(row_jacobian(terms, leaves))
-
-    def _terms_by_interval(self, model: Any, batch: "Batch") -> Tensor | None:
-        return None
-
-    def _pieces(self, model: Any, batch: "Batch") -> list[Callable[[], Tensor]]:
-        """Parts that add up to the objective. Each is differentiated alone, which bounds the memory."""
-        return [lambda: self._objective(model, batch)]
-
-    def _expand(
-        self, model: Any, batch: "Batch", leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
+    def expand(
+        self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
     ) -> Expansion:
-        """Newton's expansion."""
+        """A quadratic model in ``leaves``, for a model that holds its drivers. By default it is Newton's."""
         parts = [second_order(piece(), leaves) for piece in self._pieces(model, batch)]
         value, gradient, hessian = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
         return Expansion(value, gradient, hessian, indefinite=True)
 
+    def interval_scores(self, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> Tensor | None:
+        """Each interval's part of the gradient, ``(leaves, series, intervals)``, where the loss has such parts."""
+        terms = self._terms_by_interval(model, batch)
+        return None if terms is None else torch.stack(row_jacobian(terms, leaves))
 
-def check_counts_and_model(loss: Objective, model: Any, batch: "Batch") -> None:
-    if batch._events is not None:
+    def _objective(self, model: Process, batch: Batch) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define _objective(self, model, batch).")
+
+    def _is_mean_only(self, model: Process | None) -> bool:
+        return False
+
+    def _compiled(self) -> Compiled:
+        return None
+
+    def _terms_by_interval(self, model: Process, batch: Batch) -> Tensor | None:
+        return None
+
+    def _pieces(self, model: Process, batch: Batch) -> list[Callable[[], Tensor]]:
+        """Parts that add up to the objective. Each is differentiated alone, which bounds the memory."""
+        return [lambda: self._objective(model, batch)]
+
+
+def check_counts_and_model(loss: Objective, model: Process, batch: Batch) -> None:
+    if batch.events is not None:
         raise InputError(f"{type(loss).__name__} needs counts, but the data are event times. Use PPLLLoss.")
     if not isinstance(model, MBPP):
         raise InputError(f"{type(loss).__name__} needs expected counts, so an MBPP, not {type(model).__name__}.")
     if loss.endogenous:
-        first = first_immigrant_time(model._view(drivers=batch.drivers)._terms(batch._grid), batch._grid)
+        first = first_immigrant_time(model.on(batch).source_terms(batch.grid), batch.grid)
         warn_of_orphans((batch.counts * (batch.edges[:, 1:] <= first)).sum(1), batch)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -10,13 +10,12 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_mbpp._core.sources import Impulses
 from torch_mbpp._core.tensors import as_tensor, refuse
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
-from torch_mbpp.losses.objective import Objective
-from torch_mbpp.processes import MBPP
-
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
+from torch_mbpp.losses.objective import Compiled, Objective
+from torch_mbpp.processes import MBPP, Process
+from torch_mbpp.processes.base import events_of
 
 EventReduction = Literal["sum", "mean", "series"]
 
@@ -53,18 +52,18 @@ class PPLLLoss(Objective):
         losses = total.squeeze() - intensity.log().sum(-1)
         return losses if self.reduction == "series" else losses.sum() if self.reduction == "sum" else losses.mean()
 
-    def _check(self, model: Any, batch: "Batch") -> None:
-        if batch._events is None:
+    def check_data(self, model: Process, batch: Batch) -> None:
+        if batch.events is None:
             raise InputError(
                 f"{type(self).__name__} needs event times, from Panel.from_events. For counts use ICLLLoss."
             )
-        if model._is_discrete:
+        if model.is_discrete:
             raise InputError(
                 "method='hip' has no intensity between whole times. Use method='volterra' for event times."
             )
-        terms = model._view(drivers=batch.drivers)._terms(batch._grid)
+        terms = model.on(batch).source_terms(batch.grid)
         if self.endogenous:
-            orphans = batch._events.sizes * (batch._events.times <= first_immigrant_time(terms, batch._grid))
+            orphans = batch.events.sizes * (batch.events.times <= first_immigrant_time(terms, batch.grid))
             warn_of_orphans(orphans.sum(1), batch)
         elif any(isinstance(t.source, Impulses) and (t.weight.requires_grad or bool(t.weight.any())) for t in terms):
             raise InputError(
@@ -72,35 +71,38 @@ class PPLLLoss(Objective):
                 "EndogenousPPLLLoss; for Augmented, set gamma to 0 and freeze it."
             )
 
-    def _objective(self, model: Any, batch: "Batch") -> Tensor:
-        first, *blocks = self._pieces(model, batch)
+    def _objective(self, model: Process, batch: Batch) -> Tensor:
+        first, *blocks = self._parts(model, batch)
         if len(blocks) == 1 or not torch.is_grad_enabled():
             return sum((block() for block in blocks), first())
         # Each block is computed again in the backward pass instead of being kept.
         return sum((checkpoint(block, use_reentrant=False, preserve_rng_state=False) for block in blocks), first())
 
-    def _fits_mean_only(self, model: Any) -> bool:
+    def _is_mean_only(self, model: Process | None) -> bool:
         return isinstance(model, MBPP)
 
-    def _log_likelihood(self, model: Any, batch: "Batch") -> Tensor:
-        return -self._objective(model, batch)
+    def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
+        return -self._objective(model.on(batch), batch)
 
-    def _pieces(self, model: Any, batch: "Batch") -> list[Callable[[], Tensor]]:
-        window, seen = batch._grid, batch._events
-        assert seen is not None
-        events = Impulses(torch.where(seen.sizes > 0, seen.times, window.end), seen.sizes)
+    def _compiled(self) -> Compiled:
+        return None if self.endogenous else "events"
+
+    def _pieces(self, model: Process, batch: Batch) -> list[Callable[[], Tensor]]:
+        return self._parts(model, batch)
+
+    def _parts(self, model: Process, batch: Batch) -> list[Callable[[], Tensor]]:
+        window, events = batch.grid, events_of(batch)
         scored = events.sizes > 0
         if self.endogenous:
-            scored = scored & (events.times > first_immigrant_time(model._terms(window), window))
+            scored = scored & (events.times > first_immigrant_time(model.source_terms(window), window))
 
         def expected() -> Tensor:
-            return model._expected_events(events, window, self.endogenous).sum(1).expand(len(batch))
+            return model.expected(window, self.endogenous, events).sum(1).expand(len(batch))
 
-        def surprise(block: slice) -> Tensor:
-            intensity = model._intensity_at_events(events, block, window, self.endogenous)
-            return -torch.where(scored[:, block], intensity, 1).clamp_min(torch.finfo(model.dtype).tiny).log().sum(1)
+        def surprise(block: slice, intensity: Callable[[], Tensor]) -> Tensor:
+            return -torch.where(scored[:, block], intensity(), 1).clamp_min(torch.finfo(model.dtype).tiny).log().sum(1)
 
-        return [expected, *(partial(surprise, block) for block in model._event_blocks(events, window))]
+        return [expected, *(partial(surprise, *block) for block in model.event_blocks(batch, self.endogenous))]
 
 
 class EndogenousPPLLLoss(PPLLLoss):

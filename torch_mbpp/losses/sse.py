@@ -15,7 +15,7 @@ class SSELoss(CountLoss):
     def _pointwise(self, mean: Tensor, counts: Tensor) -> Tensor:
         return (mean - counts).square()
 
-    def _beta_form(self) -> tuple[float, float, float]:
+    def _compiled(self) -> tuple[float, float, float]:
         return 2.0, 0.0, 2.0
 
     def _local(self, mean: Tensor, counts: Tensor) -> Tensor:

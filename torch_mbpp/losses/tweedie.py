@@ -54,7 +54,7 @@ class TweedieLoss(CountLoss):
             return counts * (counts.clamp_min(1e-30) / mean).log() - counts + mean
         return (counts**beta + mean ** (beta - 1) * ((beta - 1) * mean - beta * counts)) / (beta * (beta - 1))
 
-    def _beta_form(self) -> tuple[float, float, float]:
+    def _compiled(self) -> tuple[float, float, float]:
         return self.beta, self.shift, 1.0
 
     def _local(self, mean: Tensor, counts: Tensor) -> Tensor:

@@ -2,23 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.convolution import row_dft
 from torch_mbpp._core.numerics.derivatives import row_jacobian
 from torch_mbpp._core.sources import pick, total_masses
 from torch_mbpp.compensators.cell_response import cell_moments, cell_weights
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses.objective import Objective, check_counts_and_model
-from torch_mbpp.observations.distributions import generalised_poisson_below
-from torch_mbpp.processes.filters import predict_counts
-
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
+from torch_mbpp.observations import CountDistribution
+from torch_mbpp.processes import Process
 
 _ALIASES = 8
 
@@ -34,31 +32,31 @@ class WhittleLoss(Objective):
     _uses_method = False
     _has_lasting_scores = True
 
-    def forward(self, model: Any, batch: "Batch") -> Tensor:
+    def forward(self, model: Process, batch: Batch) -> Tensor:
         """The loss of each series: this loss needs the model, not just its expected counts."""
         return self.objective(model, batch)
 
-    def _check(self, model: Any, batch: "Batch") -> None:
+    def check_data(self, model: Process, batch: Batch) -> None:
         check_counts_and_model(self, model, batch)
         remedy = "Use the conditional loss, which has no such limit."
-        if not batch._is_regular or batch.weights is not None:
+        if not batch.is_regular or batch.weights is not None:
             raise InputError(f"The Whittle loss needs even intervals from time 0, with no gaps or weights. {remedy}")
-        grid = batch._grid
-        for term in model._view(drivers=batch.drivers).exogenous._terms(grid):
+        grid = batch.grid
+        for term in model.on(batch).exogenous.source_terms(grid):
             masses = term.source.masses(grid)
             varies = bool(grid.without_padding(~torch.isclose(masses, masses[:, :1])).any())
             if varies and (term.weight.requires_grad or bool(term.weight.any())):
                 raise InputError(f"The Whittle loss needs a constant background, such as Constant(). {remedy}")
 
-    def _footprint(self, model: Any, batch: "Batch") -> int:
-        return batch._grid.size * _ALIASES
+    def footprint(self, model: Process, batch: Batch) -> int:
+        return batch.grid.size * _ALIASES
 
-    def _objective(self, model: Any, batch: "Batch") -> Tensor:
+    def _objective(self, model: Process, batch: Batch) -> Tensor:
         spectrum, used = self._spectrum(model, batch)
         periodogram = self._centred_dft(batch)[:, 1 : used.shape[1] + 1].abs().square() / batch.lengths[:, None]
         return torch.where(used, spectrum.log() + periodogram / spectrum, 0).sum(1)
 
-    def _scores_by_interval(self, model: Any, batch: "Batch", leaves: Sequence[Tensor]) -> Tensor:
+    def interval_scores(self, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> Tensor:
         """The score is a quadratic form in the whitened series. Split by time, it keeps the fourth cumulants."""
         spectrum, used = self._spectrum(model, batch)
         lengths, size = batch.lengths[:, None], batch.counts.shape[1]
@@ -74,25 +72,24 @@ class WhittleLoss(Objective):
         parts = torch.stack([-in_time(white) * in_time(white * pick(slope, folded)) / 2 for slope in slopes])
         return (parts - (parts * batch.mask).sum(2, keepdim=True) / lengths) * batch.mask
 
-    def _predict(self, model: Any, batch: "Batch") -> tuple[Tensor, Tensor]:
-        return predict_counts(model, batch, False, 1e-9)
+    def predict(self, model: Process, batch: Batch) -> CountDistribution:
+        return model.predict(batch, conditional=True)
 
-    def _probability_below(self, counts: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        return generalised_poisson_below(counts, mean, variance)
-
-    def _centred_dft(self, batch: "Batch") -> Tensor:
+    def _centred_dft(self, batch: Batch) -> Tensor:
         lengths = batch.lengths[:, None].clamp_min(1)
         return row_dft((batch.counts - batch.counts.sum(1, keepdim=True) / lengths) * batch.mask, lengths)
 
-    def _spectrum(self, model: Any, batch: "Batch") -> tuple[Tensor, Tensor]:
+    def _spectrum(self, model: Process, batch: Batch) -> tuple[Tensor, Tensor]:
         """f at each series' own Fourier frequencies, and which of them lie in (0, π]."""
-        grid, lengths = batch._grid, batch.lengths[:, None].clamp_min(2)
+        grid, lengths = batch.grid, batch.lengths[:, None].clamp_min(2)
         index = torch.arange(1, max(grid.size // 2, 1) + 1, device=lengths.device)
         used = index <= batch.lengths[:, None] // 2
         index = torch.minimum(index, lengths // 2)
-        ratio = model.kernel._branching_ratio(**model.kernel._columns())
-        rate = total_masses(model.exogenous._terms(grid), grid)[:, :1] / torch.where(ratio < 1, 1 - ratio, torch.nan)
-        by_formula = type(model.kernel)._fourier is not Kernel._fourier
+        ratio = model.kernel.as_curve().mass()
+        rate = total_masses(model.exogenous.source_terms(grid), grid)[:, :1] / torch.where(
+            ratio < 1, 1 - ratio, torch.nan
+        )
+        by_formula = model.kernel.as_curve().has_formula("fourier")
         excess = (_excess_by_formula if by_formula else _excess_on_cells)(model.kernel, index, lengths, grid)
         return rate * (1 + excess), used
 
@@ -101,17 +98,17 @@ def _aliases(index: Tensor, lengths: Tensor, first: int, last: int) -> Tensor:
     return index[..., None] + lengths[..., None] * torch.arange(first, last, device=index.device)
 
 
-def _excess_by_formula(kernel: Kernel, index: Tensor, lengths: Tensor, grid: Any) -> Tensor:
+def _excess_by_formula(kernel: Kernel, index: Tensor, lengths: Tensor, grid: Grid) -> Tensor:
     """Σₖ sinc²(ωₖ/2)·(|1 − H(ωₖ)|⁻² − 1). The sinc² alone sum to 1, which is the slow part of the tail."""
     cycles = _aliases(index, lengths, -_ALIASES, _ALIASES).to(grid.edges.dtype) / lengths[..., None]
-    transform = kernel._fourier(2 * math.pi * cycles.flatten(1) / grid.widths, **kernel._columns())
+    transform = kernel.as_curve().fourier(2 * math.pi * cycles.flatten(1) / grid.widths)
     terms = torch.sinc(cycles) ** 2 * (_amplification(transform).unflatten(1, cycles.shape[1:]) - 1)
     # What is left falls off as the fourth power.
     outer = cycles[..., [0, -1]].abs()
     return terms.sum(2) + (terms[..., [0, -1]] * outer**4 / (3 * (outer + 0.5) ** 3)).sum(2)
 
 
-def _excess_on_cells(kernel: Kernel, index: Tensor, lengths: Tensor, grid: Any) -> Tensor:
+def _excess_on_cells(kernel: Kernel, index: Tensor, lengths: Tensor, grid: Grid) -> Tensor:
     """The same for any kernel, from cells that split each interval."""
     cells = 2 * _ALIASES
     mass, lean = cell_moments(kernel, grid.widths / cells, grid.size * cells)

@@ -43,7 +43,7 @@ class History:
 
         Unless they are ``known``, no driver is read after the cut-off.
         """
-        future, lengths = batch._ahead, batch.lengths[:, None]
+        future, lengths = batch.ahead, batch.lengths[:, None]
         index = lengths + torch.arange(-context, 0, device=lengths.device)
         begun, index = index >= 0, index.clamp_min(0)
         mask = pick(batch.mask, index) & begun
@@ -54,7 +54,7 @@ class History:
         ahead = batch.counts.new_zeros(len(batch), len(drivers), horizon)
         steps = future.steps[:, : horizon * known]
         for column, name in enumerate(drivers):
-            values = _per_interval(future.drivers[name], future._grid)
+            values = _per_interval(future.drivers[name], future.grid)
             past[:, column] = pick(values, index) * begun
             ahead[:, column] = resize_time(pick(values, steps), horizon)
         # Drivers beyond the batch's horizon are unknown too.

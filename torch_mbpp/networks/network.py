@@ -81,7 +81,7 @@ class MBPPNetwork(nn.Module):
         raw = self.head(self.encoder(history))
         if not raw.isfinite().all():
             raise InputError("The network's output is not finite. Lower the learning rate, or check the encoder.")
-        width = batch._ahead.edges[:, :2].diff()[:, 0]
+        width = batch.ahead.edges[:, :2].diff()[:, 0]
         kappa, theta = _LARGEST_KAPPA * raw[:, 0].sigmoid(), 0.3 * _factor(raw[:, 1], 3) / width
         # Outside events are output relative to those that would sustain the recent level.
         outside = (history.level * (1 - kappa))[:, None] * _factor(raw[:, 2:], 8)
@@ -92,7 +92,7 @@ class MBPPNetwork(nn.Module):
     def _checked(self, batch: Batch) -> Batch:
         if not isinstance(batch, Batch):
             raise InputError(f"A network takes a Batch, not {type(batch).__name__}. Use panel.batch(horizon=...).")
-        if batch._events is not None:
+        if batch.events is not None:
             raise InputError("A network reads counts, not event times. Count the events, with --interval.")
         if set(batch.drivers) != set(self.drivers):
             raise InputError(

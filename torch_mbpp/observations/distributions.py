@@ -1,31 +1,137 @@
-"""Distributions of one count, each set by its mean and variance."""
+"""The distribution of each interval's count. Parameters are ``(series, intervals)``, or broadcast to that."""
+
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+# Beyond this count, a cumulative probability comes from the distribution's continuous limit.
+_SUMMED_COUNTS = 300
+_LEAST = 1e-9
 
 
-def generalised_poisson_log_probability(counts: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+class CountDistribution(Distribution):
+    """A ``torch.distributions`` object with ``mean``, ``variance``, ``log_prob`` and ``sample``.
+
+    Counts need not be whole, since corrected and spread-out reports are not.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.nonnegative
+
+    def __init__(self, mean: Tensor, variance: Tensor) -> None:
+        self._mean, self._variance = torch.broadcast_tensors(mean, variance)
+        super().__init__(self._mean.shape, validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._mean
+
+    @property
+    def variance(self) -> Tensor:
+        return self._variance
+
+    def below(self, counts: Tensor) -> Tensor:
+        """P(X < count), for whole counts."""
+        raise NotImplementedError
+
+    def on(self, mask: Tensor, least: float = _LEAST) -> Self:
+        """With harmless parameters where ``mask`` is false, and none below ``least``: padding may have overflowed."""
+        return type(self)(*(torch.where(mask, part, 1).clamp_min(least) for part in self._arguments))
+
+    @property
+    def _arguments(self) -> tuple[Tensor, ...]:
+        return self._mean, self._variance
+
+    def _summed_below(self, counts: Tensor, limit: Tensor, most: int) -> Tensor:
+        """``limit`` for counts above ``most``, and the sum of the probabilities for the others."""
+        counts, limit, *arguments = torch.broadcast_tensors(counts, limit, *self._arguments)
+        below, counts = torch.where(counts > most, limit, 0).flatten(), counts.flatten()
+        arguments = [argument.flatten() for argument in arguments]
+        left = (counts <= most).nonzero()[:, 0]
+        for value in range(most):
+            if not len(left := left[counts[left] > value]):
+                break
+            below[left] += type(self)(*(part[left] for part in arguments)).log_prob(counts.new_full((), value)).exp()
+        return below.view(limit.shape)
+
+
+class Poisson(CountDistribution):
+    def __init__(self, mean: Tensor) -> None:
+        super().__init__(mean, mean)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return torch.xlogy(value, self.mean) - self.mean - torch.lgamma(value + 1)
+
+    def below(self, counts: Tensor) -> Tensor:
+        return torch.where(counts > 0, torch.special.gammaincc(counts.clamp_min(_LEAST), self.mean), 0)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return torch.poisson(self.mean.detach().expand(self._extended_shape(sample_shape)))
+
+    @property
+    def _arguments(self) -> tuple[Tensor, ...]:
+        return (self._mean,)
+
+
+class GeneralisedPoisson(CountDistribution):
     """The total size of a Poisson number of branching clusters. At ``variance == mean`` it is the Poisson."""
-    roots = (mean / variance).sqrt()
-    start = mean * roots
-    total = start + counts * (1 - roots)
-    return start.log() + (counts - 1) * total.log() - total - torch.lgamma(counts + 1)
+
+    _summed: ClassVar[int] = _SUMMED_COUNTS
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        roots = (self.mean / self.variance).sqrt()
+        start = self.mean * roots
+        total = start + value * (1 - roots)
+        return start.log() + (value - 1) * total.log() - total - torch.lgamma(value + 1)
+
+    def below(self, counts: Tensor) -> Tensor:
+        """Large counts take the inverse Gaussian limit, which is good to about 0.01."""
+        mean, x, spread = self.mean, (counts - 0.5).clamp_min(0.5), self.mean**3 / self.variance
+        root = (spread / x).sqrt()
+        tail = torch.exp(2 * spread / mean + torch.special.log_ndtr(-root * (x / mean + 1)))
+        return self._summed_below(counts, torch.special.ndtr(root * (x / mean - 1)) + tail, self._summed)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        roots = (self.mean / self.variance).sqrt().clamp_max(1)
+        total = generation = torch.poisson((self.mean * roots).expand(self._extended_shape(sample_shape)))
+        while generation.any():
+            generation = torch.poisson(generation * (1 - roots))
+            total = total + generation
+        return total
 
 
-def generalised_poisson_below(counts: Tensor, mean: Tensor, variance: Tensor, summed: int = 300) -> Tensor:
-    """P(X < count): summed for small counts, and to about 0.01 from the inverse Gaussian limit for large ones."""
-    x, spread = (counts - 0.5).clamp_min(0.5), mean**3 / variance
-    root = (spread / x).sqrt()
-    tail = torch.exp(2 * spread / mean + torch.special.log_ndtr(-root * (x / mean + 1)))
-    below = torch.where(counts > summed, torch.special.ndtr(root * (x / mean - 1)) + tail, 0).flatten()
-    counts, mean, variance = counts.flatten(), mean.flatten(), variance.flatten()
-    left = ((counts > 0) & (counts <= summed)).nonzero()[:, 0]
-    for value in range(summed):
-        if not len(left := left[counts[left] > value]):
-            break
-        below[left] += generalised_poisson_log_probability(counts.new_full((), value), mean[left], variance[left]).exp()
-    return below.view_as(x)
+class ScaledScatter(GeneralisedPoisson):
+    """For a loss that is no likelihood. Only the two moments are meant, so fewer probabilities are summed."""
+
+    _summed = 30
 
 
-def poisson_below(counts: Tensor, mean: Tensor) -> Tensor:
-    return torch.where(counts > 0, torch.special.gammaincc(counts.clamp_min(1e-9), mean), 0)
+class NegativeBinomial(CountDistribution):
+    """With the variance mean + dispersion·mean²."""
+
+    def __init__(self, mean: Tensor, dispersion: Tensor) -> None:
+        super().__init__(mean, mean * (1 + dispersion * mean))
+        self.dispersion = dispersion
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        size, excess = 1 / self.dispersion, self.dispersion * self.mean
+        ways = torch.lgamma(value + size) - torch.lgamma(size) - torch.lgamma(value + 1)
+        return ways + value * excess.log() - (value + size) * excess.log1p()
+
+    def below(self, counts: Tensor) -> Tensor:
+        """Large counts take the gamma of the same mean and variance."""
+        rate = self.mean / self.variance
+        limit = torch.special.gammainc(self.mean * rate, (counts - 0.5).clamp_min(0) * rate)
+        return self._summed_below(counts, limit, _SUMMED_COUNTS)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        size = (1 / self.dispersion).expand(self._extended_shape(sample_shape))
+        return torch.poisson(self.mean * torch.distributions.Gamma(size, size).sample())
+
+    @property
+    def _arguments(self) -> tuple[Tensor, ...]:
+        return self._mean, self.dispersion

@@ -10,7 +10,7 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import pick
 from torch_mbpp._core.tensors import as_rows, as_tensor, check_edges, check_times, common_rows
 from torch_mbpp.errors import InputError
-from torch_mbpp.parameters import Parametrised
+from torch_mbpp.parameters.module import Parametrised, series_sizes
 
 
 def on_intervals(module: Parametrised, edges: Any, function: Callable[[Grid], Tensor]) -> Tensor:
@@ -22,8 +22,11 @@ def on_intervals(module: Parametrised, edges: Any, function: Callable[[Grid], Te
     return _shaped(module, given, lambda: function(grid)[:, grid.lead :])
 
 
-def at_times(module: Parametrised, times: Any, function: Callable[[Grid], Tensor]) -> Tensor:
-    """``function``'s value at each of ``times``, in any order. It gives one for each edge of a grid."""
+def at_times(module: Parametrised, times: Any, function: Callable[[Grid], Tensor], **sizes: int) -> Tensor:
+    """``function``'s value at each of ``times``, in any order. It gives one for each edge of a grid.
+
+    ``sizes`` names any further inputs that have a row per series.
+    """
     given = as_tensor(times, "times").to(module.device, module.dtype)
     rows = as_rows(torch.atleast_1d(given), "times")
     if rows.shape[1] == 0:
@@ -31,23 +34,13 @@ def at_times(module: Parametrised, times: Any, function: Callable[[Grid], Tensor
     check_times(rows, "times")
     ordered, order = rows.sort(stable=True)
     grid = Grid.of(ordered if rows.shape[1] > 1 else torch.nn.functional.pad(ordered, (1, 0)))
-    values = _shaped(module, given, lambda: pick(function(grid)[:, -rows.shape[1] :], order.argsort()))
+    values = _shaped(module, given, lambda: pick(function(grid)[:, -rows.shape[1] :], order.argsort()), **sizes)
     return values if given.ndim else values[..., 0]
 
 
-def series_sizes(module: Parametrised) -> dict[str, int]:
-    """The number of rows of everything in a module that has a series dimension."""
-    sizes = {name: len(value) for name, value in module.values().items() if value.ndim}
-    for part in module._tree():
-        sizes.update(part._observed_rows())
-    if module._rows is not None:
-        sizes["rows"] = len(module._rows)
-    return sizes
-
-
-def _shaped(module: Parametrised, times: Tensor, compute: Callable[[], Tensor]) -> Tensor:
+def _shaped(module: Parametrised, times: Tensor, compute: Callable[[], Tensor], **others: int) -> Tensor:
     """The result has a series dimension exactly when something that went into it has one."""
-    sizes = series_sizes(module) | ({"the times": len(times)} if times.ndim == 2 else {})
+    sizes = series_sizes(module) | others | ({"the times": len(times)} if times.ndim == 2 else {})
     rows = common_rows(**sizes)
     values = compute()
     return values.expand(rows, -1) if sizes else values[0]

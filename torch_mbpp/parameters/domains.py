@@ -18,11 +18,13 @@ class Domain:
             rate it is a range of time scales: the first number times the series' mean interval, and the second
             times its length.
         typical: The range that random starts are drawn from, read in the same way.
+        discrete_search: Replaces ``search`` under a method that samples the kernel at whole lags.
     """
 
     time_power: int = 0
     search: tuple[float, float] = (-math.inf, math.inf)
     typical: tuple[float, float] = (-1.0, 1.0)
+    discrete_search: tuple[float, float] | None = None
 
     low: ClassVar[float] = -math.inf
     includes_low: ClassVar[bool] = False
@@ -61,8 +63,12 @@ class Amplitude(Domain):
 
     The fitter sizes it from the data. For a kernel, ``search`` and ``typical`` are numbers of direct offspring per
     event within the series' length. The raw coordinate is ``asinh``: logarithmic for large values, exact at 0.
+
+    Attributes:
+        spans_magnitudes: Its intervals are worked out on a logarithmic scale.
     """
 
+    spans_magnitudes: bool = False
     search: tuple[float, float] = (0.0, 10.0)
     typical: tuple[float, float] = (0.05, 0.97)
 

@@ -1,18 +1,40 @@
 """The base of every module that has constrained parameters or takes values per call."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor, nn
 
+from torch_mbpp._core.observed import as_observation
 from torch_mbpp._core.tensors import as_tensor, refuse, take_rows
 from torch_mbpp.errors import InputError
 from torch_mbpp.parameters.declaration import Declaration
 from torch_mbpp.parameters.domains import Domain
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Where a parameter lives.
+
+    Attributes:
+        owner: The module that declares it.
+        local: Its name there.
+        declaration: Its domain and bounds.
+        raw: What optimisers move.
+    """
+
+    owner: "Parametrised"
+    local: str
+    declaration: Declaration
+    raw: nn.Parameter
+
+    @property
+    def is_free(self) -> bool:
+        return self.raw.requires_grad
 
 
 class Parametrised(nn.Module):
@@ -28,6 +50,7 @@ class Parametrised(nn.Module):
 
     domains: ClassVar[Mapping[str, Domain]] = {}
     _anchor: Tensor
+    _is_view = False
 
     def __init__(self, *, frozen: Sequence[str] = (), bounds: Bounds | None = None, **values: Any) -> None:
         super().__init__()
@@ -69,16 +92,15 @@ class Parametrised(nn.Module):
     def bound(self, name: str, low: float | None = None, high: float | None = None) -> Self:
         """Keep a parameter within ``[low, high]``, under :func:`~torch_mbpp.fit` and torch optimisers alike."""
         owner, local = self._slot(name)
-        declaration = replace(owner._declarations[local], low=low, high=high)
+        declaration = replace(self.parameter_slots(name)[name].declaration, low=low, high=high)
         if not declaration.domain.low <= declaration.limits[0] < declaration.limits[1]:
             raise InputError(
                 f"The bounds of {name} must satisfy {declaration.domain.low:g} <= low < high, but got ({low}, {high}). "
                 "To fix its value, freeze it."
             )
-        value = owner._read(local).detach()
+        value = self.values()[name].detach()
         declaration.check(name, value)
-        owner._declarations[local] = declaration
-        owner._store(local, value)
+        owner._store(local, value, declaration)
         return self
 
     def per_series(self, count: int, *names: str) -> Self:
@@ -97,22 +119,44 @@ class Parametrised(nn.Module):
         rows: Tensor | Sequence[int] | None = None,
         parameters: Mapping[str, Any] | None = None,
         drivers: Mapping[str, Any] | None = None,
+        validate: bool = True,
     ) -> Self:
         """A view of this module for one batch. It copies no tensor, so gradients reach the originals.
 
-        A model's calls take the same three arguments directly.
+        A model's calls take the same arguments directly. Setting, freezing or bounding a parameter on a view gives
+        the view a copy of its own, and leaves the original as it was.
 
         Args:
             rows: For each series of the batch, its row of the per-series parameters. Rows may repeat.
             parameters: Values to use instead of the module's own, such as a network's output: scalars or ``(series,)``.
             drivers: Observed inputs by name: counts ``(series, intervals)`` on the intervals of the call, or an
                 :class:`~torch_mbpp.LHPP` or :class:`~torch_mbpp.MultiImpulse` that holds its own times.
+            validate: Without the checks nothing is read from the device. ``rows`` and ``parameters`` must then be
+                tensors on it, and ``drivers`` those of a batch.
         """
+        if not validate:
+            return self._view(cast(Tensor | None, rows), parameters, drivers)
         values = {}
         for name, value in (parameters or {}).items():
             owner, local = self._slot(name)
             values[name] = owner._checked(local, value).to(self.device, self.dtype)
         return self._view(None if rows is None else self._checked_rows(rows), values, self._observe(drivers or {}))
+
+    def parametrised_parts(self) -> Iterator["Parametrised"]:
+        """This module, and every submodule that has declared parameters or takes values per call."""
+        yield self
+        for child in self._modules.values():
+            if isinstance(child, Parametrised):
+                yield from child.parametrised_parts()
+
+    def parameter_slots(self, *names: str) -> dict[str, Slot]:
+        """Where the named parameters (all, if none is named) live, and how they are declared."""
+        places = {name: self._slot(name) for name in names} or self._slots()
+        return {name: owner._own_slot(local) for name, (owner, local) in places.items()}
+
+    def drivers_read(self) -> frozenset[str]:
+        """The drivers that this module or any submodule reads."""
+        return frozenset(name for part in self.parametrised_parts() for name in part._driver_names())
 
     @property
     def dtype(self) -> torch.dtype:
@@ -143,7 +187,6 @@ class Parametrised(nn.Module):
         values: Mapping[str, Tensor] | None = None,
         drivers: Mapping[str, Any] | None = None,
     ) -> Self:
-        """:meth:`given` without its checks, which would read from the device inside the fitter's loop."""
         view = self._shallow_copy(rows, drivers or {}, {})
         slots = view._slots() if values else {}
         for name, value in (values or {}).items():
@@ -156,7 +199,7 @@ class Parametrised(nn.Module):
             return seen[id(self)]
         view = seen[id(self)] = object.__new__(type(self))
         state = view.__dict__
-        state.update(self.__dict__)
+        state.update(self.__dict__, _is_view=True)
         if rows is None:
             state["_given"], state["_drivers"] = dict(self._given), dict(self._drivers)
         else:
@@ -171,35 +214,27 @@ class Parametrised(nn.Module):
         return view
 
     def _observe(self, drivers: Mapping[str, Any]) -> dict[str, Any]:
-        """Check each driver through the submodule that reads it."""
-        readers = {name: module for module in self._tree() for name in module._driver_names()}
-        for name in drivers.keys() - readers.keys():
+        read = self.drivers_read() if drivers else frozenset()
+        for name in drivers.keys() - read:
             raise InputError(
-                f"The model reads no driver called {name!r}; it reads {list(readers) or 'none'}. "
+                f"The model reads no driver called {name!r}; it reads {sorted(read) or 'none'}. "
                 f"Name it when you build the exogenous function, as in Augmented(drivers=[{name!r}])."
             )
-        return {name: readers[name]._as_observation(name, value) for name, value in drivers.items()}
+        return {name: as_observation(value, f"Driver {name!r}") for name, value in drivers.items()}
 
     def _driver_names(self) -> tuple[str, ...]:
         return ()
 
-    def _drivers_read(self) -> frozenset[str]:
-        """The drivers that this module or any submodule reads."""
-        return frozenset(name for part in self._tree() for name in part._driver_names())
+    def _holds_given(self) -> bool:
+        return bool(self._given or self._drivers) or self._rows is not None
 
     def _observed_rows(self) -> dict[str, int]:
         """The number of series in each observed input of this module that has a series dimension."""
         return {}
 
-    def _tree(self) -> Iterator["Parametrised"]:
-        yield self
-        for child in self._modules.values():
-            if isinstance(child, Parametrised):
-                yield from child._tree()
-
     def _slots(self) -> dict[str, tuple["Parametrised", str]]:
         slots: dict[str, tuple[Parametrised, str]] = {}
-        for owner in dict.fromkeys(self._tree()):
+        for owner in dict.fromkeys(self.parametrised_parts()):
             for local in owner._declarations:
                 name, copies = local, 1
                 while name in slots:
@@ -213,6 +248,21 @@ class Parametrised(nn.Module):
         if name not in slots:
             raise InputError(f"{type(self).__name__} has no parameter {name!r}. Its parameters are {list(slots)}.")
         return slots[name]
+
+    def _own_slot(self, name: str) -> Slot:
+        return Slot(self, name, self._declarations[name], self._raw(name))
+
+    def _follow(self, part: "Parametrised") -> None:
+        """Take the device and precision of a submodule."""
+        self._anchor = self._anchor.to(part.device, part.dtype)
+
+    def _own_copy(self, name: str) -> nn.Parameter:
+        """The raw parameter, about to be changed. A view shares it with its original until then."""
+        if self._is_view:
+            raw = self._raw(name)
+            own = nn.Parameter(raw.detach().clone(), raw.requires_grad)
+            self._declarations, self._parameters = dict(self._declarations), self._parameters | {f"raw_{name}": own}
+        return self._raw(name)
 
     def _raw(self, name: str) -> nn.Parameter:
         return getattr(self, f"raw_{name}")
@@ -240,21 +290,20 @@ class Parametrised(nn.Module):
         index = torch.as_tensor(rows, device=self.device)
         if index.ndim != 1 or index.is_floating_point() or index.dtype == torch.bool:
             raise InputError(f"rows must be a vector of integers, not {index.dtype} of shape {tuple(index.shape)}.")
-        sizes = {name: value.numel() for name, value in self.values().items()}
-        for part in self._tree():
-            sizes.update(part._observed_rows())
-        for name, size in sizes.items():
+        for name, size in _own_sizes(self).items():
             if size > 1:
                 bad = (index < 0) | (index >= size)
                 refuse(bad, index, f"rows must lie in [0, {size})", f"That is how many rows {name} has.")
         return index.long()
 
-    def _store(self, name: str, value: Any) -> None:
+    def _store(self, name: str, value: Any, declaration: Declaration | None = None) -> None:
         if name in self._given or self._rows is not None:
             raise InputError(f"Cannot set {name} on a view made by given(). Set it on the module itself.")
+        old = self._own_copy(name) if f"raw_{name}" in self._parameters else None
+        if declaration is not None:
+            self._declarations[name] = declaration
         natural = self._checked(name, value).detach().double()
         raw = self._declarations[name].domain.encode(natural).to(self.device, self.dtype, copy=True)
-        old = self._parameters.get(f"raw_{name}")
         if old is not None and old.shape == raw.shape:
             old.data.copy_(raw)
         else:
@@ -271,7 +320,7 @@ class Parametrised(nn.Module):
     def _set_trainable(self, names: Sequence[str], trainable: bool) -> Self:
         for name in names or list(self._slots()):
             owner, local = self._slot(name)
-            owner._raw(local).requires_grad_(trainable)
+            owner._own_copy(local).requires_grad_(trainable)
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
@@ -281,6 +330,24 @@ class Parametrised(nn.Module):
             if saved is not None and raw.ndim == 0 and saved.ndim == 1:
                 self.register_parameter(f"raw_{name}", nn.Parameter(raw.new_empty(saved.shape), raw.requires_grad))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def series_sizes(module: Parametrised) -> dict[str, int]:
+    """The number of rows of everything in a module that has a series dimension."""
+    rows = module._rows
+    return _own_sizes(module) | ({} if rows is None else {"rows": len(rows)})
+
+
+def is_view(module: Parametrised) -> bool:
+    """Whether it holds rows, values or drivers from :meth:`Parametrised.given`."""
+    return any(part._holds_given() for part in module.parametrised_parts())
+
+
+def _own_sizes(module: Parametrised) -> dict[str, int]:
+    sizes = {name: len(value) for name, value in module.values().items() if value.ndim}
+    for part in module.parametrised_parts():
+        sizes.update(part._observed_rows())
+    return sizes
 
 
 def _pick(value: Tensor, rows: Tensor | None) -> Tensor:

@@ -22,11 +22,11 @@ RATE_COUNT = math.ceil((_RATES[1] - _RATES[0]) / _RATE_STEP)
 
 
 def children_solver(kernel: Kernel, grid: Grid) -> Solver:
-    columns = kernel._columns()
+    curve = kernel.as_curve()
     if kernel.is_exponential:
-        jump, decay = kernel._exponential(**columns)
+        jump, decay = curve.exponentials()
         return ExponentialSolver(-decay, jump, grid)
-    return Superposition(_KernelResponse(kernel, grid), grid, max(map(len, columns.values()), default=1), level=2)
+    return Superposition(_KernelResponse(kernel, grid), grid, curve.rows, level=2)
 
 
 class _KernelResponse:
@@ -35,9 +35,9 @@ class _KernelResponse:
 
     def at(self, lags: Tensor, integrals: int) -> Tensor:
         if integrals < 2:
-            return self.kernel._integral_at(lags) if integrals else self.kernel._density_at(lags)
+            return self.kernel.as_curve().integral(lags) if integrals else self.kernel.as_curve().density(lags)
         nodes, weights = gauss_rule(6, lags, panels=16, halvings=24)
-        return self.kernel._density_at(lags[..., None] * nodes) @ (weights * (1 - nodes)) * lags**2
+        return self.kernel.as_curve().density(lags[..., None] * nodes) @ (weights * (1 - nodes)) * lags**2
 
     def at_edges(self, integrals: int) -> Tensor:
         return self.at(self.grid.edges, integrals)
@@ -46,11 +46,11 @@ class _KernelResponse:
 def excitation_by_scan(kernel: Kernel, events: Impulses, end: Tensor) -> Tensor:
     """Σ φ(tᵢ − tⱼ) over earlier events, in linear time, for one exponential or a mixture of them."""
     if not kernel.is_mixture:
-        amplitudes, rates = kernel._exponential(**kernel._columns())
+        amplitudes, rates = kernel.as_curve().exponentials()
     else:
         steps = torch.arange(RATE_COUNT, dtype=end.dtype, device=end.device)
         rates = torch.exp(_RATES[0] + _RATE_STEP * steps) / end
-        amplitudes = kernel._mixture(rates, **kernel._columns()) * _RATE_STEP
+        amplitudes = kernel.as_curve().mixture(rates) * _RATE_STEP
     gaps = events.times - delay(events.times)
     # Past this, exp would give denormal numbers, which are very slow.
     decay = torch.exp((-rates[..., None] * gaps[:, None]).clamp_min(math.log(torch.finfo(gaps.dtype).tiny) / 3))
@@ -70,7 +70,7 @@ def excitation_by_table(kernel: Kernel, lags: Tensor, end: Tensor) -> Tensor:
     above = position.frac_().mul_(earlier)
     weights = lags.new_zeros(*lags.shape[:2], _TABLE_SIZE + 2)
     weights.scatter_add_(2, below, earlier.sub_(above))[..., 1:].scatter_add_(2, below, above)
-    return (weights @ kernel._density_at(nodes)[..., None])[..., 0]
+    return (weights @ kernel.as_curve().density(nodes)[..., None])[..., 0]
 
 
 def _newly_past(gaps: Tensor) -> Tensor:

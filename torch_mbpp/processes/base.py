@@ -1,27 +1,47 @@
-"""What the MBPP and the Hawkes process share."""
+"""The interface of a model: all that losses, the fitter, checks, forecasts and plots may use."""
 
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Impulses, Term
+from torch_mbpp._core.numerics.derivatives import row_jacobian
+from torch_mbpp._core.shortcuts import drop_outdated
+from torch_mbpp._core.sources import Impulses, Term
+from torch_mbpp.compensators.base import Linearisation
+from torch_mbpp.data import Batch
+from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel
+from torch_mbpp.observations import CountDistribution, Poisson
 from torch_mbpp.parameters import Parametrised
 
 #: Pairs of events held at once, where each event must meet every earlier one.
 PAIRS_AT_ONCE = 500_000
+#: A run of each series' events, and the way to their intensities.
+EventBlock = tuple[slice, Callable[[], Tensor]]
 
 
 class Process(Parametrised):
-    """A point process made of a kernel and an exogenous function."""
+    """A point process made of a kernel and an exogenous function.
+
+    Methods that take a batch read its drivers. Those that take a grid need them bound by :meth:`on` first. Neither
+    kind checks values, and per-series parameters must line up with the series.
+    """
 
     # Subclasses hold them as submodules or as properties.
     kernel: Kernel
     exogenous: Exogenous
+
+    #: Hand-written derivatives and compiled loops hold. A subclass that overrides the mathematics loses it.
+    has_fast_paths: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for definition in ("predict", "expected", "event_blocks"):
+            drop_outdated(cls, Process, definition, ["has_fast_paths"])
 
     @property
     def branching_ratio(self) -> Tensor:
@@ -35,39 +55,63 @@ class Process(Parametrised):
         return torch.where(ratio < 1, 1 / (1 - torch.where(ratio < 1, ratio, 0)), torch.inf)
 
     @property
-    def _is_discrete(self) -> bool:
+    def is_discrete(self) -> bool:
+        """Whether it is a recursion on counts, with a kernel that means nothing between whole lags."""
         return False
 
-    def _terms(self, grid: Grid) -> list[Term]:
-        return self.exogenous._terms(grid)
+    def on(self, batch: Batch) -> Self:
+        """A view that holds the batch's drivers."""
+        return self.given(drivers=batch.drivers, validate=False) if batch.drivers else self
 
-    def _kernel_mass(self, grid: Grid) -> Tensor:
-        return self.kernel._integral_at(grid.end)
+    def predict(
+        self, batch: Batch, endogenous: bool = False, *, conditional: bool = False, eps: float = 1e-9
+    ) -> CountDistribution:
+        """The distribution of each count of the batch, ``(series, intervals)``.
 
-    def _at_level(self, level: int | None) -> Self:
+        Args:
+            batch: Counts.
+            endogenous: The counts are offspring alone.
+            conditional: Given the batch's earlier counts, as in a Hawkes process. Otherwise Poisson about the mean.
+            eps: The least conditional mean.
+        """
+        if conditional or batch.events is not None:
+            raise InputError(f"{type(self).__name__} cannot predict that. Use an MBPP, and counts per interval.")
+        return Poisson(self.on(batch).expected(batch.grid, endogenous)[:, batch.grid.lead :].expand_as(batch.counts))
+
+    def expected(self, grid: Grid, endogenous: bool = False, events: Impulses | None = None) -> Tensor:
+        """The compensator's increase over each interval of ``grid``, given the ``events`` if it depends on them."""
         raise NotImplementedError
 
-    def _needed_levels(self, grid: Grid) -> Tensor | None:
+    def event_blocks(self, batch: Batch, endogenous: bool = False) -> list[EventBlock]:
+        """The intensity at a batch's events, in blocks that are each worked out in bounded memory."""
         raise NotImplementedError
 
-    def _terms_anywhere(self, window: Grid) -> list[Term]:
-        """The terms on ``window``, in forms that hold on any other grid."""
-        return [
-            replace(term, source=term.source.as_steps(window)) if isinstance(term.source, Counts) else term
-            for term in self._terms(window)
-        ]
+    def source_terms(self, grid: Grid) -> list[Term]:
+        """The outside events, as the model's method takes them."""
+        return self.exogenous.source_terms(grid)
 
-    def _event_blocks(self, events: Impulses, window: Grid) -> list[slice]:
-        """Runs of events whose intensities are worked out together."""
-        raise NotImplementedError
+    def kernel_mass(self, grid: Grid) -> Tensor:
+        """Direct offspring per event within each series' length, ``(1 or series, 1)``."""
+        return self.kernel.as_curve().integral(grid.end)
 
-    def _intensity_at_events(self, events: Impulses, block: slice, window: Grid, endogenous: bool) -> Tensor:
-        """At the sorted ``events`` in ``block``, which are padded with their window's end."""
-        raise NotImplementedError
+    def linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
+        """Expected counts, and their derivatives by ``leaves``. The first ``kernel_leaves`` determine the kernel."""
+        mean = self.expected(grid, endogenous).expand(len(leaves[0]), grid.size)
+        return Linearisation(mean.detach(), torch.stack(row_jacobian(mean, leaves)), None)
 
-    def _expected_events(self, events: Any, grid: Grid, endogenous: bool) -> Tensor:
-        """The compensator's increase over each interval of ``grid``."""
-        raise NotImplementedError
+    def at_level(self, level: int | None) -> Self:
+        """A view at one fixed resolution (``None``: a cheap one to search at), which reads nothing from the device."""
+        return self
+
+    def needed_levels(self, grid: Grid) -> Tensor | None:
+        """Each series' resolution for full accuracy: 0 where the searching one suffices, ``None`` if it always does."""
+        return None
+
+
+def events_of(batch: Batch) -> Impulses:
+    if batch.events is None:
+        raise InputError("The batch holds counts, not event times. Make it from Panel.from_events.")
+    return batch.events
 
 
 def blocks_of(events: Impulses, partners: int) -> list[slice]:

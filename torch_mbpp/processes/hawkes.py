@@ -1,20 +1,31 @@
 """The Hawkes process, for event times."""
 
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, Term, scored_masses, scored_rate, total_masses, total_rate, weighted_sum
-from torch_mbpp._core.tensors import common_rows, running_total
+from torch_mbpp._core.observed import checked_impulses
+from torch_mbpp._core.sources import (
+    Impulses,
+    Term,
+    anywhere,
+    scored_masses,
+    scored_rate,
+    total_masses,
+    total_rate,
+    weighted_sum,
+)
+from torch_mbpp._core.tensors import running_total
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
-from torch_mbpp.exogenous.observed import MultiImpulse, checked_impulses
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters.calls import at_times
 from torch_mbpp.processes._children import RATE_COUNT, children_solver, excitation_by_scan, excitation_by_table
-from torch_mbpp.processes.base import Process, blocks_of, grid_through
+from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through
 
 _FEW_EVENTS = 100
 
@@ -32,12 +43,14 @@ class Hawkes(Process):
         [2.0, 2.1839]
     """
 
+    has_fast_paths = True
+
     def __init__(self, kernel: Kernel, exogenous: Exogenous) -> None:
         super().__init__()
         if not isinstance(kernel, Kernel):
             raise InputError(f"kernel must be a Kernel, such as ExponentialKernel(), not {type(kernel).__name__}.")
         self.kernel, self.exogenous = kernel, require_exogenous(exogenous, "exogenous")
-        self._anchor = kernel._anchor.clone()
+        self._follow(kernel)
         self._searching = False
         require_one_kernel(kernel, exogenous)
 
@@ -55,28 +68,22 @@ class Hawkes(Process):
             endogenous: See the class.
             given: ``rows``, ``parameters`` and ``drivers``, as in :meth:`given`.
         """
-        view, parents = self._with_history(events, mask, given)
+        view, parents, sizes = self._with_history(events, mask, given)
 
         def at_edges(grid: Grid) -> Tensor:
-            terms, solver = view._terms(grid), children_solver(view.kernel, grid)
+            terms, solver = view.source_terms(grid), children_solver(view.kernel, grid)
             return solver.excitation(parents) + view._outside_rate(terms, grid, endogenous)
 
-        return at_times(view, times, at_edges)
+        return at_times(view, times, at_edges, **sizes)
 
     def compensator(self, times: Any, events: Any, mask: Any = None, endogenous: bool = False, **given: Any) -> Tensor:
         """Λ(t), the integral of λ from 0. Arguments as for :meth:`intensity`."""
-        view, parents = self._with_history(events, mask, given)
-        return at_times(view, times, lambda grid: running_total(view._expected_events(parents, grid, endogenous)))
+        view, parents, sizes = self._with_history(events, mask, given)
+        return at_times(view, times, lambda grid: running_total(view.expected(grid, endogenous, parents)), **sizes)
 
-    def _with_history(self, events: Any, mask: Any, given: dict[str, Any]) -> tuple["Hawkes", Impulses]:
+    def _with_history(self, events: Any, mask: Any, given: dict[str, Any]) -> tuple[Self, Impulses, dict[str, int]]:
         parents = checked_impulses(events, mask, "events").to(self.device, self.dtype)
-        view = self.given(**given)
-        common_rows(events=parents.rows, **{name: v.numel() for name, v in view.values().items()})
-        # As a submodule of the view, the events count towards the result's series dimension.
-        history = MultiImpulse(name="events")
-        history._held = parents
-        view._modules["history"] = history
-        return view, parents
+        return self.given(**given), parents, {"events": parents.rows} if parents.rows > 1 else {}
 
     def _outside_rate(self, terms: list[Term], grid: Grid, endogenous: bool) -> Tensor:
         if not endogenous:
@@ -85,22 +92,24 @@ class Hawkes(Process):
         children = weighted_sum(terms, [solver.excitation(term.source) for term in terms])
         return children + scored_rate(terms, grid, endogenous)
 
-    def _at_level(self, level: int | None) -> Self:
-        view = self._view()
+    def at_level(self, level: int | None) -> Self:
+        view = self.given(validate=False)
         view._searching = level is None
         return view
 
-    def _needed_levels(self, grid: Grid) -> Tensor | None:
+    def needed_levels(self, grid: Grid) -> Tensor | None:
         """A search on a table of the kernel is followed by exact steps."""
         return None if self.kernel.is_exponential else torch.ones(1, dtype=torch.int64, device=self.device)
 
     def _scans(self, events: Impulses) -> bool:
-        return self.kernel._is_completely_monotone and (
+        return self.kernel.is_completely_monotone and (
             not self.kernel.is_mixture or events.times.shape[1] > 2 * RATE_COUNT
         )
 
-    def _event_blocks(self, events: Impulses, window: Grid) -> list[slice]:
-        return [slice(None)] if self._scans(events) else blocks_of(events, events.times.shape[1])
+    def event_blocks(self, batch: Batch, endogenous: bool = False) -> list[EventBlock]:
+        events, at_events = events_of(batch), self.on(batch)._intensity_at_events
+        blocks = [slice(None)] if self._scans(events) else blocks_of(events, events.times.shape[1])
+        return [(block, partial(at_events, events, block, batch.grid, endogenous)) for block in blocks]
 
     def _intensity_at_events(self, events: Impulses, block: slice, window: Grid, endogenous: bool) -> Tensor:
         times = events.times[:, block]
@@ -111,13 +120,14 @@ class Hawkes(Process):
             if self._searching and events.times.shape[1] > _FEW_EVENTS:
                 excited = excitation_by_table(self.kernel, lags, window.end)
             else:
-                excited = self.kernel._density_at(lags).sum(2)
-        return (
-            excited + self._outside_rate(self._terms_anywhere(window), grid_through(times, window), endogenous)[:, 1:-1]
-        )
+                excited = self.kernel.as_curve().density(lags).sum(2)
+        terms = anywhere(self.source_terms(window), window)
+        return excited + self._outside_rate(terms, grid_through(times, window), endogenous)[:, 1:-1]
 
-    def _expected_events(self, events: Impulses, grid: Grid, endogenous: bool) -> Tensor:
-        terms, solver = self._terms(grid), children_solver(self.kernel, grid)
+    def expected(self, grid: Grid, endogenous: bool = False, events: Impulses | None = None) -> Tensor:
+        if events is None:
+            raise InputError("A Hawkes process expects counts only given its event times. For counts, use an MBPP.")
+        terms, solver = self.source_terms(grid), children_solver(self.kernel, grid)
         if not endogenous:
             return solver.offspring(events) + total_masses(terms, grid)
         return (

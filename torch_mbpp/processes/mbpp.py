@@ -1,18 +1,25 @@
 """The mean behaviour Poisson process."""
 
 import inspect
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, Term, scored_rate, width_of
+from torch_mbpp._core.sources import Impulses, Term, anywhere, refuse_negative, scored_rate, width_of
 from torch_mbpp.compensators import METHODS, ClosedFormCompensator, Compensator
+from torch_mbpp.compensators.base import Linearisation
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Impulse
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous
 from torch_mbpp.kernels import Kernel
-from torch_mbpp.processes.base import Process, blocks_of, grid_through
+from torch_mbpp.observations import CountDistribution, GeneralisedPoisson
+from torch_mbpp.parameters.calls import on_intervals
+from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through
+from torch_mbpp.processes.filters import predict_counts
 
 
 class MBPP(Process):
@@ -33,6 +40,8 @@ class MBPP(Process):
         [2.433, 3.136, 3.646]
     """
 
+    has_fast_paths = True
+
     def __init__(self, kernel: Kernel, exogenous: Exogenous, method: str = "auto", **options: Any) -> None:
         super().__init__()
         if method == "auto":
@@ -46,7 +55,7 @@ class MBPP(Process):
             raise InputError(f"method={method!r} has no option {name!r}. Its options are {known or 'none'}.")
         self.method = method
         self.compensator: Compensator = METHODS[method](kernel, exogenous, **options)
-        self._anchor = kernel._anchor.clone()
+        self._follow(kernel)
 
     @property
     def kernel(self) -> Kernel:  # type: ignore[override]
@@ -59,7 +68,7 @@ class MBPP(Process):
     @property
     def branching_ratio(self) -> Tensor:
         """The expected number of an event's direct offspring; under HIP, the sum of φ over whole lags."""
-        return self.compensator._branching_ratio()
+        return self.compensator.branching_ratio
 
     def forward(self, edges: Any, endogenous: bool = False, **given: Any) -> Tensor:
         """The expected count in each interval (a, b]. The process starts at time 0, whatever ``edges[0]`` is.
@@ -72,7 +81,13 @@ class MBPP(Process):
         Returns:
             ``(series, intervals)``, or ``(intervals,)`` if nothing has a series dimension.
         """
-        return self.compensator.counts(edges, endogenous, **given)
+        view = self.given(**given)
+
+        def counts(grid: Grid) -> Tensor:
+            refuse_negative(view.source_terms(grid), grid)
+            return view.expected(grid, endogenous)
+
+        return on_intervals(view, edges, counts)
 
     def intensity(self, times: Any, endogenous: bool = False, **given: Any) -> Tensor:
         """ξ(t), without the impulses of s. Shapes and arguments as for a call."""
@@ -80,8 +95,8 @@ class MBPP(Process):
 
     def impulse_response(self, times: Any, cumulative: bool = False) -> Tensor:
         """h(t) = φ + φ∗φ + ...: the rate of all descendants of one event at time 0, or their number up to t."""
-        method = self.compensator._view()
-        method._modules["exogenous"] = Impulse().to(self.device, self.dtype)
+        method = self.compensator.given(validate=False)
+        method.exogenous = Impulse().to(self.device, self.dtype)
         return method(times, endogenous=True) if cumulative else method.intensity(times, endogenous=True)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -89,33 +104,48 @@ class MBPP(Process):
             raise InputError(f"The method was chosen for the model's {name}. Build a new MBPP to use another.")
         super().__setattr__(name, value)
 
-    def _at_level(self, level: int | None) -> Self:
-        view = self._view()
-        view._modules["compensator"] = self.compensator._at_level(level)
-        return view
-
     @property
-    def _is_discrete(self) -> bool:
+    def is_discrete(self) -> bool:
         return self.compensator.is_discrete
 
-    def _needed_levels(self, grid: Grid) -> Tensor | None:
-        return self.compensator._needed_levels(grid)
+    def predict(
+        self, batch: Batch, endogenous: bool = False, *, conditional: bool = False, eps: float = 1e-9
+    ) -> CountDistribution:
+        if not conditional or batch.events is not None:
+            return super().predict(batch, endogenous)
+        if type(self).expected is not MBPP.expected:
+            raise InputError(f"{type(self).__name__} has a mean of its own, which the filter cannot follow. Use IC-LL.")
+        return GeneralisedPoisson(*predict_counts(self.on(batch), batch, endogenous, eps))
 
-    def _kernel_mass(self, grid: Grid) -> Tensor:
-        return self.compensator._kernel_mass(grid)
+    def expected(self, grid: Grid, endogenous: bool = False, events: Impulses | None = None) -> Tensor:
+        return self.compensator.expected(grid, endogenous)
 
-    def _terms(self, grid: Grid) -> list[Term]:
-        return self.compensator._terms(grid)
+    def event_blocks(self, batch: Batch, endogenous: bool = False) -> list[EventBlock]:
+        events, window, method = events_of(batch), batch.grid, self.on(batch).compensator
 
-    def _event_blocks(self, events: Impulses, window: Grid) -> list[slice]:
-        if self.method == "closed_form":
-            return [slice(None)]
-        return blocks_of(events, max(width_of(term.source) for term in self._terms_anywhere(window)))
+        def at_events(block: slice) -> Tensor:
+            terms, grid = anywhere(method.source_terms(window), window), grid_through(events.times[:, block], window)
+            return (method.excitation(terms, grid) + scored_rate(terms, grid, endogenous))[:, 1:-1]
 
-    def _intensity_at_events(self, events: Impulses, block: slice, window: Grid, endogenous: bool) -> Tensor:
-        terms, grid = self._terms_anywhere(window), grid_through(events.times[:, block], window)
-        excited = self.compensator._excitation(terms, grid)
-        return (excited + scored_rate(terms, grid, endogenous))[:, 1:-1]
+        blocks = [slice(None)]
+        if self.method != "closed_form":
+            blocks = blocks_of(events, max(width_of(t.source) for t in anywhere(method.source_terms(window), window)))
+        return [(block, partial(at_events, block)) for block in blocks]
 
-    def _expected_events(self, events: Any, grid: Grid, endogenous: bool) -> Tensor:
-        return self.compensator._counts(grid, endogenous)
+    def source_terms(self, grid: Grid) -> list[Term]:
+        return self.compensator.source_terms(grid)
+
+    def kernel_mass(self, grid: Grid) -> Tensor:
+        return self.compensator.kernel_mass(grid)
+
+    def linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
+        linearise = self.compensator.linearise if self.has_fast_paths else super().linearise
+        return linearise(grid, endogenous, leaves, kernel_leaves)
+
+    def at_level(self, level: int | None) -> Self:
+        view = self.given(validate=False)
+        view.compensator = view.compensator.at_level(level)
+        return view
+
+    def needed_levels(self, grid: Grid) -> Tensor | None:
+        return self.compensator.needed_levels(grid)

@@ -28,7 +28,7 @@ def sample(positions: np.ndarray, workloads: np.ndarray) -> np.ndarray:
 
 
 def fitted_positions(result: FitResult) -> np.ndarray:
-    return (result._codes[result.rows] < NO_DATA).nonzero()[:, 0].cpu().numpy()
+    return (result.solution.status[result.rows] < NO_DATA).nonzero()[:, 0].cpu().numpy()
 
 
 @torch.no_grad()

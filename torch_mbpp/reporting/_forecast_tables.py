@@ -41,7 +41,7 @@ class ForecastTables:
         self, batch: Batch, predicted: Tensor, steps: Tensor, totals: Tensor, scored: Any = True, **labels: np.ndarray
     ) -> None:
         """``steps`` and ``totals`` are quantiles at ``LEVELS``. ``labels`` are further columns of the totals."""
-        names, observed, baseline = [quantile_name(level) for level in LEVELS], batch._ahead.observed, last_week(batch)
+        names, observed, baseline = [quantile_name(level) for level in LEVELS], batch.ahead.observed, last_week(batch)
         by_step = dict(zip(names, steps.unbind(2), strict=True))
         self._by_step.write(
             forecast_frame(self.panel, batch, {"forecast": predicted, "last_week": baseline, **by_step})
@@ -51,7 +51,7 @@ class ForecastTables:
         ids = [self.panel.ids[row] for row in batch.rows.tolist()]
         self._by_series.write(pd.DataFrame({"id": ids, **labels, **{name: v.numpy() for name, v in whole.items()}}))
 
-        self._filled[batch.rows] = torch.stack([batch.filled, batch._ahead.filled], dim=1)
+        self._filled[batch.rows] = torch.stack([batch.filled, batch.ahead.filled], dim=1)
         self._unforecast += int(predicted.isnan().any(1).sum())
         # What happened is no test of what would have.
         counted = torch.as_tensor(scored, device="cpu").reshape(-1, 1) & (not self.drivers.extra)

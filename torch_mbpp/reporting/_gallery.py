@@ -23,7 +23,7 @@ def fit_gallery(result: FitResult, folder: Path) -> Html:
     panel, positions = result.data, fitted_positions(result)
     if not len(positions):
         return join()
-    drawn = sample(positions, panel._workloads(result.train))
+    drawn = sample(positions, panel.workloads(result.train))
     forecasts = Forecasts(folder, panel, drawn)
     errors, subject = forecasts.errors(), "forecast"
     if len(errors) < len(drawn) / 2:
@@ -40,7 +40,7 @@ def fit_gallery(result: FitResult, folder: Path) -> Html:
 
 
 def forecast_gallery(panel: Panel, train: int | None, folder: Path) -> Html:
-    drawn = sample(np.arange(len(panel)), panel._workloads(train))
+    drawn = sample(np.arange(len(panel)), panel.workloads(train))
     forecasts = Forecasts(folder, panel, drawn)
     errors = forecasts.errors()
     scored = len(errors) >= len(drawn) / 2

@@ -27,7 +27,7 @@ def findings(result: FitResult) -> Html:
     if abs(np.median(ratios) - 1) < _wording.CLOSE:
         lead += f" {_wording.NEAR_ONE}"
     doubts = Counter({_wording.STATUS["max_iterations"]: result.status.count("max_iterations")})
-    kinds, index = result._causes
+    kinds, index = result.warning_kinds
     for causes, count in zip(kinds, np.bincount(index), strict=True):
         doubts.update({_wording.warning(cause): int(count) for cause in causes})
     failing = np.any([made & ~passed for made, passed in _outcomes(result).values()], axis=0)
@@ -90,4 +90,4 @@ def _known(result: FitResult, name: str) -> np.ndarray:
 
 
 def _outcomes(result: FitResult) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    return _wording.outcomes({name: column.cpu().numpy() for name, column in result._checks.items()})
+    return _wording.outcomes({name: column.cpu().numpy() for name, column in result.check_values.items()})

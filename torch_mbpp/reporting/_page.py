@@ -34,7 +34,7 @@ def write_page(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> N
         body.append(_overview.listing(result))
     model = result.model
     facts = {"Model": ", ".join(type(part).__name__ for part in (model, model.kernel, result.criterion))}
-    if result.criterion._fits_mean_only(model):
+    if result.criterion.traits(model).mean_only:
         facts["Note"] = (
             "This loss fits only the average course. Its branching ratio can serve forecasts and still be far from "
             "the true one; to estimate that, use --loss conditional."
@@ -66,10 +66,14 @@ def _write(folder: Path, title: str, panel: Panel, body: Html, facts: Mapping[st
 
 def _doubts_about_data(panel: Panel) -> list[str]:
     """What the reader warned of; for events given in Python, their ties."""
-    if panel.description or panel._events is None:
+    if panel.description or panel.storage.events is None:
         return [text[0].upper() + text[1:] for text in panel.description.split(WARNING_MARK)[1:] if text]
     remedy = "Count them into intervals and fit the counts instead."
-    return [text for text in [tie_warning(tied_times(panel._events), len(panel._events.values), remedy)] if text]
+    return [
+        text
+        for text in [tie_warning(tied_times(panel.storage.events), len(panel.storage.events.values), remedy)]
+        if text
+    ]
 
 
 def _one_fit(result: FitResult, row: int, folder: Path) -> Html:

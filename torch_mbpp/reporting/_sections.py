@@ -21,8 +21,7 @@ def parameter_names(result: FitResult) -> list[str]:
     values = {name: estimate.value.nan_to_num(0) for name, estimate in result.estimates.items()}
 
     def idle(name: str) -> bool:
-        owner, local = result._task._slot(name)
-        unused = not owner._raw(local).requires_grad and not values[name].any()
+        unused = not result.task.parameter_slots(name)[name].is_free and not values[name].any()
         return unused or (name == "kappa" and values[name].allclose(values[RATIO]))
 
     return [name for name in values if name == RATIO or not idle(name)]
@@ -45,7 +44,7 @@ def findings(result: FitResult, row: int, curve: KernelCurve, trace: Trace | Non
         sentences.append(f"Of all events, {share} come from outside and the rest are triggered by earlier ones.")
     if abs(value - 1) < _wording.CLOSE:
         sentences.append(_wording.NEAR_ONE)
-    kinds, index = result._causes
+    kinds, index = result.warning_kinds
     doubts = [_wording.warning(cause) for cause in kinds[index[row]]]
     if result.status[row] == "max_iterations":
         doubts.insert(0, _wording.STATUS["max_iterations"])
@@ -95,7 +94,7 @@ def checks(result: FitResult, row: int, members: np.ndarray, pictures: bool) -> 
     rows = [[name, marks[passed], text] for name, passed, text in _verdicts(result, row)]
     parts = [tag("h3", "Checks of fit"), table(["Check", "Result", "Finding"], rows)]
     if pictures:
-        part = narrowed(result, sample(members, result.data._workloads(result.train)))
+        part = narrowed(result, sample(members, result.data.workloads(result.train)))
         residuals = part.residuals()
         products, count = autocovariances(residuals, LAGS).sum(0), int(residuals.isfinite().sum())
         pattern = partial(
@@ -113,5 +112,5 @@ def checks(result: FitResult, row: int, members: np.ndarray, pictures: bool) -> 
 
 
 def _verdicts(result: FitResult, row: int) -> list[tuple[str, bool | None, str]]:
-    values = {name: column[row].cpu().numpy() for name, column in result._checks.items()}
+    values = {name: column[row].cpu().numpy() for name, column in result.check_values.items()}
     return _wording.verdicts(values)

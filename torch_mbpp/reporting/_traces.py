@@ -74,7 +74,7 @@ def position_of(result: FitResult, series: int | str) -> int:
 
 
 def is_fitted(result: FitResult, position: int) -> bool:
-    return bool(result._codes[result.rows[position]] < NO_DATA)
+    return bool(result.solution.status[result.rows[position]] < NO_DATA)
 
 
 def narrowed(result: FitResult, positions: Any) -> FitResult:
@@ -86,7 +86,7 @@ def narrowed(result: FitResult, positions: Any) -> FitResult:
 
 def training_batch(result: FitResult, positions: Any) -> tuple[Task, Batch]:
     batch = result.data.batch(positions, train=result.train).to(result.model.device)
-    return result._task._view(result.rows[batch.rows]), batch
+    return result.task.take(result.rows[batch.rows]), batch
 
 
 @torch.no_grad()
@@ -96,13 +96,13 @@ def trace(result: FitResult, position: int, band: bool = False) -> Trace:
         shown, fitted = observed_and_fitted(task, batch)
     if not is_fitted(result, position):
         fitted = torch.full_like(fitted, math.nan)
-    grid = shown._grid
-    terms = [term for term in task.model._view(drivers=shown.drivers)._terms(grid) if not term.inherited]
+    grid = shown.grid
+    terms = [term for term in task.model.on(shown).source_terms(grid) if not term.inherited]
     outside = total_masses(terms, grid)[:, grid.lead :].expand_as(fitted)
     if not task.loss.endogenous:
         outside = torch.minimum(outside, fitted)
     excited = fitted if task.loss.endogenous else fitted - outside
-    banded = band and batch._events is None and is_fitted(result, position)
+    banded = band and batch.events is None and is_fitted(result, position)
     low, high = _band(task, batch) if banded else [torch.full_like(fitted, math.nan)] * 2
 
     length, edges = int(shown.lengths[0]), shown.edges.cpu().numpy()
@@ -129,7 +129,7 @@ def kernel_curve(result: FitResult, position: int) -> KernelCurve:
     def at(function: Any, delays: np.ndarray) -> np.ndarray:
         return function(delays).reshape(-1).cpu().numpy()
 
-    if task.model._is_discrete:
+    if task.model.is_discrete:
         delays = np.arange(1.0, min(max(end, 2), 1000) + 1)
         mass = at(kernel.density, delays).cumsum()
     else:
@@ -141,7 +141,7 @@ def kernel_curve(result: FitResult, position: int) -> KernelCurve:
     early, middle, late = np.interp(np.array([0.02, 0.5, 0.98]) * mass[-1], mass, delays)
     median = float(np.interp(total / 2, mass, delays, right=math.inf))
     logarithmic = bool(late > 30 * middle)
-    if task.model._is_discrete:
+    if task.model.is_discrete:
         delays = delays[: max(int(late) + 1, 5)]
     else:
         delays = np.geomspace(early, late, 120) if logarithmic else np.linspace(1e-4 * late, late, 120)
@@ -150,13 +150,14 @@ def kernel_curve(result: FitResult, position: int) -> KernelCurve:
 
 def _band(task: Task, batch: Batch) -> list[Tensor]:
     """Quantiles of each count as the loss sees it, by bisection."""
-    moments = task.loss._predict(task.model._view(drivers=batch.drivers), batch)
-    mean, variance = (part.nan_to_num(0, 0).clamp(1e-9, 1e30).expand(len(BAND), -1) for part in moments)
+    predicted = task.loss.predict(task.model, batch)
+    predicted = predicted.on(predicted.variance < 1e30)
+    mean, variance = predicted.mean.expand(len(BAND), -1), predicted.variance
     levels = mean.new_tensor(BAND)[:, None]
     # By Cantelli's inequality the band lies within three standard deviations.
     low, high = (mean - 3 * variance.sqrt()).floor().clamp_min(0), (mean + 3 * variance.sqrt()).ceil()
     for _ in range(10):
         middle = ((low + high) / 2).floor()
-        enough = task.loss._probability_below(middle + 1, mean, variance) >= levels
+        enough = predicted.below(middle + 1) >= levels
         low, high = torch.where(enough, low, middle + 1), torch.where(enough, middle, high)
     return list(high.split(1))

@@ -98,8 +98,8 @@ def parameter(result: FitResult, name: str) -> tuple[str, str]:
     unit = result.data.timeline.unit_name
     if name == RATIO:
         return _PARAMETERS[name]
-    owner, local = result._task._slot(name)
-    power = owner._declarations[local].domain.time_power
+    slot = result.task.parameter_slots(name)[name]
+    owner, local, power = slot.owner, slot.local, slot.declaration.domain.time_power
     own_unit = {-1: f"per {unit}", 1: f"{unit}s"}.get(power, "")
     stem = local if local in _PARAMETERS else local.partition("_")[0]
     in_kernel = owner is result.model.kernel
@@ -137,7 +137,7 @@ def verdicts(checks: Mapping[str, np.ndarray]) -> list[tuple[str, bool | None, s
 def fitted_caption(result: FitResult) -> str:
     if result.data.has_event_times:
         text = "Events are counted into equal intervals for this picture only; the fit used their exact times."
-    elif result.criterion._uses_method:
+    elif result.criterion.traits().uses_method:
         text = "The line is the model's average course, which does not react to single counts."
         if getattr(result.criterion, "half_life", None):
             text += " Recent counts weigh most, so it may miss the early ones."

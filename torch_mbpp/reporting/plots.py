@@ -41,9 +41,9 @@ def plot_forecast(
     calibration = result.calibration(horizon, rule, drivers=drivers)
     forecast = narrowed(result, [position]).forecast(horizon, rule, drivers=drivers).cpu()
     batch = drivers.batch(result.data, [position], train=result.train, horizon=horizon)
-    times = result.data.timeline.stamps(np.array([position]), batch._ahead.edges.numpy())[0]
+    times = result.data.timeline.stamps(np.array([position]), batch.ahead.edges.numpy())[0]
     low, high = calibration.quantiles(forecast, batch, BAND)[0].T.numpy()
-    ahead = Counts(times, batch._ahead.observed[0].numpy(), forecast[0].numpy(), low, high)
+    ahead = Counts(times, batch.ahead.observed[0].numpy(), forecast[0].numpy(), low, high)
     _draw.draw_counts(ax := _titled(ax, result, position), result.data, trace(result, position), ahead)
     return ax
 

@@ -31,11 +31,11 @@ def write_tables(
     panel = result.data
     filled = torch.zeros(len(panel), 2, dtype=torch.int64, device="cpu")
     with TableWriter(folder / "fitted", csv=False) as writer, torch.no_grad():
-        for rows in consecutive_rows(panel._workloads(result.train)):
+        for rows in consecutive_rows(panel.workloads(result.train)):
             batch = panel.batch(rows, train=result.train).to(result.model.device)
             own = result.rows[batch.rows]
-            shown, fitted = observed_and_fitted(result._task._view(own), batch)
-            fitted = without_unfitted(fitted, result._codes[own], batch)
+            shown, fitted = observed_and_fitted(result.task.take(own), batch)
+            fitted = without_unfitted(fitted, result.solution.status[own], batch)
             writer.write(fitted_frame(panel, shown.to("cpu"), fitted.cpu()))
             filled[rows, 0] = batch.filled.cpu()
 
@@ -54,12 +54,12 @@ def write_forecasts(
     """Write ``forecast`` and ``totals``. Returns their part of ``metrics.json``."""
     panel = result.data
     with ForecastTables(panel, folder, drivers) as tables:
-        for rows in consecutive_rows(panel._workloads(result.train) + horizon):
+        for rows in consecutive_rows(panel.workloads(result.train) + horizon):
             batch = drivers.batch(panel, rows, train=result.train, horizon=horizon)
             on_device = batch.to(result.model.device)
             own = result.rows[on_device.rows]
-            predicted = predicted_future(result._task._view(own), on_device, rule)
-            predicted = without_unfitted(predicted, result._codes[own], on_device).cpu()
+            predicted = predicted_future(result.task.take(own), on_device, rule)
+            predicted = without_unfitted(predicted, result.solution.status[own], on_device).cpu()
             steps, totals = calibration.quantiles(predicted, batch), calibration.total_quantiles(predicted, batch)
             tables.write(batch, predicted, steps, totals)
     return {"forecast_rule": rule, **tables.metrics(calibration)}
@@ -67,10 +67,8 @@ def write_forecasts(
 
 def observed_and_fitted(task: Task, batch: Batch) -> tuple[Batch, Tensor]:
     """Event times are shown counted into equal intervals, beside the compensator's increase over each."""
-    if batch._events is None:
+    if batch.events is None:
         return batch, predicted_counts(task, batch)
-    counted = batch._counted(_EVENT_BINS)
-    fitted = task.model._view(drivers=counted.drivers)._expected_events(
-        batch._events, counted._grid, task.loss.endogenous
-    )
+    counted = batch.binned(_EVENT_BINS)
+    fitted = task.model.on(counted).expected(counted.grid, task.loss.endogenous, batch.events)
     return counted, fitted.expand(len(batch), -1)

@@ -19,7 +19,7 @@ CELLS = 2048
 def sample_clusters(kernel: Kernel, immigrants: Events, window: Grid, series: int, draws: Draws) -> Events:
     """Generation by generation, all series at once."""
     end = np.broadcast_to(host(window.end)[:, 0], series)
-    mass = np.broadcast_to(host(kernel._integral_at(window.end))[:, 0], series)
+    mass = np.broadcast_to(host(kernel.as_curve().integral(window.end))[:, 0], series)
     delays = _delay_sampler(kernel, window, mass)
     parents, born = immigrants, [Events(immigrants.series[:0], immigrants.times[:0])]
     while len(parents.times):
@@ -39,11 +39,11 @@ def sample_clusters(kernel: Kernel, immigrants: Events, window: Grid, series: in
 
 def sample_poisson_offspring(method: Compensator, terms: list[Term], window: Grid, series: int, draws: Draws) -> Events:
     """The expected count in each of many cells is the model's own; within a cell the rate is taken as even."""
-    expected = host(method._offspring(terms, window))
+    expected = host(method.offspring(terms, window))
     draws.require(np.broadcast_to(expected, (series, 1)).sum() / 2 - 50)
     cells = CELLS * (1 + int(expected.max()) // CELLS)
     grid = Grid(window.end * constant(np.linspace(0, 1, cells + 1), window.edges), 0, True, None)
-    events = draws.spread(grid.edges, method._offspring(terms, grid).clamp_min(0), series)
+    events = draws.spread(grid.edges, method.offspring(terms, grid).clamp_min(0), series)
     draws.spend(len(events.times))
     return events
 
@@ -54,22 +54,22 @@ def _of(values: np.ndarray, owners: np.ndarray) -> np.ndarray:
 
 def _delay_sampler(kernel: Kernel, window: Grid, mass: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """Maps owners and uniform numbers to delays that lie within the window's length."""
-    if type(kernel)._inverse_integral is not Kernel._inverse_integral:
-        values = {name: host(value[:, 0]) for name, value in kernel._columns().items()}
+    curve = kernel.as_curve()
+    if curve.has_formula("inverse_integral"):
 
         def exactly(owners: np.ndarray, shares: np.ndarray) -> np.ndarray:
-            own = {name: torch.from_numpy(_of(value, owners)) for name, value in values.items()}
-            return kernel._inverse_integral(torch.from_numpy(shares * _of(mass, owners)), **own).numpy()
+            masses, series = (torch.from_numpy(part).to(kernel.device) for part in (shares * _of(mass, owners), owners))
+            return host(curve.inverse_integral(masses, series))
 
         return exactly
 
     # Cells 1% wider than the last resolve any time scale.
     edges = window.end * constant(np.concatenate([[0], np.geomspace(1e-10, 1, CELLS)]), window.edges)
-    if kernel._has_integral:
-        cumulative = kernel._integral_at(edges)
+    if curve.has_formula("integral"):
+        cumulative = curve.integral(edges)
     else:
         nodes, weights = gauss_rule(3, edges)
-        masses = kernel._density_at(edges[:, :-1, None] + edges.diff()[..., None] * nodes) @ weights * edges.diff()
+        masses = curve.density(edges[:, :-1, None] + edges.diff()[..., None] * nodes) @ weights * edges.diff()
         cumulative = torch.nn.functional.pad(masses.cumsum(1), (1, 0))
     table = host(edges), host(cumulative)
     return lambda owners, shares: invert(*table, owners, shares)

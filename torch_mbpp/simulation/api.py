@@ -7,10 +7,11 @@ import numpy as np
 import torch
 
 from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import anywhere
 from torch_mbpp._core.tensors import as_tensor, check_edges, common_rows
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import SteadyPast
-from torch_mbpp.parameters.calls import series_sizes
+from torch_mbpp.parameters.module import series_sizes
 from torch_mbpp.processes import MBPP, Process
 from torch_mbpp.simulation._draws import Draws, Events, joined
 from torch_mbpp.simulation._immigrants import sample_immigrants
@@ -46,7 +47,7 @@ def simulate(
     """
     if not isinstance(model, Process):
         raise InputError(f"model must be a Hawkes process or an MBPP, not {type(model).__name__}.")
-    if model._is_discrete:
+    if model.is_discrete:
         raise InputError("method='hip' describes counts, not event times. Draw torch.poisson(model(edges)) instead.")
     for name, value, least in (("series", 1 if series is None else series, 1), ("seed", seed, 0)):
         if not hasattr(value, "__index__") or value < least:
@@ -63,8 +64,8 @@ def simulate(
     draws, immigrants, offspring = Draws(seed, max_events), [], []
     varies = len(ends) > 1 or bool(series_sizes(view))
     for rows in torch.arange(count, device=view.device).split(_SERIES_AT_ONCE):
-        part, window = view._view(rows) if varies else view, Grid(edges, 0, False, None).take(rows)
-        terms = part._terms_anywhere(window)
+        part, window = view.given(rows=rows, validate=False) if varies else view, Grid(edges, 0, False, None).take(rows)
+        terms = anywhere(part.source_terms(window), window)
         first = sample_immigrants(terms, window, len(rows), draws)
         if isinstance(part, MBPP):
             later = sample_poisson_offspring(part.compensator, terms, window, len(rows), draws)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
-from torch_mbpp.data._padding import make_batch
 from torch_mbpp.data.batching import plan_batches
 
 # So that a few series still give an epoch that is worth validating.
@@ -24,7 +23,7 @@ def latest_cutoffs(lengths: np.ndarray, train: int | None, horizon: int) -> np.n
 
 def cut(panel: Panel, rows: np.ndarray, cutoffs: np.ndarray, horizon: int) -> Batch:
     """A batch in which each series has a cut-off of its own."""
-    return make_batch(panel, rows, cutoffs, horizon)  # type: ignore[arg-type]
+    return panel.batch(rows, train=cutoffs, horizon=horizon)
 
 
 def fixed_windows(panel: Panel, rows: np.ndarray, cutoffs: np.ndarray, horizon: int) -> list[Batch]:
@@ -33,7 +32,7 @@ def fixed_windows(panel: Panel, rows: np.ndarray, cutoffs: np.ndarray, horizon: 
 
 def can_be_scored(batch: Batch) -> Tensor:
     """Whether each series has a count on both sides of its cut-off."""
-    return batch.mask.any(1) & ~batch._ahead.observed.isnan().all(1)
+    return batch.mask.any(1) & ~batch.ahead.observed.isnan().all(1)
 
 
 class RandomWindows:
@@ -72,5 +71,5 @@ class RandomWindows:
 
 
 def _with_gaps(batch: Batch, lost: Tensor) -> Batch:
-    mask, rest = batch.mask & ~lost, (batch.lengths, batch.rows, batch._grid, batch.drivers, batch.filled)
+    mask, rest = batch.mask & ~lost, (batch.lengths, batch.rows, batch.grid, batch.drivers, batch.filled)
     return Batch(batch.counts * mask, mask, *rest, future=batch.future)

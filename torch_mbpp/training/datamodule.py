@@ -83,5 +83,5 @@ class MBPPDataModule(lightning.LightningDataModule):
 
     def _loader(self, horizon: int, most: int) -> BatchLoader:
         rank, ranks = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
-        plan = plan_batches(self.panel._workloads(self.train) + horizon, min(most, -(-len(self.panel) // ranks)))
+        plan = plan_batches(self.panel.workloads(self.train) + horizon, min(most, -(-len(self.panel) // ranks)))
         return BatchLoader(self.panel, plan, self.train, horizon, rank, ranks)

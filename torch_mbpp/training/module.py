@@ -25,6 +25,7 @@ from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.predictions import predicted_counts, predicted_future, without_unfitted
 from torch_mbpp.losses import ICLLLoss, Objective
 from torch_mbpp.parameters import Parametrised
+from torch_mbpp.processes import Process
 from torch_mbpp.training._loader import Step
 from torch_mbpp.training._ranks import from_all_ranks
 from torch_mbpp.training.datamodule import MBPPDataModule
@@ -51,7 +52,7 @@ class MBPPModule(lightning.LightningModule):
 
     def __init__(
         self,
-        model: Parametrised,
+        model: Process,
         loss: Objective | None = None,
         starts: int = Fitter.starts,
         seed: int = Fitter.seed,
@@ -71,7 +72,7 @@ class MBPPModule(lightning.LightningModule):
         self._filled: list[Tensor] = []
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Process:
         """The model, with a row of parameters for each series of the panel."""
         return self.task.model
 
@@ -144,7 +145,7 @@ class MBPPModule(lightning.LightningModule):
             return {}
         if (self.status[batch.rows] == PENDING).any():
             raise InputError("Some series are not fitted yet. Run or resume trainer.fit first.")
-        fitted = predicted_counts(self.task._view(batch.rows), batch)
+        fitted = predicted_counts(self.task.take(batch.rows), batch)
         predictions = {"rows": batch.rows, "fitted": without_unfitted(fitted, self.status[batch.rows], batch)}
         return predictions if batch.future is None else predictions | self._predict(batch)
 
@@ -164,7 +165,7 @@ class MBPPModule(lightning.LightningModule):
     @property
     def _settings(self) -> dict[str, Any]:
         free = {c.name: list(c.declaration.limits) for c in free_coordinates(self.task)}
-        classes = [type(part).__name__ for part in self.task._tree()]
+        classes = [type(part).__name__ for part in self.task.parametrised_parts()]
         frozen = {name: value for name, value in self.task.values().items() if name not in free}
         return {
             **asdict(self.fitter),
@@ -190,15 +191,15 @@ class MBPPModule(lightning.LightningModule):
 
     def _store(self, rows: Tensor, solution: Solution) -> None:
         for name, value in solution.values.items():
-            owner, local = self.task._slot(name)
-            owner._raw(local).data[rows] = owner._declarations[local].domain.encode(value)
+            slot = self.task.parameter_slots(name)[name]
+            slot.raw.data[rows] = slot.declaration.domain.encode(value)
         self.status[rows], self.losses[rows] = solution.status, solution.loss
         self.iterations[rows] = solution.iterations
 
     def _predict(self, batch: Batch) -> dict[str, Tensor]:
         assert batch.future is not None
         status = self.status[batch.rows]
-        predicted = predicted_future(self.task._view(batch.rows), batch, self.rule)
+        predicted = predicted_future(self.task.take(batch.rows), batch, self.rule)
         predicted = torch.where(status[:, None] == PENDING, torch.nan, without_unfitted(predicted, status, batch))
         return {"forecast": predicted, "last_week": last_week(batch), "observed": batch.future.observed}
 
@@ -206,7 +207,7 @@ class MBPPModule(lightning.LightningModule):
 def _plain_settings(module: Parametrised) -> list[str]:
     return [
         f"{name}={value}"
-        for part in module._tree()
+        for part in module.parametrised_parts()
         for name, value in vars(part).items()
         if isinstance(value, int | float | str | list) and not name.startswith(("_", "training"))
     ]

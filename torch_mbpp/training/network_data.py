@@ -96,7 +96,7 @@ class NetworkDataModule(lightning.LightningDataModule):
 
     def _totals(self, split: str) -> torch.Tensor:
         """The horizon totals of the series that can be scored, of which there must be some."""
-        totals = [b._ahead.observed.nansum(1)[can_be_scored(b)] for b in self._at_cutoff(split)]
+        totals = [b.ahead.observed.nansum(1)[can_be_scored(b)] for b in self._at_cutoff(split)]
         if not sum(map(len, totals)):
             raise InputError(
                 f"None of the {len(self.splits[split])} {split} series has an observed count both before and after "

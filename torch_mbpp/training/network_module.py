@@ -80,7 +80,7 @@ class NetworkModule(lightning.LightningModule):
         self.network.eval()
         with torch.no_grad():
             held_out = {
-                name: [(self.network(batch, rule), batch._ahead.observed, batch) for batch in data.val_dataloader()]
+                name: [(self.network(batch, rule), batch.ahead.observed, batch) for batch in data.val_dataloader()]
                 for name, rule in _RULES.items()
             }
         return {name: Calibration.fit_many(cases) for name, cases in held_out.items()}
@@ -159,7 +159,7 @@ class NetworkModule(lightning.LightningModule):
     def _losses(self, network: MBPPNetwork, batch: Batch, rule: str) -> tuple[Tensor, Tensor]:
         """Each series' loss, and whether it could be scored. The others' loss is 0."""
         predicted = network(batch, _RULES[rule])
-        observed = batch._ahead.observed.to(predicted)
+        observed = batch.ahead.observed.to(predicted)
         scored = can_be_scored(batch)
         losses = self.loss(predicted[scored], observed[scored])
         return predicted.new_zeros(len(batch)).masked_scatter(scored, losses), scored

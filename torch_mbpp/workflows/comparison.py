@@ -36,7 +36,7 @@ def compare_kernels(
     panel = as_panel(data)
     if loss is None and not panel.has_event_times:
         loss = (EndogenousConditionalLoss if panel.separable else ConditionalLoss)(dispersion=True)
-    if loss is not None and not loss._is_likelihood:
+    if loss is not None and not loss.traits().is_likelihood:
         raise InputError(f"{type(loss).__name__} is no likelihood, so it has no AIC. Use ConditionalLoss or ICLLLoss.")
     named = kernels if isinstance(kernels, Mapping) else {name: choose(KERNELS, name, "kernel")() for name in kernels}
     if not named:

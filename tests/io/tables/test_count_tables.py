@@ -151,7 +151,7 @@ def test_a_dated_immigrant_belongs_to_its_own_day_and_series(read, write):
     times = write("id,date\nb,2024-01-06\na,2024-01-01\nb,2024-01-06 12:00\n", "times.csv")
     text = "id,date,n|a,2024-01-01,1|a,2024-01-02,2|b,2024-01-05,3|b,2024-01-06,4"
     batch = read(text, immigrant_times=times).batch()
-    assert batch.drivers["immigrants"].masses(batch._grid).tolist() == [[1, 0], [0, 2]]
+    assert batch.drivers["immigrants"].masses(batch.grid).tolist() == [[1, 0], [0, 2]]
 
 
 def test_running_totals_are_pointed_out(read):

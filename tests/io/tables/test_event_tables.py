@@ -6,7 +6,7 @@ from torch_mbpp.errors import DataWarning, InputError
 
 def times(panel, row=0):
     batch = panel.batch([row])
-    return batch._events.times[0].tolist(), batch.edges[0, -1].item()
+    return batch.events.times[0].tolist(), batch.edges[0, -1].item()
 
 
 @pytest.mark.parametrize(

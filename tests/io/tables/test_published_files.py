@@ -35,11 +35,11 @@ def test_revising_keeps_every_regions_final_total(shared):
     ],
 )
 def test_event_lists(shared, name, options, events):
-    assert read_table(shared / "data" / "events" / name, events=True, **options).batch()._events.sizes.sum() == events
+    assert read_table(shared / "data" / "events" / name, events=True, **options).batch().events.sizes.sum() == events
 
 
 def test_tweet_times_add_up_to_the_daily_tweets(shared):
     folder = shared / "data" / "active"
     path = folder / "daily-7d_jQycdQGo.csv"
     batch = read_table(path, count="views", exogenous_times=folder / "tweet-times-7d_jQycdQGo.csv").batch()
-    assert batch.drivers["exogenous_times"].masses(batch._grid)[0].tolist() == pd.read_csv(path).tweets.tolist()
+    assert batch.drivers["exogenous_times"].masses(batch.grid)[0].tolist() == pd.read_csv(path).tweets.tolist()

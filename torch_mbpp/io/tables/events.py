@@ -80,7 +80,7 @@ def read_events(table: Table, options: TableOptions) -> Panel:
         _note_ties(table, model_times)
     else:
         lengths = _interval_counts(own, axis, span, ends)
-        counts, edges = _counted(events, axis, span, lengths)
+        counts, edges = binned(events, axis, span, lengths)
         stops = edges.values[edges.offsets[1:] - 1]
         _inside(events, _slots(events, axis, span, lengths) >= 0)
         table.notes.append(f"end {clock.show(origins + stops * scale)}")
@@ -147,7 +147,7 @@ def _interval_counts(events: Events, axis: Axis, span: Span, ends: np.ndarray | 
     return lengths
 
 
-def _counted(events: Events, axis: Axis, span: Span, lengths: np.ndarray) -> tuple[Ragged, Ragged]:
+def binned(events: Events, axis: Axis, span: Span, lengths: np.ndarray) -> tuple[Ragged, Ragged]:
     series = allocate(events.table, lengths, np.bincount(events.series, minlength=len(lengths)))
     slots, sizes = _slots(events, axis, span, lengths).astype(np.int64), lengths.astype(np.int64)
     counts = np.bincount(((np.cumsum(sizes) - sizes)[events.series] + slots)[slots >= 0], minlength=len(series))
@@ -159,7 +159,7 @@ def _counted_immigrants(events: Events, axis: Axis, options: TableOptions, main:
     span = read_span(options.immigrant_interval or "", "--immigrant-interval", axis.clock.dates, options.unit)
     ends = axis.origins + stops * axis.scale
     lengths = np.ceil(steps_between(axis.origins, ends, span))
-    counts, edges = _counted(events.where(events.ticks <= ends[events.series]), axis, span, lengths)
+    counts, edges = binned(events.where(events.ticks <= ends[events.series]), axis, span, lengths)
     if span == main:
         return counts
     # The last interval stops with the observation, or its rate would be too low.

@@ -55,11 +55,11 @@ def read_in_parts(path: Path, options: TableOptions, read: Callable[[Table, Tabl
                 "Settle them with --interval and --unit."
             )
         seen.update(part.ids)
-        counts.extend(part._counts, len(part))
-        for name, driver in part._drivers.items():
+        counts.extend(part.storage.counts, len(part))
+        for name, driver in part.storage.drivers.items():
             drivers.setdefault(name, _Column()).extend(driver, len(part))
-        part._edges = _shared_if_alike(part._edges or Ragged.of(np.arange(part.lengths.max() + 1.0), "edges"))
-        part._counts, part._drivers = Ragged.of([], "counts"), {}
+        edges = _shared_if_alike(part.storage.edges or Ragged.of(np.arange(part.lengths.max() + 1.0), "edges"))
+        part.storage = replace(part.storage, counts=Ragged.of([], "counts"), edges=edges, drivers={})
         parts.append(part)
         notes.append(list(dict.fromkeys(table.notes)))
     panel = _joined(parts, counts, drivers)
@@ -105,14 +105,15 @@ def _joined(parts: list[Panel], counts: "_Column", drivers: dict[str, "_Column"]
     panel = copy.copy(parts[0])
     panel.ids = [name for part in parts for name in part.ids]
     panel.timeline = replace(panel.timeline, origins=np.concatenate([part.timeline.origins for part in parts]))
-    panel._counts, panel._drivers = counts.ragged(), {name: column.ragged() for name, column in drivers.items()}
-    edges = [part._edges for part in parts if part._edges is not None]
-    panel._edges = max(edges, key=lambda ragged: len(ragged.values))
-    if not all(len(e) == 1 and np.array_equal(e.values, panel._edges.values[: len(e.values)]) for e in edges):
+    edges = [part.storage.edges for part in parts if part.storage.edges is not None]
+    joined = max(edges, key=lambda ragged: len(ragged.values))
+    if not all(len(e) == 1 and np.array_equal(e.values, joined.values[: len(e.values)]) for e in edges):
         column = _Column()
         for own, part in zip(edges, parts, strict=True):
             column.extend(own, len(part.ids))
-        panel._edges = column.ragged()
+        joined = column.ragged()
+    by_name: dict[str, Any] = {name: column.ragged() for name, column in drivers.items()}
+    panel.storage = replace(panel.storage, counts=counts.ragged(), edges=joined, drivers=by_name)
     return panel
 
 

@@ -5,30 +5,26 @@ prediction in its own way: by a state for the exponential kernel, and otherwise 
 intervals or by the whole covariance matrix on any others.
 """
 
-from typing import TYPE_CHECKING
-
 from torch import Tensor
 
-from torch_mbpp.processes import MBPP
+from torch_mbpp.data import Batch
+from torch_mbpp.processes.base import Process
 from torch_mbpp.processes.filters.dense import predict_by_covariance
 from torch_mbpp.processes.filters.evidence import Evidence
 from torch_mbpp.processes.filters.exponential import predict_by_state
 from torch_mbpp.processes.filters.spectral import predict_by_spectrum
 
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
+
+def needs_covariance(model: Process, batch: Batch) -> bool:
+    return not (model.kernel.is_exponential or batch.is_regular)
 
 
-def needs_covariance(model: MBPP, batch: "Batch") -> bool:
-    return not (model.kernel.is_exponential or batch._is_regular)
-
-
-def predict_counts(model: MBPP, batch: "Batch", endogenous: bool, eps: float) -> tuple[Tensor, Tensor]:
+def predict_counts(model: Process, batch: Batch, endogenous: bool, eps: float = 1e-9) -> tuple[Tensor, Tensor]:
     """Means and variances ``(series, intervals)``, both positive, with the variance at least the mean."""
     evidence = Evidence(model, batch, endogenous, eps)
     if model.kernel.is_exponential:
         mean, variance = predict_by_state(evidence)
     else:
         mean, variance = (predict_by_covariance if needs_covariance(model, batch) else predict_by_spectrum)(evidence)
-    lead = batch._grid.lead
+    lead = batch.grid.lead
     return mean[:, lead:], variance.maximum(mean)[:, lead:]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.quadrature import gauss_rule
-from torch_mbpp.compensators import VolterraCompensator
+from torch_mbpp.compensators.volterra import VolterraCompensator, response_at
 from torch_mbpp.processes.filters.evidence import Evidence
 
 NODES = 3
@@ -13,9 +13,9 @@ _LEVEL = 2
 
 def predict_by_covariance(evidence: Evidence) -> tuple[Tensor, Tensor]:
     grid, seen = evidence.grid, evidence.seen
-    method = VolterraCompensator(evidence.kernel, evidence.model.exogenous)._at_level(_LEVEL)
-    expected = evidence.outside + method._offspring(evidence.terms, grid)
-    effects, weights = _effects(method, evidence)
+    method = VolterraCompensator(evidence.kernel, evidence.model.exogenous).at_level(_LEVEL)
+    expected = evidence.outside + method.offspring(evidence.terms, grid)
+    effects, weights = _effects(evidence)
 
     # A missing count is given a row of its own that touches no other.
     effects = effects * seen[..., None]
@@ -33,10 +33,10 @@ def predict_by_covariance(evidence: Evidence) -> tuple[Tensor, Tensor]:
     return mean, ((loadings**2 @ weights) @ events - (loadings @ weights) ** 2 @ untimed)[..., 0]
 
 
-def _effects(method: VolterraCompensator, evidence: Evidence) -> tuple[Tensor, Tensor]:
+def _effects(evidence: Evidence) -> tuple[Tensor, Tensor]:
     """What one event at each quadrature node adds to each interval, itself included, and the nodes' weights."""
     grid = evidence.grid
-    response = method._response(grid.to(grid.edges.device, torch.float64), _LEVEL)
+    response = response_at(evidence.kernel, grid.to(grid.edges.device, torch.float64), _LEVEL)
     nodes, weights = gauss_rule(NODES, grid.edges)
     position = torch.arange(grid.size, device=nodes.device)
 

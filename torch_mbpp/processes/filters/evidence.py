@@ -1,7 +1,6 @@
 """What every filter starts from."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,10 +8,8 @@ from torch import Tensor
 from torch_mbpp._core.numerics.convolution import smooth_convolve
 from torch_mbpp._core.numerics.scan import delay, linear_scan
 from torch_mbpp._core.sources import Impulses, merge_counts, scored_masses, total_masses
-from torch_mbpp.processes import MBPP
-
-if TYPE_CHECKING:
-    from torch_mbpp.data import Batch
+from torch_mbpp.data import Batch
+from torch_mbpp.processes.base import Process
 
 
 class Evidence:
@@ -25,10 +22,10 @@ class Evidence:
         untimed: Those of them whose time within the interval is.
     """
 
-    def __init__(self, model: MBPP, batch: "Batch", endogenous: bool, eps: float) -> None:
-        self.model, self.kernel, self.grid, self.eps = model, model.kernel, batch._grid, eps
+    def __init__(self, model: Process, batch: Batch, endogenous: bool, eps: float) -> None:
+        self.model, self.kernel, self.grid, self.eps = model, model.kernel, batch.grid, eps
         self.counts, self.seen = (torch.nn.functional.pad(t, (self.grid.lead, 0)) for t in (batch.counts, batch.mask))
-        self.terms = merge_counts(model.exogenous._terms(self.grid), self.grid)
+        self.terms = merge_counts(model.exogenous.source_terms(self.grid), self.grid)
         zeros = torch.zeros_like(self.counts)
         self.outside = zeros + scored_masses(self.terms, self.grid, endogenous)
         observed = [term for term in self.terms if endogenous and not term.inherited]
@@ -42,18 +39,18 @@ class Evidence:
 
     @cached_property
     def _floor(self) -> Tensor:
-        own_children = self.known * self.kernel._integral_at(self.grid.widths / 4)
+        own_children = self.known * self.kernel.as_curve().integral(self.grid.widths / 4)
         return (self.outside + own_children + self._earlier_children()) / 8 + self.eps
 
     def _earlier_children(self) -> Tensor:
         """The direct children of earlier events, had each come at the start of its interval."""
         kernel, grid, events = self.kernel, self.grid, self.counts + self.known
         if kernel.is_exponential:
-            fading = torch.exp(-kernel._exponential(**kernel._columns())[1] * grid.widths)
-            return delay(linear_scan(fading, fading * events)) * kernel._integral_at(grid.widths)
+            fading = torch.exp(-kernel.as_curve().exponentials()[1] * grid.widths)
+            return delay(linear_scan(fading, fading * events)) * kernel.as_curve().integral(grid.widths)
         if grid.even:
-            weights = kernel._density_at(grid.edges[:, 1:-1] + grid.widths / 2) * grid.widths
+            weights = kernel.as_curve().density(grid.edges[:, 1:-1] + grid.widths / 2) * grid.widths
             return smooth_convolve(torch.nn.functional.pad(weights, (1, 0)), events).clamp_min(0)
         middles = (grid.edges[:, 1:] + grid.edges[:, :-1]) / 2
-        weights = kernel._density_at(middles[..., None] - grid.edges[:, None, :-1]).tril(-1)
+        weights = kernel.as_curve().density(middles[..., None] - grid.edges[:, None, :-1]).tril(-1)
         return (weights @ events[..., None])[..., 0] * grid.widths

@@ -16,7 +16,7 @@ from torch_mbpp.processes.filters.evidence import Evidence
 
 
 def predict_by_state(evidence: Evidence) -> tuple[Tensor, Tensor]:
-    jump, decay = evidence.kernel._exponential(**evidence.kernel._columns())
+    jump, decay = evidence.kernel.as_curve().exponentials()
     solver = ExponentialSolver(jump - decay, jump, evidence.grid)
     left, born = solver.inject_all(evidence.terms)
     fresh = evidence.outside + jump * born

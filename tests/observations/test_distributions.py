@@ -1,0 +1,21 @@
+import pytest
+import torch
+
+from tests.components import assert_close
+from torch_mbpp.observations import GeneralisedPoisson, NegativeBinomial, Poisson
+
+MEAN = torch.tensor([0.3, 4.0, 25.0], dtype=torch.float64)
+LAWS = [Poisson(MEAN), GeneralisedPoisson(MEAN, 3 * MEAN), NegativeBinomial(MEAN, MEAN.new_tensor(0.4))]
+
+
+@pytest.mark.parametrize("law", LAWS, ids=lambda law: type(law).__name__)
+def test_moments_probabilities_and_samples_describe_one_distribution(law):
+    counts = torch.arange(600, dtype=torch.float64)[:, None]
+    chances = law.log_prob(counts).exp()
+    assert_close((chances * counts).sum(0), law.mean, 1e-8)
+    assert_close((chances * (counts - law.mean) ** 2).sum(0), law.variance, 1e-8)
+    assert_close(law.below(counts[:60]), (chances.cumsum(0) - chances)[:60], 0, 1e-8)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        draws = law.sample((40_000,))
+    assert_close((draws < counts[:60, None]).double().mean(1), law.below(counts[:60]), 0, 0.01)

@@ -1,0 +1,54 @@
+"""Observed drivers, from the forms that users give them in."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import torch
+from torch import Tensor, nn
+
+from torch_mbpp._core.sources import Counts, Impulses, Observation
+from torch_mbpp._core.tensors import as_rows, as_tensor, check_counts, check_times, refuse
+from torch_mbpp.errors import InputError
+
+
+@runtime_checkable
+class HoldsObservation(Protocol):
+    """An exogenous function that is data, such as an LHPP."""
+
+    def observation(self) -> Observation | None: ...
+
+
+def as_observation(value: Any, name: str) -> Observation:
+    """Counts on the call's intervals, or an LHPP or MultiImpulse that holds data."""
+    if isinstance(value, Observation):
+        return value
+    if not isinstance(value, nn.Module):
+        return checked_counts(value, name)
+    if not isinstance(value, HoldsObservation) or (held := value.observation()) is None:
+        raise InputError(f"{name} must be counts, or an LHPP or MultiImpulse that holds data, not {value!r}.")
+    return held
+
+
+def checked_impulses(times: Any, mask: Any, name: str) -> Impulses:
+    if isinstance(times, list | tuple) and times and as_tensor(times[0], name).ndim == 1:
+        sequences = [as_tensor(sequence, name) for sequence in times]
+        times = torch.nn.utils.rnn.pad_sequence(sequences, batch_first=True)
+        if mask is None:
+            mask = torch.nn.utils.rnn.pad_sequence([torch.ones_like(s) for s in sequences], batch_first=True)
+    padded = as_rows(times, name)
+    present: Tensor = torch.ones_like(padded) if mask is None else as_rows(mask, "mask").to(padded)
+    if present.shape != padded.shape:
+        raise InputError(f"mask must have the shape of {name}, {tuple(padded.shape)}, not {tuple(present.shape)}.")
+    padded = torch.where(present > 0, padded, 0)
+    check_times(padded, name)
+    if padded.shape[1] == 0:
+        return Impulses(padded.new_zeros(len(padded), 1), padded.new_zeros(len(padded), 1))
+    return Impulses(padded, (present > 0).to(padded.dtype))
+
+
+def checked_counts(value: Any, name: str) -> Counts:
+    tensor = as_tensor(value, name)
+    counts = as_rows(tensor, name)
+    check_counts(counts, name)
+    remedy = "A missing value is not zero: fill it in, or put the data in a Panel, which has a policy for that."
+    refuse(counts.isnan(), counts, f"{name} must have no missing values", remedy)
+    return Counts(counts, batched=tensor.ndim == 2)

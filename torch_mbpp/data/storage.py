@@ -1,0 +1,32 @@
+"""A panel's arrays."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torch_mbpp._core.sources import Observation
+from torch_mbpp.data.ragged import Ragged
+
+
+@dataclass(frozen=True)
+class Storage:
+    """Each holds a row per series or, but for ``counts``, one for all. Without ``edges``, intervals have width 1."""
+
+    counts: Ragged
+    edges: Ragged | None = None
+    weights: Ragged | None = None
+    drivers: dict[str, Ragged | Observation] = field(default_factory=dict)
+    events: Ragged | None = None
+
+    def take(self, rows: np.ndarray) -> "Storage":
+        parts = self.edges, self.weights, self.events
+        edges, weights, events = (part if part is None or len(part) == 1 else part.take(rows) for part in parts)
+        drivers = {name: take_driver(driver, rows) for name, driver in self.drivers.items()}
+        return Storage(self.counts.take(rows), edges, weights, drivers, events)
+
+
+def take_driver(driver: Ragged | Observation, rows: np.ndarray) -> Ragged | Observation:
+    if isinstance(driver, Ragged):
+        return driver if len(driver) == 1 else driver.take(rows)
+    return driver.take(torch.from_numpy(rows))

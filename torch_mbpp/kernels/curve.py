@@ -1,0 +1,71 @@
+"""A kernel at its present values."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Curve:
+    """What solvers know of a kernel; :meth:`Kernel.as_curve` makes it. Nothing is checked.
+
+    Ages are ``(1 or series, ...)``, and results come in their precision.
+    """
+
+    _values: Mapping[str, Tensor]
+    _hooks: Mapping[str, Callable[..., Any]]
+    _exact: frozenset[str]
+
+    @property
+    def rows(self) -> int:
+        """1, or the number of series."""
+        return max(map(len, self._values.values()), default=1)
+
+    def has_formula(self, name: str) -> bool:
+        """Whether the kernel declares its own ``"integral"``, ``"inverse_integral"`` or ``"fourier"``."""
+        return name in self._exact
+
+    def density(self, t: Tensor) -> Tensor:
+        return self._causal("density", t)
+
+    def integral(self, t: Tensor) -> Tensor:
+        return self._causal("integral", t)
+
+    def mass(self) -> Tensor:
+        """The branching ratio, ``(1 or series, 1)``."""
+        return self._hooks["branching_ratio"](**self._values)
+
+    def tail(self, t: Tensor) -> Tensor:
+        """The mass beyond ages ``(1 or series, points)``."""
+        if self.has_formula("tail"):
+            return self._hooks["tail"](t, **self._values)
+        return (self.mass() - self.integral(t)).clamp_min(0)
+
+    def exponentials(self, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
+        """Jumps and decays ``(1 or series, components)``, if ``is_exponential`` or ``is_exponential_sum``."""
+        return self._hooks["exponential"](**self._in(dtype))
+
+    def mixture(self, rate: Tensor) -> Tensor:
+        """The weight of each decay rate per unit of its logarithm, if ``is_mixture``."""
+        return self._hooks["mixture"](rate, **self._in(rate.dtype))
+
+    def fourier(self, frequency: Tensor) -> Tensor:
+        return self._hooks["fourier"](frequency, **self._values)
+
+    def inverse_integral(self, mass: Tensor, series: Tensor) -> Tensor:
+        """The age at which the integral reaches each of a vector of masses, for the series beside it."""
+        own = {name: value[0] if len(value) == 1 else value[series, 0] for name, value in self._in(mass.dtype).items()}
+        return self._hooks["inverse_integral"](mass, **own)
+
+    def _in(self, dtype: torch.dtype | None) -> Mapping[str, Tensor]:
+        return self._values if dtype is None else {name: value.to(dtype) for name, value in self._values.items()}
+
+    def _causal(self, hook: str, t: Tensor) -> Tensor:
+        """0 where the age is not positive."""
+        ages = t.flatten(1)
+        born = ages > 0
+        values = torch.where(born, self._hooks[hook](torch.where(born, ages, 1), **self._in(t.dtype)), 0)
+        return values.unflatten(1, t.shape[1:])
