@@ -2,21 +2,30 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.tensors import refuse
 from torch_mbpp.parameters.domains import Domain, reflect
+from torch_mbpp.parameters.priors import Prior
+
+Sharing = Literal["shared", "pooled"]
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """A parameter's domain, narrowed by the user's bounds (``None`` where there is none)."""
+    """A parameter's domain, narrowed by the user's bounds (``None`` where there is none).
+
+    ``sharing`` says how a fit ties the series' values together, if at all, and ``prior`` what it expects of them.
+    """
 
     domain: Domain
     low: float | None = None
     high: float | None = None
+    sharing: Sharing | None = None
+    prior: Prior | None = None
     raw_limits: tuple[float, float] = field(init=False)
 
     def __post_init__(self) -> None:

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch_mbpp._core.observed import as_observation
 from torch_mbpp._core.tensors import as_tensor, refuse, take_rows
 from torch_mbpp.errors import InputError
-from torch_mbpp.parameters.declaration import Declaration
+from torch_mbpp.parameters.declaration import Declaration, Sharing
 from torch_mbpp.parameters.domains import Domain
+from torch_mbpp.parameters.priors import Prior, PriorLike
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -23,7 +24,7 @@ class Slot:
     Attributes:
         owner: The module that declares it.
         local: Its name there.
-        declaration: Its domain and bounds.
+        declaration: Its domain, bounds, sharing and prior.
         raw: What optimisers move.
     """
 
@@ -111,6 +112,26 @@ class Parametrised(nn.Module):
             if values[name].numel() not in (1, count):
                 raise InputError(f"{name} already has {len(values[name])} rows, so it cannot be given {count}.")
             self.set(**{name: values[name].expand(count)})
+        return self
+
+    def share_across_series(self, *names: str) -> Self:
+        """Have a fit find one value of each named parameter (all free ones, if none is named) for all series."""
+        return self._set_sharing(names, "shared")
+
+    def pool_across_series(self, *names: str) -> Self:
+        """Have a fit give each series its own value, drawn towards a common one by an amount that it learns."""
+        return self._set_sharing(names, "pooled")
+
+    def set_prior(self, name: str, prior: PriorLike | None) -> Self:
+        """Give a parameter a density in natural units, or take it away. That of a pooled one is for the pool's centre.
+
+        Args:
+            name: The parameter.
+            prior: A ``torch.distributions`` object, or such as ``{"beta": [2, 2]}`` or
+                ``{"normal": {"loc": 0.6, "scale": 0.1}}``.
+        """
+        owner, local = self._slot(name)
+        owner._redeclare(local, prior=None if prior is None else Prior.of(prior, name))
         return self
 
     def given(
@@ -322,6 +343,19 @@ class Parametrised(nn.Module):
             owner, local = self._slot(name)
             owner._own_copy(local).requires_grad_(trainable)
         return self
+
+    def _set_sharing(self, names: Sequence[str], sharing: Sharing) -> Self:
+        slots = {name: slot for name, slot in self.parameter_slots(*names).items() if names or slot.is_free}
+        for name, slot in slots.items():
+            if slot.declaration.sharing not in (None, sharing):
+                raise InputError(f"{name} cannot be both shared and pooled. Choose one.")
+        for slot in slots.values():
+            slot.owner._redeclare(slot.local, sharing=sharing)
+        return self
+
+    def _redeclare(self, name: str, **changes: Any) -> None:
+        # In a new dictionary, which a view's original does not see.
+        self._declarations = self._declarations | {name: replace(self._declarations[name], **changes)}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         # A newly built model has scalars; a fitted one is saved with a row per series.
