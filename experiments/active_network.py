@@ -12,11 +12,11 @@ from torch import Tensor
 import torch_mbpp as mb
 from experiments.active_data import HORIZON, TRAIN, videos
 from experiments.runner import Run
-from torch_mbpp.cli._trainer import quiet_lightning
 from torch_mbpp.forecasting import FutureDrivers, ape, last_week, smape
 from torch_mbpp.networks import History, MBPPNetwork
 from torch_mbpp.networks._features import window_features
 from torch_mbpp.training import NetworkDataModule, NetworkModule
+from torch_mbpp.workflows._trainer import quiet_lightning
 
 _RULES = {"known": FutureDrivers(), "unknown": FutureDrivers("recent_mean")}
 _INTERVAL = (0.1, 0.9)

@@ -81,7 +81,9 @@ def _write_table(path: Path, count: int) -> None:
 
 def _command(words: list[str]) -> list[float]:
     """The CPU time without imports, and the process's peak resident memory."""
-    import torch_mbpp.cli.fit
+    import torch_mbpp.cli
+    import torch_mbpp.reporting.page
+    import torch_mbpp.workflows._fit
 
     started = time.process_time()
     if torch_mbpp.cli.main(words):

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 _SUBPACKAGES = {
     "compensators",
+    "config",
     "data",
     "errors",
     "exogenous",

@@ -21,8 +21,6 @@ from torch_mbpp.exogenous import (
 )
 from torch_mbpp.forecasting import Calibration, FutureDrivers
 from torch_mbpp.inference import Backtest, FitResult
-from torch_mbpp.inference.backtesting import backtest
-from torch_mbpp.inference.estimation import fit
 from torch_mbpp.io.active import read_active
 from torch_mbpp.kernels import (
     ExponentialKernel,
@@ -57,6 +55,7 @@ from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Hawkes
 from torch_mbpp.simulation import Realisation, simulate
 from torch_mbpp.workflows.comparison import compare_kernels
+from torch_mbpp.workflows.estimation import backtest, fit
 
 __all__ = [
     "LHPP",

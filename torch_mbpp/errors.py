@@ -1,5 +1,7 @@
 """The library's own errors and warnings."""
 
+import warnings
+
 
 class InputError(ValueError):
     """An argument, file or setting cannot be used. The message names it and says what to do."""
@@ -15,3 +17,7 @@ class AccuracyWarning(MBPPWarning):
 
 class DataWarning(MBPPWarning):
     """The data were usable, but something in them was filled in or left unused."""
+
+
+def warn_of_no_effect(option: str, why: str) -> None:
+    warnings.warn(f"{option} has no effect: {why}.", MBPPWarning, stacklevel=3)

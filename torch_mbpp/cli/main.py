@@ -1,16 +1,16 @@
 """Dispatch to a command, and turn errors and warnings into plain lines."""
 
 import argparse
-import importlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from torch_mbpp import __version__
-from torch_mbpp.cli.commands import COMMANDS
+from torch_mbpp.cli.parsing import parse
+from torch_mbpp.config.commands import COMMANDS
 from torch_mbpp.errors import InputError, MBPPWarning
+from torch_mbpp.workflows.launch import is_first_process, launch
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -29,10 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", MBPPWarning)
         try:
             name = parser.parse_args(words[:1] or ["--help"]).command
-            from torch_mbpp.cli.parsing import parse
-
-            settings = parse(name, COMMANDS[name], words[1:])
-            importlib.import_module(f"torch_mbpp.cli.{name}").run(settings)
+            launch(parse(name, words[1:]), _say)
         except SystemExit as stop:
             return stop.code if isinstance(stop.code, int) else 1
         except KeyboardInterrupt:
@@ -44,13 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def is_first_process() -> bool:
-    """In a distributed run, the one process that talks and writes."""
-    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
-
-
-def say(text: str) -> None:
-    if text and is_first_process():
+def _say(text: str) -> None:
+    if is_first_process():
         print(text, flush=True)
 
 

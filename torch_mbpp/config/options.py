@@ -116,6 +116,7 @@ class BacktestOptions:
         baselines: Any of last_week, scaled_median, seasonal_naive and hip; by default all.
         forecast: The forecast rule, as for mbpp fit.
         future_drivers: Drivers in the horizon: known from the data, or unknown and held at their recent_mean or zero.
+        joint: Fit one set of parameters to all the series together.
         starts: Starting points for each series.
         seed: The same seed gives the same run.
     """
@@ -127,5 +128,6 @@ class BacktestOptions:
     baselines: list[str] = field(default_factory=list)
     forecast: Literal["auto", "model", "robust", "paper"] = "auto"
     future_drivers: Literal["known", "recent_mean", "zero"] = "known"
+    joint: bool = False
     starts: int = 10
     seed: int = 0

@@ -13,7 +13,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Augmented, Dassios, Driver, Exogenous, Seasonal, Sinusoid, SteadyPast, Sum
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule
-from torch_mbpp.kernels import KERNELS
+from torch_mbpp.kernels import KERNELS, Kernel
 from torch_mbpp.losses import (
     ConditionalLoss,
     EndogenousConditionalLoss,
@@ -66,6 +66,13 @@ def resolve(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOpt
     Returns:
         The options, and why the loss was chosen if it was ``auto``.
     """
+    options, reason = choose_for_data(options, panel, horizon)
+    model = build(options, panel.driver_names, panel.separable).model
+    return replace(options, method=model.method) if isinstance(model, MBPP) else options, reason
+
+
+def choose_for_data(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOptions, str]:
+    """As :func:`resolve`, but for the method, which depends on the kernel."""
     events, reason = panel.has_event_times, ""
     if options.process == "auto":
         options = replace(options, process="hawkes" if events else "mbpp")
@@ -76,8 +83,7 @@ def resolve(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOpt
         # A first burst of unknown size would contradict these.
         steady = events or options.loss == "whittle" or options.mid_stream
         options = replace(options, background="none" if panel.separable else "constant" if steady else "augmented")
-    model = build(options, panel.driver_names, panel.separable).model
-    return replace(options, method=model.method) if isinstance(model, MBPP) else options, reason
+    return options, reason
 
 
 def resolve_rule(rule: ForecastRule | Literal["auto"], options: ModelOptions, horizon: int) -> ForecastRule:
@@ -110,10 +116,12 @@ def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[
     return "conditional", {"dispersion": True}, reason
 
 
-def build_process(options: ModelOptions, drivers: Sequence[str] = (), separable: bool = False) -> Process:
-    """With every parameter at its default."""
-    kernel = choose(KERNELS, options.kernel, "kernel")()
-    source = _exogenous(options, drivers, separable)
+def build_process(
+    options: ModelOptions, drivers: Sequence[str] = (), separable: bool = False, kernel: Kernel | None = None
+) -> Process:
+    """With every parameter at its default. A ``kernel`` takes the place of the one that the options name."""
+    kernel = choose(KERNELS, options.kernel, "kernel")() if kernel is None else kernel
+    source = _exogenous(options, drivers, separable).to(kernel.device, kernel.dtype)
     if options.mid_stream:
         source = source + SteadyPast(kernel)
     if choose({"mbpp": True, "hawkes": False}, options.process, "process"):
@@ -124,7 +132,7 @@ def build_process(options: ModelOptions, drivers: Sequence[str] = (), separable:
 
 
 def build(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Task:
-    task = Task(build_process(options, drivers, separable), _loss(options, separable))
+    task = Task(build_process(options, drivers, separable), build_loss(options, separable))
     task.set(**options.parameters)
     for name in options.frozen:
         if name not in options.parameters:
@@ -145,7 +153,7 @@ def build(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Tas
     return task
 
 
-def _loss(options: ModelOptions, separable: bool) -> Objective:
+def build_loss(options: ModelOptions, separable: bool) -> Objective:
     kind = choose(LOSSES, options.loss, "loss")[separable]
     if kind is None:
         raise InputError(f"The loss {options.loss} cannot use observed immigrants. Use --loss conditional.")

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+#: The options that name further files.
+SIDE_FILES = ("immigrant_times", "immigrant_counts", "exogenous_times")
+
 
 @dataclass(frozen=True)
 class TableOptions:

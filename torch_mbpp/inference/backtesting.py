@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.data.batching import plan_batches
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting.setup import as_panel, default_model, warn_of_filled
+from torch_mbpp.fitting.setup import default_model, warn_of_filled
 from torch_mbpp.forecasting import (
     Calibration,
     ForecastRule,
@@ -32,7 +32,7 @@ from torch_mbpp.inference.estimation import fit
 from torch_mbpp.inference.forecasts import KNOWN, check_forecast
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
 from torch_mbpp.inference.result import FitResult
-from torch_mbpp.kernels import Kernel, PowerLawKernel
+from torch_mbpp.kernels import PowerLawKernel
 from torch_mbpp.losses import EndogenousSSELoss, Objective, SSELoss
 from torch_mbpp.processes import MBPP, Process
 
@@ -66,8 +66,8 @@ class Backtest:
 
 
 def backtest(
-    model: Process | Kernel,
-    data: Any,
+    model: Process,
+    panel: Panel,
     loss: Objective | None = None,
     *,
     origins: Sequence[int],
@@ -78,24 +78,10 @@ def backtest(
     season: int = 7,
     **fitting: Any,
 ) -> Backtest:
-    """Fit to the intervals up to each origin, forecast, and score the counts that came next.
-
-    Every method's intervals are calibrated in the same way, on what came before the origin.
-
-    Args:
-        model: As for :func:`~torch_mbpp.fit`, like ``data`` and ``loss``.
-        origins: The numbers of intervals to train on. A series takes part in those that it runs past.
-        horizon: The number of intervals to forecast from each.
-        rule: As for :meth:`FitResult.forecast`, like ``drivers``.
-        baselines: Any of ``"last_week"``; ``"scaled_median"``, the last week's median times a factor learnt before
-            the origin; ``"seasonal_naive"``; and ``"hip"``, which needs unit intervals.
-        season: The number of intervals in the season of ``"seasonal_naive"``.
-        fitting: Further arguments of ``fit``, such as ``starts``.
-    """
+    """The work of :func:`torch_mbpp.backtest`, which describes the arguments."""
     import pandas as pd
 
-    panel = as_panel(data)
-    _check(panel, origins, horizon, rule, drivers, baselines)
+    check_backtest(panel, origins, horizon, rule, drivers, baselines)
     frames = []
     for origin in map(int, origins):
         held_out, methods = HeldOut(panel, origin, horizon, drivers), {}
@@ -115,7 +101,7 @@ def backtest(
     return Backtest(pd.concat(frames, ignore_index=True))
 
 
-def _check(
+def check_backtest(
     panel: Panel, origins: Sequence[int], horizon: int, rule: str, drivers: FutureDrivers, baselines: Sequence[str]
 ) -> None:
     check_forecast(horizon, rule, drivers)

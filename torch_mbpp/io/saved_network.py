@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
+from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import Calibration
-from torch_mbpp.io.model_file import read_model_file
+from torch_mbpp.io.model_file import read_model_file, write_model_file
 from torch_mbpp.networks.encoder_config import rebuild_encoder
 from torch_mbpp.networks.network import MBPPNetwork
 
@@ -37,9 +39,12 @@ def load_network(folder: str | Path, encoder: str | None = None) -> SavedNetwork
     return from_content(read_model_file(folder), encoder)
 
 
-def to_content(saved: SavedNetwork, encoder: Mapping[str, Any]) -> dict[str, Any]:
+def save_network(
+    saved: SavedNetwork, encoder: Mapping[str, Any], panel: Panel, splits: list[str], folder: Path, run: dict[str, Any]
+) -> None:
+    """``splits`` names each series' part in the training. ``run`` says where the data are and how they were cut."""
     network = saved.network
-    return {
+    content = {
         "kind": "network",
         "drivers": network.drivers,
         "horizon": network.horizon,
@@ -47,7 +52,12 @@ def to_content(saved: SavedNetwork, encoder: Mapping[str, Any]) -> dict[str, Any
         "encoder": dict(encoder),
         "weights": {name: value.detach().cpu().clone() for name, value in network.state_dict().items()},
         "calibrations": {name: calibration.state_dict() for name, calibration in saved.calibrations.items()},
+        "run": run,
+        "interval": _interval(panel),
+        "series": panel.ids,
+        "splits": splits,
     }
+    write_model_file(content, folder)
 
 
 def from_content(content: Mapping[str, Any], encoder: str | Mapping[str, Any] | None) -> SavedNetwork:
@@ -65,3 +75,21 @@ def from_content(content: Mapping[str, Any], encoder: str | Mapping[str, Any] | 
         reason = " ".join(str(error).split())[:200]
         raise InputError(f"The saved network is damaged, or its encoder has changed ({reason}). Train again.") from None
     return SavedNetwork(network.eval(), calibrations)
+
+
+def check_intervals(content: Mapping[str, Any], panel: Panel) -> None:
+    trained, given = content["interval"], _interval(panel)
+    # Months differ in length by up to a tenth.
+    if trained and given and abs(given / trained - 1) > 0.12:
+        raise InputError(
+            f"The network learnt from intervals of {trained:g} hours, but these last {given:g}. Add the counts up to "
+            "the same intervals, or train a network on these."
+        )
+
+
+def _interval(panel: Panel) -> float | None:
+    """The usual length of an interval in hours, if the data have dates."""
+    if not isinstance(panel.timeline.unit, np.timedelta64) or panel.has_event_times:
+        return None
+    width = panel.batch([int(panel.lengths.argmax())]).edges.diff().median()
+    return float(width) * float(panel.timeline.unit / np.timedelta64(1, "h"))

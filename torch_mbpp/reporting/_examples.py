@@ -12,8 +12,8 @@ from torch_mbpp.data import Panel
 from torch_mbpp.errors import DataWarning
 from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.inference import FitResult
+from torch_mbpp.reporting._frames import observed_and_fitted
 from torch_mbpp.reporting._traces import Counts, training_batch
-from torch_mbpp.reporting.tables import observed_and_fitted
 
 #: Up to this many series are all shown.
 FEW = 6

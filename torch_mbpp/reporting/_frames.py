@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.inference.predictions import predicted_counts
 
 _ROWS_AT_ONCE = 500_000
+_EVENT_BINS = 100
 
 
 def fitted_frame(panel: Panel, batch: Batch, fitted: Tensor) -> pd.DataFrame:
@@ -48,3 +51,12 @@ def consecutive_rows(lengths: np.ndarray) -> Iterator[np.ndarray]:
 def missing_driver_metrics(panel: Panel, filled: Tensor) -> dict[str, Any]:
     counts = {"filled_in_training": int(filled[:, 0].sum()), "filled_in_horizon": int(filled[:, 1].sum())}
     return {"missing_drivers": {"policy": panel.missing_drivers, **counts, "series": int(filled.any(1).sum())}}
+
+
+def observed_and_fitted(task: Task, batch: Batch) -> tuple[Batch, Tensor]:
+    """Event times are shown counted into equal intervals, beside the compensator's increase over each."""
+    if batch.events is None:
+        return batch, predicted_counts(task, batch)
+    counted = batch.binned(_EVENT_BINS)
+    fitted = task.model.on(counted).expected(counted.grid, task.loss.endogenous, batch.events)
+    return counted, fitted.expand(len(batch), -1)

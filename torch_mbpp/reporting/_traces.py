@@ -16,7 +16,7 @@ from torch_mbpp.errors import DataWarning, InputError
 from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.inference import FitResult
-from torch_mbpp.reporting.tables import observed_and_fitted
+from torch_mbpp.reporting._frames import observed_and_fitted
 
 #: The quantiles at the edges of every band.
 BAND = (0.1, 0.9)

@@ -10,8 +10,9 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.forecasts import KNOWN
-from torch_mbpp.reporting._page import REPORT_FILE, write_page
 from torch_mbpp.reporting._traces import position_of
+from torch_mbpp.reporting.page import REPORT_FILE, write_page
+from torch_mbpp.reporting.predictors import FitPredictor
 from torch_mbpp.reporting.tables import write_tables
 
 
@@ -40,6 +41,6 @@ def write_report(
     if horizon and result.data.has_event_times:
         raise InputError("Forecasts are of counts, but the data are event times. Count them, or leave out horizon.")
     with TemporaryDirectory() as name:
-        folder = Path(name)
-        write_page(result, folder, write_tables(result, folder, horizon, rule, drivers))
+        folder, predictor = Path(name), FitPredictor(result, horizon, rule, drivers)
+        write_page(predictor, folder, write_tables(predictor, folder))
         shutil.copyfile(folder / REPORT_FILE, target)

@@ -21,13 +21,10 @@ def latest_cutoffs(lengths: np.ndarray, train: int | None, horizon: int) -> np.n
     return own if train is None else np.where(lengths > train, train, own)
 
 
-def cut(panel: Panel, rows: np.ndarray, cutoffs: np.ndarray, horizon: int) -> Batch:
-    """A batch in which each series has a cut-off of its own."""
-    return panel.batch(rows, train=cutoffs, horizon=horizon)
-
-
 def fixed_windows(panel: Panel, rows: np.ndarray, cutoffs: np.ndarray, horizon: int) -> list[Batch]:
-    return [cut(panel, rows[part], cutoffs[part], horizon) for part in plan_batches(cutoffs + horizon, 1024)]
+    return [
+        panel.batch(rows[part], train=cutoffs[part], horizon=horizon) for part in plan_batches(cutoffs + horizon, 1024)
+    ]
 
 
 def can_be_scored(batch: Batch) -> Tensor:
@@ -66,7 +63,7 @@ class RandomWindows:
             cutoffs = np.ceil(self.latest[drawn] * np.sqrt(1 - generator.random(len(drawn)))).astype(np.int64)
             chance = generator.uniform(0, _MOST_LOST, len(drawn)) * (generator.random(len(drawn)) < _WITH_GAPS)
             lost = generator.random((len(drawn), max(1, cutoffs.max()))) < chance[:, None]
-            batch = cut(self.panel, self.rows[drawn][self.share], cutoffs[self.share], self.horizon)
+            batch = self.panel.batch(self.rows[drawn][self.share], train=cutoffs[self.share], horizon=self.horizon)
             yield _with_gaps(batch, torch.from_numpy(lost[self.share, : batch.mask.shape[1]]))
 
 

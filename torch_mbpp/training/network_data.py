@@ -36,6 +36,7 @@ class NetworkDataModule(lightning.LightningDataModule):
 
     Attributes:
         splits: The positions of the ``"train"``, ``"validation"`` and ``"test"`` series.
+        training_totals: The training series' counts over the horizon, summed.
     """
 
     def __init__(
@@ -58,8 +59,13 @@ class NetworkDataModule(lightning.LightningDataModule):
         self.panel, self.train, self.horizon, self.batch_size, self.seed = panel, train, horizon, batch_size, seed
         self.splits = _split(panel.ids, validation, test, seed)
         self._latest = latest_cutoffs(panel.lengths, train, horizon)
-        self._training_totals = self._totals("train")
+        self.training_totals = self._totals("train")
         self._totals("validation")
+
+    @property
+    def longest_history(self) -> int:
+        """The most intervals that any training series has before its cut-off."""
+        return int(self._latest[self.splits["train"]].max())
 
     def train_dataloader(self) -> RandomWindows:
         trainer, rows = self.trainer, self.splits["train"]

@@ -90,7 +90,7 @@ class NetworkModule(lightning.LightningModule):
         if not isinstance(data, NetworkDataModule):
             raise InputError("A NetworkModule needs its series split. Pass datamodule=NetworkDataModule(panel, ...).")
         if self._default_loss:
-            self.loss = LogForecastLoss(totals=data._training_totals)
+            self.loss = LogForecastLoss(totals=data.training_totals)
 
     def configure_optimizers(self) -> Any:
         trained = [parameter for parameter in self.network.parameters() if parameter.requires_grad]

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torch_mbpp.config.recipes import choose
+from torch_mbpp.config.options import ModelOptions
+from torch_mbpp.config.recipes import build_loss, choose, choose_for_data
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting.setup import as_panel
-from torch_mbpp.inference.estimation import fit
 from torch_mbpp.kernels import KERNELS, Kernel
-from torch_mbpp.losses import ConditionalLoss, EndogenousConditionalLoss, Objective
+from torch_mbpp.losses import Objective
 from torch_mbpp.processes import Process
+from torch_mbpp.workflows.estimation import fit
+from torch_mbpp.workflows.inputs import as_panel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 def compare_kernels(
     data: Any,
     kernels: Sequence[str] | Mapping[str, Kernel] = tuple(KERNELS),
-    loss: Objective | None = None,
+    loss: Objective | str | None = None,
     model: Callable[[Kernel], Process] | None = None,
     **options: Any,
 ) -> "pd.DataFrame":
@@ -27,16 +28,16 @@ def compare_kernels(
     Args:
         data: As for :func:`fit`.
         kernels: Names, or ``{label: kernel}``.
-        loss: A likelihood; by default the conditional one with dispersion for counts, and PP-LL for event times.
+        loss: A likelihood or its name; by default ``"auto"``, as for :func:`fit`.
         model: Builds the process from a kernel; by default as :func:`fit` does.
         options: Passed to :func:`fit`.
     """
     import pandas as pd
 
     panel = as_panel(data)
-    if loss is None and not panel.has_event_times:
-        loss = (EndogenousConditionalLoss if panel.separable else ConditionalLoss)(dispersion=True)
-    if loss is not None and not loss.traits().is_likelihood:
+    if loss is None or isinstance(loss, str):
+        loss = build_loss(choose_for_data(ModelOptions(loss=loss or "auto"), panel, 0)[0], panel.separable)
+    if not loss.traits().is_likelihood:
         raise InputError(f"{type(loss).__name__} is no likelihood, so it has no AIC. Use ConditionalLoss or ICLLLoss.")
     named = kernels if isinstance(kernels, Mapping) else {name: choose(KERNELS, name, "kernel")() for name in kernels}
     if not named:

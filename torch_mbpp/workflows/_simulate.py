@@ -1,41 +1,37 @@
-"""``mbpp simulate``."""
+"""The work of ``simulate``."""
 
 import numpy as np
 import pandas as pd
 
-from torch_mbpp.cli.commands import SimulateOptions
-from torch_mbpp.cli.main import say
-from torch_mbpp.cli.parsing import Settings, config_text
-from torch_mbpp.config.options import ModelOptions, OutputOptions
+from torch_mbpp.config.commands import SimulateOptions
+from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.config.recipes import build_process
 from torch_mbpp.errors import InputError
-from torch_mbpp.io.folder import RunFolder
 from torch_mbpp.simulation import Realisation, simulate
+from torch_mbpp.workflows._job import Job, Outcome
 
 _MOST_COUNTS = 50_000_000
 
 
-def run(settings: Settings) -> None:
-    options, output = settings.group(SimulateOptions), settings.group(OutputOptions)
+def work(job: Job) -> Outcome:
+    options = job.settings.group(SimulateOptions)
     recipe = ModelOptions(kernel=options.kernel, process=options.process, background=options.background)
     model = build_process(recipe).set(**options.parameters)
     edges = None if options.interval is None else _edges(options, options.interval)
-    with RunFolder(str(output.out), output.overwrite) as folder:
-        sample = simulate(model, options.end, options.series, seed=options.seed, max_events=options.max_events)
-        events = sample.to_frame()
-        tables = {"events.csv": events}
-        if edges is not None:
-            tables["counts.csv"] = _counts(sample, edges)
-            tables["immigrant_times.csv"] = events.loc[events["immigrant"], ["id", "time"]]
-        for name, table in tables.items():
-            table.to_csv(folder.staging / name, index=False)
-        (folder.staging / "config.yaml").write_text(config_text(None, options), encoding="utf-8")
-        folder.publish()
+    sample = simulate(model, options.end, options.series, seed=options.seed, max_events=options.max_events)
+    events = sample.to_frame()
+    tables = {"events.csv": events}
+    if edges is not None:
+        tables["counts.csv"] = _counts(sample, edges)
+        tables["immigrant_times.csv"] = events.loc[events["immigrant"], ["id", "time"]]
+    for name, table in tables.items():
+        table.to_csv(job.folder.staging / name, index=False)
+
     values = ", ".join(f"{name} = {value.item():g}" for name, value in model.values().items())
-    say(f"Simulated {len(events):,} events in {len(sample):,} series up to time {options.end:g}, with {values}.")
+    lines = [f"Simulated {len(events):,} events in {len(sample):,} series up to time {options.end:g}, with {values}."]
     if empty := len(sample) - events["id"].nunique():
-        say(f"{empty:,} series have no event, and so no row in events.csv.")
-    say(f"Wrote {', '.join(tables)} in {folder.path}.")
+        lines.append(f"{empty:,} series have no event, and so no row in events.csv.")
+    return Outcome(sample, {}, [*lines, f"Made {', '.join(tables)}."])
 
 
 def _edges(options: SimulateOptions, width: float) -> np.ndarray:

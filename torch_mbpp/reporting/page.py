@@ -1,4 +1,4 @@
-"""``report.html``, put together from a fit and the tables of its run."""
+"""``report.html``, put together from the predictor and the tables of its run."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,13 +17,25 @@ from torch_mbpp.reporting._gallery import fit_gallery, forecast_gallery
 from torch_mbpp.reporting._html import Html, definitions, join, page, tag, warning
 from torch_mbpp.reporting._scores import scores
 from torch_mbpp.reporting._traces import is_fitted, kernel_curve, trace
+from torch_mbpp.reporting.predictors import Predictor
 
 REPORT_FILE = "report.html"
 _IN_FULL = 3
 
 
-def write_page(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> None:
-    """Write a fit's report into ``folder``, which already holds the run's tables."""
+def write_page(predictor: Predictor, folder: Path, metrics: Mapping[str, Any]) -> None:
+    """Write the report into ``folder``, which already holds the run's tables."""
+    panel, facts = predictor.panel, _facts(predictor.panel, predictor.train, metrics)
+    if predictor.fit is None:
+        title = "Forecast" + (f" of {len(panel):,} series" if len(panel) > 1 else "")
+        body = join(forecast_gallery(panel, predictor.train, folder), scores(metrics))
+    else:
+        title = "Self-exciting fit" + (f" to {len(panel):,} series" if len(panel) > 1 else "")
+        body, facts = _fits(predictor.fit, folder, metrics), facts | _model_facts(predictor.fit)
+    _write(folder, title, panel, body, facts)
+
+
+def _fits(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> Html:
     if len(result) <= _IN_FULL:
         body = [_one_fit(result, row, folder) for row in range(len(result))]
         body += [fit_gallery(result, folder)] if len(result.data) > len(result) else []
@@ -32,6 +44,10 @@ def write_page(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> N
         body = [_overview.findings(result), scores(metrics), fit_gallery(result, folder)]
         body += [part(result) for part in (_overview.distributions, _overview.checks, _overview.statuses)]
         body.append(_overview.listing(result))
+    return join(*body)
+
+
+def _model_facts(result: FitResult) -> dict[str, str]:
     model = result.model
     facts = {"Model": ", ".join(type(part).__name__ for part in (model, model.kernel, result.criterion))}
     if result.criterion.traits(model).mean_only:
@@ -39,15 +55,7 @@ def write_page(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> N
             "This loss fits only the average course. Its branching ratio can serve forecasts and still be far from "
             "the true one; to estimate that, use --loss conditional."
         )
-    title = "Self-exciting fit" + (f" to {len(result.data):,} series" if len(result.data) > 1 else "")
-    _write(folder, title, result.data, join(*body), _facts(result.data, result.train, metrics) | facts)
-
-
-def write_forecast_page(panel: Panel, train: int | None, folder: Path, metrics: Mapping[str, Any]) -> None:
-    """The report of a run that has a forecast table, but no fit of its own to each series."""
-    title = "Forecast" + (f" of {len(panel):,} series" if len(panel) > 1 else "")
-    body = join(forecast_gallery(panel, train, folder), scores(metrics))
-    _write(folder, title, panel, body, _facts(panel, train, metrics))
+    return facts
 
 
 def _write(folder: Path, title: str, panel: Panel, body: Html, facts: Mapping[str, str]) -> None:
@@ -66,14 +74,10 @@ def _write(folder: Path, title: str, panel: Panel, body: Html, facts: Mapping[st
 
 def _doubts_about_data(panel: Panel) -> list[str]:
     """What the reader warned of; for events given in Python, their ties."""
-    if panel.description or panel.storage.events is None:
+    if panel.description or (events := panel.storage.events) is None:
         return [text[0].upper() + text[1:] for text in panel.description.split(WARNING_MARK)[1:] if text]
     remedy = "Count them into intervals and fit the counts instead."
-    return [
-        text
-        for text in [tie_warning(tied_times(panel.storage.events), len(panel.storage.events.values), remedy)]
-        if text
-    ]
+    return [text for text in [tie_warning(tied_times(events), len(events.values), remedy)] if text]
 
 
 def _one_fit(result: FitResult, row: int, folder: Path) -> Html:
@@ -102,7 +106,7 @@ def _one_fit(result: FitResult, row: int, folder: Path) -> Html:
 
 def _facts(panel: Panel, train: int | None, metrics: Mapping[str, Any]) -> dict[str, str]:
     facts = {"Data": panel.description.partition(WARNING_MARK)[0] or repr(panel)}
-    if train is not None:
+    if train is not None and not panel.has_event_times:
         facts["Counts used"] = f"The first {train:,} intervals of each series."
     if (missing := metrics.get("missing_drivers", {})).get("series"):
         filled = missing["filled_in_training"] + missing["filled_in_horizon"]

@@ -1,6 +1,7 @@
-"""What each command takes. Its work is ``run`` in the module of the same name."""
+"""What each command, and the workflow of the same name, takes. Only the standard library is imported."""
 
 from dataclasses import dataclass, field
+from typing import Any, get_type_hints
 
 from torch_mbpp.config.network_options import SavedEncoderOptions, TrainOptions
 from torch_mbpp.config.options import BacktestOptions, FitOptions, ForecastOptions, ModelOptions, OutputOptions
@@ -15,6 +16,15 @@ class Command:
     groups: tuple[type, ...]
     positionals: dict[str, str] = field(default_factory=dict)
     optional: tuple[str, ...] = ()
+
+    @property
+    def types(self) -> dict[str, Any]:
+        """Of every option, by its key."""
+        return {name: hint for group in self.groups for name, hint in get_type_hints(group).items()}
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return dict.fromkeys(self.positionals) | {k: v for group in self.groups for k, v in vars(group()).items()}
 
 
 @dataclass(frozen=True)

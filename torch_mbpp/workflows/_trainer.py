@@ -1,18 +1,18 @@
-"""The ``Trainer`` of a command: quiet, on CUDA or the CPU, with a checkpoint after every step."""
+"""The ``Trainer`` of a workflow: quiet, on CUDA or the CPU, with a checkpoint after every step."""
 
 import inspect
 import logging
-import shutil
 import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jsonargparse
 import lightning
+import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.callbacks import Callback, Checkpoint
@@ -49,7 +49,22 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-def make_trainer(folder: RunFolder, overrides: dict[str, Any], *callbacks: Callback, **own: Any) -> lightning.Trainer:
+def run_trainer(
+    module: lightning.LightningModule,
+    data: lightning.LightningDataModule,
+    checkpoints: "Checkpoints",
+    overrides: dict[str, Any],
+    epochs: int,
+) -> lightning.Trainer:
+    """Train from the start, or from the folder's checkpoint if the run resumes."""
+    resume_from = checkpoints.to_resume()
+    with quiet_lightning():
+        trainer = _make_trainer(checkpoints.folder, overrides, checkpoints, max_epochs=epochs)
+        trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
+    return trainer
+
+
+def _make_trainer(folder: RunFolder, overrides: dict[str, Any], *callbacks: Callback, **own: Any) -> lightning.Trainer:
     defaults: dict[str, Any] = {
         "accelerator": default_device().type,
         "devices": 1,
@@ -69,35 +84,50 @@ def make_trainer(folder: RunFolder, overrides: dict[str, Any], *callbacks: Callb
         raise InputError(f"Lightning refuses the trainer settings {overrides}: {error}") from None
 
 
-class CheckpointEveryBatch(Checkpoint):
-    """Lightning's own saving may copy across file systems, which a kill would leave half done. This renames."""
+class Checkpoints(Checkpoint):
+    """Lightning's own saving may copy across file systems, which a kill would leave half done. This renames.
 
-    def __init__(self, folder: RunFolder) -> None:
-        self.path = folder.checkpoint
+    ``notes`` are further entries of each checkpoint, which a resumed run must share.
+    """
+
+    def __init__(self, folder: RunFolder, every: Literal["batch", "epoch"], **notes: Any) -> None:
+        self.folder, self.path, self.every, self.notes = folder, folder.checkpoint, every, notes
+
+    def to_resume(self) -> Path | None:
+        if not (self.folder.resume and self.path.exists()):
+            return None
+        if not _is_whole(self.path):
+            raise InputError(f"{self.path} is damaged, so the run cannot resume. Restart it with --overwrite.")
+        # Before Lightning loads weights of other shapes, which would fail without saying why.
+        for name, now in self.notes.items():
+            if (then := torch.load(self.path, map_location="cpu", weights_only=True).get(name)) != now:
+                raise InputError(f"The interrupted run had {then}, not {now}. Use those, or --overwrite to restart.")
+        return self.path
+
+    def on_save_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(self.notes)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *step: Any, **named: Any) -> None:
+        if self.every == "batch":
+            self._save(trainer)
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if self.every == "epoch":
+            self._save(trainer)
+
+    def _save(self, trainer: lightning.Trainer) -> None:
         partial = self.path.with_suffix(".partial")
         trainer.save_checkpoint(partial, weights_only=False)
         if trainer.is_global_zero:
             partial.replace(self.path)
 
 
-def checkpoint_to_resume(folder: RunFolder) -> Path | None:
-    if not (folder.resume and folder.checkpoint.exists()):
-        return None
+def _is_whole(path: Path) -> bool:
     try:
-        with zipfile.ZipFile(folder.checkpoint) as archive:
-            if archive.testzip() is None:
-                return folder.checkpoint
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
     except zipfile.BadZipFile:
-        pass
-    raise InputError(f"{folder.checkpoint} is damaged, so the run cannot resume. Restart it with --overwrite.")
-
-
-def keep_logs(folder: RunFolder) -> None:
-    for source, name in ((folder.work / "log" / "metrics.csv", "log.csv"), (folder.checkpoint, "checkpoint.ckpt")):
-        if source.exists():
-            shutil.copyfile(source, folder.staging / name)
+        return False
 
 
 def _instantiate(overrides: dict[str, Any]) -> dict[str, Any]:

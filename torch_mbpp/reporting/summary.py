@@ -4,7 +4,9 @@ from typing import Any
 
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.data import Panel
+from torch_mbpp.inference.summary import describe_rows
 from torch_mbpp.io.tables.table import WARNING_MARK
+from torch_mbpp.reporting.predictors import Predictor
 
 _NAMES = {
     "model": "MBPP",
@@ -39,7 +41,7 @@ def model_line(model: ModelOptions, scenario: str) -> str:
     return f"Scenario {scenario}: {process}, {model.kernel} kernel, {outside}, loss {model.loss}."
 
 
-def driver_line(metrics: dict[str, Any]) -> str:
+def _driver_line(metrics: dict[str, Any]) -> str:
     missing = metrics["missing_drivers"]
     if not missing["series"]:
         return ""
@@ -49,22 +51,34 @@ def driver_line(metrics: dict[str, Any]) -> str:
     )
 
 
-def forecast_lines(metrics: dict[str, Any]) -> str:
-    intervals = metrics["intervals"]
-    basis = f"are calibrated on {intervals['held_out_forecasts']:,} forecasts held out inside the training window"
+def result_lines(predictor: Predictor, metrics: dict[str, Any]) -> list[str]:
+    estimates = [] if predictor.fit is None else describe_rows(predictor.fit)
+    return [*estimates, _driver_line(metrics), *(_forecast_lines(metrics) if predictor.horizon else [])]
+
+
+def _forecast_lines(metrics: dict[str, Any]) -> list[str]:
+    intervals, splits = metrics["intervals"], metrics.get("splits")
+    where = "of validation series" if splits else "held out inside the training window"
+    basis = f"are calibrated on {intervals['held_out_forecasts']:,} forecasts {where}"
     if not intervals["held_out_forecasts"]:
         basis = "are a guess from each series' volatility: too little could be held out to calibrate them"
-    lines = [driver_line(metrics), f"Forecast rule: {metrics['forecast_rule']}. Intervals {basis}."]
+    lines = [f"Forecast rule: {metrics['forecast_rule']}. Intervals {basis}."]
     if metrics["future_drivers"]:
         lines.append(f"Future drivers: {metrics['future_drivers']}.")
     if metrics["series_without_forecast"]:
         lines.append(f"{metrics['series_without_forecast']:,} series have no forecast: no counts, or a failed fit.")
-    lines.append("A what-if is not scored." if metrics["what_if"] else score_table(metrics["scores"]))
+    if metrics["what_if"]:
+        return [*lines, "A what-if is not scored."]
+    if splits and not splits.keys() & {"test", "new"}:
+        return [*lines, "No series was set aside with --test, so nothing is scored."]
+    if splits and "test" in splits:
+        lines.append(f"Scores are of the {splits['test']:,} test series alone.")
+    lines.append(_score_table(metrics["scores"]))
     if intervals["coverage_80"] is not None:
         totals = intervals["total_coverage_80"]
         of_totals = "" if totals is None else f" and {totals:.0%} of the totals"
         lines.append(f"The 80% intervals hold {intervals['coverage_80']:.0%} of the counts{of_totals}.")
-    return "\n".join(filter(None, lines))
+    return lines
 
 
 def backtest_table(summary: Any) -> str:
@@ -79,7 +93,7 @@ def backtest_table(summary: Any) -> str:
     return "\n".join([*lines, f"Means of {count:,} forecasts. Lower is better; the intervals should hold 80%."])
 
 
-def score_table(scores: dict[str, dict[str, Any]]) -> str:
+def _score_table(scores: dict[str, dict[str, Any]]) -> str:
     first = next(iter(scores.values()))
     columns = {key: title for key, title in _COLUMNS.items() if first.get(key) is not None}
     if not columns:

@@ -1,0 +1,174 @@
+"""The sources of parameter values behind a run's tables, summary and report: a fit, a saved fit or a network."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_mbpp.data import Batch, Panel
+from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers
+from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.predictions import predicted_future, without_unfitted
+from torch_mbpp.io.saved_network import SavedNetwork
+from torch_mbpp.reporting._frames import consecutive_rows, fitted_frame, missing_driver_metrics, observed_and_fitted
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """For some series, on the CPU: the ``forecast``, and the quantiles of its ``steps`` and of its ``totals``."""
+
+    batch: Batch
+    forecast: Tensor
+    steps: Tensor
+    totals: Tensor
+
+
+@dataclass(eq=False)
+class Predictor(ABC):
+    """Gives each series of a panel its parameters, and forecasts with them.
+
+    Attributes:
+        fit: The fit that this run made, if it made one.
+        splits: Each series' part in a training. Those that it learnt from are not scored.
+    """
+
+    panel: Panel
+    train: int | None
+    horizon: int
+    rule: ForecastRule
+    drivers: FutureDrivers
+    fit: FitResult | None = None
+    splits: np.ndarray | None = None
+
+    @cached_property
+    @abstractmethod
+    def calibration(self) -> Calibration:
+        """What the intervals rest on."""
+
+    @abstractmethod
+    def predict(self, rows: np.ndarray) -> Predictions:
+        """Over the horizon."""
+
+    def tables(self) -> dict[str, Iterable[pd.DataFrame]]:
+        """Every table besides the forecasts, by name, in pieces."""
+        return {}
+
+    def metrics(self) -> dict[str, Any]:
+        """Its part of ``metrics.json``, once the tables are written."""
+        return {}
+
+    def parts(self, horizon: int) -> Iterator[np.ndarray]:
+        """The series in order, a few thousand at a time."""
+        return consecutive_rows(self.panel.workloads(self.train) + horizon)
+
+
+class SavedFitPredictor(Predictor):
+    """A fit that only forecasts."""
+
+    def __init__(self, result: FitResult, horizon: int, rule: ForecastRule, drivers: FutureDrivers) -> None:
+        super().__init__(result.data, result.train, horizon, rule, drivers)
+        self.result = result
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return self.result.calibration(self.horizon, self.rule, drivers=self.drivers)
+
+    @torch.no_grad()
+    def predict(self, rows: np.ndarray) -> Predictions:
+        result, batch = self.result, self.drivers.batch(self.panel, rows, train=self.train, horizon=self.horizon)
+        on_device = batch.to(result.model.device)
+        own = result.rows[on_device.rows]
+        predicted = predicted_future(result.task.take(own), on_device, self.rule)
+        predicted = without_unfitted(predicted, result.solution.status[own], on_device).cpu()
+        return Predictions(batch, predicted, *_quantiles(self.calibration, predicted, batch))
+
+
+class FitPredictor(SavedFitPredictor):
+    """A fit beside the data that it was made on, so that it also has estimates and checks."""
+
+    def __init__(self, result: FitResult, horizon: int, rule: ForecastRule, drivers: FutureDrivers) -> None:
+        super().__init__(result, horizon, rule, drivers)
+        self.fit, self._filled = result, torch.zeros(len(result.data), 2, dtype=torch.int64, device="cpu")
+
+    def tables(self) -> dict[str, Iterable[pd.DataFrame]]:
+        fitted = map(self._fitted, self.parts(0))
+        return {"parameters": [self.result.to_frame()], "checks": [self.result.checks()], "fitted": fitted}
+
+    def metrics(self) -> dict[str, Any]:
+        warnings = Counter(message for messages in self.result.warnings for message in messages)
+        counts = {"status": dict(Counter(self.result.status).most_common()), "warnings": dict(warnings.most_common())}
+        return counts | missing_driver_metrics(self.panel, self._filled)
+
+    @torch.no_grad()
+    def _fitted(self, rows: np.ndarray) -> pd.DataFrame:
+        result = self.result
+        batch = self.panel.batch(rows, train=self.train).to(result.model.device)
+        own = result.rows[batch.rows]
+        shown, fitted = observed_and_fitted(result.task.take(own), batch)
+        self._filled[rows, 0] = batch.filled.cpu()
+        return fitted_frame(
+            self.panel, shown.to("cpu"), without_unfitted(fitted, result.solution.status[own], batch).cpu()
+        )
+
+
+class NetworkPredictor(Predictor):
+    """A network, which computes each series' parameters from its history."""
+
+    splits: np.ndarray
+
+    def __init__(
+        self,
+        saved: SavedNetwork,
+        panel: Panel,
+        train: int | None,
+        horizon: int,
+        drivers: FutureDrivers,
+        splits: np.ndarray,
+    ) -> None:
+        super().__init__(panel, train, horizon, "model", drivers, splits=splits)
+        self.saved, self._statuses = saved, Counter[str]()
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return self.saved.calibrations["known"]
+
+    @torch.no_grad()
+    def predict(self, rows: np.ndarray) -> Predictions:
+        batch = self._batch(rows)
+        predicted = self.saved.network(batch, self.drivers)
+        # A series whose future drivers were mostly filled in gets the intervals for unknown ones.
+        known = (2 * batch.ahead.filled <= self.horizon * len(batch.drivers)) & (self.drivers.rule == "known")
+        steps, totals = _quantiles(self.calibration, predicted, batch)
+        wide_steps, wide_totals = _quantiles(self.saved.calibrations["unknown"], predicted, batch)
+        steps, totals = steps.where(known[:, None, None], wide_steps), totals.where(known[:, None], wide_totals)
+        return Predictions(batch, predicted, steps, totals)
+
+    def tables(self) -> dict[str, Iterable[pd.DataFrame]]:
+        return {"parameters": map(self._parameters, self.parts(self.horizon))}
+
+    def metrics(self) -> dict[str, Any]:
+        return {"status": dict(self._statuses), "splits": dict(Counter(self.splits.tolist()))}
+
+    @torch.no_grad()
+    def _parameters(self, rows: np.ndarray) -> pd.DataFrame:
+        batch = self._batch(rows)
+        status = np.where(batch.mask.any(1).numpy(), "predicted", "no_data").tolist()
+        self._statuses.update(status)
+        values = {name: v.numpy() for name, v in self.saved.network.series_parameters(batch, self.drivers).items()}
+        series = {"id": [self.panel.ids[row] for row in rows], "split": self.splits[rows], "status": status}
+        return pd.DataFrame(series | {"branching_ratio": values["kappa"]} | values)
+
+    def _batch(self, rows: np.ndarray) -> Batch:
+        """Without the what-if, which the network applies after it has read the history."""
+        return FutureDrivers(self.drivers.rule).batch(self.panel, rows, train=self.train, horizon=self.horizon)
+
+
+def _quantiles(calibration: Calibration, predicted: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    return calibration.quantiles(predicted, batch), calibration.total_quantiles(predicted, batch)

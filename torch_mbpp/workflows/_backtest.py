@@ -1,0 +1,86 @@
+"""The work of ``backtest``."""
+
+import json
+
+from torch_mbpp.config.options import BacktestOptions
+from torch_mbpp.data import Panel
+from torch_mbpp.errors import InputError
+from torch_mbpp.forecasting import FutureDrivers
+from torch_mbpp.forecasting.baselines import WEEK
+from torch_mbpp.inference.backtesting import BASELINES, backtest, has_unit_intervals
+from torch_mbpp.io.writer import TableWriter
+from torch_mbpp.reporting.summary import backtest_table
+from torch_mbpp.workflows._job import Job, Outcome
+from torch_mbpp.workflows._steps import choose_model, read_data
+
+_DEFAULT_ORIGINS = 3
+
+
+def work(job: Job) -> Outcome:
+    options = job.settings.group(BacktestOptions)
+    for name, value in (("horizon", options.horizon), ("train", options.train), ("step", options.step)):
+        if value is not None and value < 1:
+            raise InputError(f"A backtest needs --{name} to be a number of intervals, at least 1.")
+    panel = read_data(job)
+    if panel.has_event_times:
+        raise InputError("Backtests are of counts. Add --interval to count the events.")
+    origins, baselines = _origins(options, panel), _baselines(options, panel, job)
+    job.settle(origins=origins, train=None, step=None, baselines=baselines)
+    model, task, rule = choose_model(job, panel)
+    drivers = FutureDrivers(options.future_drivers)
+    job.say(f"Forecasting {options.horizon} intervals by the rule {rule}, after {', '.join(map(str, origins))}.")
+    job.say(f"Future drivers: {drivers}." if panel.driver_names else "")
+
+    result = backtest(
+        task.model,
+        panel,
+        task.loss,
+        origins=origins,
+        horizon=options.horizon,
+        rule=rule,
+        drivers=drivers,
+        baselines=baselines,
+        season=model.season or WEEK,
+        starts=options.starts,
+        seed=options.seed,
+        joint=options.joint,
+    )
+    with TableWriter(job.folder.staging / "backtest") as writer:
+        writer.write(result.scores)
+    metrics = {
+        "data": panel.description,
+        "series": len(panel),
+        "future_drivers": str(drivers) if panel.driver_names else None,
+        "scores": json.loads(result.summary().to_json(orient="index")),
+        "by_origin": json.loads(result.summary(by_origin=True).reset_index().to_json(orient="records")),
+    }
+    short = int((panel.lengths <= min(origins)).sum())
+    unscored = f"{short:,} series end before the first origin, and are not scored." if short else ""
+    return Outcome(result, metrics, [unscored, backtest_table(result.summary())])
+
+
+def _origins(options: BacktestOptions, panel: Panel) -> list[int]:
+    if options.origins:
+        if options.train or options.step:
+            raise InputError("--origins lists the origins, so leave out --train and --step.")
+        return sorted(set(options.origins))
+    step, last = options.step or options.horizon, int(panel.lengths.max()) - options.horizon
+    if options.train:
+        origins = list(range(options.train, last + 1, step))
+    else:
+        origins = sorted(range(last, WEEK - 1, -step)[:_DEFAULT_ORIGINS])
+    if not origins:
+        raise InputError(
+            f"The longest series has {panel.lengths.max()} intervals, too few to train on {options.train or WEEK} and "
+            f"score {options.horizon}. Lower --horizon or --train."
+        )
+    return origins
+
+
+def _baselines(options: BacktestOptions, panel: Panel, job: Job) -> list[str]:
+    if options.baselines:
+        return list(dict.fromkeys(options.baselines))
+    if has_unit_intervals(panel):
+        return list(BASELINES)
+    job.say("HIP is left out: it needs intervals of width 1.")
+    return [name for name in BASELINES if name != "hip"]

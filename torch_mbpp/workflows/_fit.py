@@ -1,0 +1,60 @@
+"""The work of ``fit``."""
+
+from torch_mbpp.config.options import FitOptions
+from torch_mbpp.data import Panel
+from torch_mbpp.errors import InputError
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.estimation import fit
+from torch_mbpp.io.saved_fit import save_fit
+from torch_mbpp.reporting.predictors import FitPredictor
+from torch_mbpp.training import MBPPDataModule, MBPPModule
+from torch_mbpp.workflows._job import Job, Outcome
+from torch_mbpp.workflows._steps import choose_model, for_later_forecasts, read_data, write_results
+from torch_mbpp.workflows._trainer import Checkpoints, run_trainer
+from torch_mbpp.workflows.launch import is_first_process
+
+
+def work(job: Job) -> Outcome | None:
+    return fit_panel(job, read_data(job))
+
+
+def fit_panel(job: Job, panel: Panel) -> Outcome | None:
+    options = job.settings.group(FitOptions)
+    drivers = FutureDrivers(options.future_drivers, options.what_if)
+    _check_forecast(drivers, panel, options)
+    model, task, rule = choose_model(job, panel)
+    result = _solve(job, task, panel, options, rule)
+    if not is_first_process():
+        return None
+    predictor = FitPredictor(result, options.horizon, rule, drivers)
+    outcome = write_results(job, predictor, result)
+    if job.keeps_files:
+        calibration = predictor.calibration.state_dict() if options.horizon else None
+        run = for_later_forecasts(job) | {"forecast": rule, "calibration": calibration}
+        save_fit(result, model, job.folder.staging, run)
+    return outcome
+
+
+def _check_forecast(drivers: FutureDrivers, panel: Panel, options: FitOptions) -> None:
+    if options.horizon and panel.has_event_times:
+        raise InputError("Forecasts are of counts. Add --interval to count the events, or leave out --horizon.")
+    if not drivers.extra:
+        return
+    if not options.horizon:
+        raise InputError("A what-if changes a forecast, but there is none. Add --horizon.")
+    drivers.batch(panel, [panel.lengths.argmin(), panel.lengths.argmax()], train=options.train, horizon=options.horizon)
+
+
+def _solve(job: Job, task: Task, panel: Panel, options: FitOptions, rule: ForecastRule) -> FitResult:
+    optimiser = {name: getattr(options, name) for name in ("starts", "seed", "max_iterations", "tolerance")}
+    if options.joint:
+        if options.trainer:
+            raise InputError("A joint fit is a single step, so it takes no trainer settings. Leave them out.")
+        return fit(task.model, panel, task.loss, train=options.train, joint=True, **optimiser)
+    data = MBPPDataModule(panel, options.train, options.horizon, options.batch_size)
+    module = MBPPModule(task.model, task.loss, forecast=rule, **optimiser)
+    # The module stops the run once every series is fitted.
+    run_trainer(module, data, Checkpoints(job.folder, "batch"), options.trainer, epochs=-1)
+    return module.result()

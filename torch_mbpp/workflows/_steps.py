@@ -1,0 +1,61 @@
+"""The steps that commands share: read the data, choose the model, write the tables and the report."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from torch_mbpp.config.idle import idle_options
+from torch_mbpp.config.options import ModelOptions
+from torch_mbpp.config.recipes import build, resolve, resolve_rule
+from torch_mbpp.config.table_options import SIDE_FILES, TableOptions
+from torch_mbpp.data import Panel
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting import ForecastRule
+from torch_mbpp.io.sources import locate
+from torch_mbpp.reporting.predictors import Predictor
+from torch_mbpp.reporting.summary import model_line, reading_line, result_lines
+from torch_mbpp.reporting.tables import write_tables
+from torch_mbpp.workflows._job import Job, Outcome
+from torch_mbpp.workflows.inputs import as_panel
+
+
+def read_data(job: Job) -> Panel:
+    if isinstance(job.settings["data"], str):
+        job.settle(data=locate(job.settings["data"]))
+    panel = as_panel(job.settings["data"], job.settings.group(TableOptions))
+    job.say(reading_line(panel))
+    return panel
+
+
+def warn_of_idle(job: Job, panel: Panel) -> None:
+    job.idle |= idle_options(job.settings, panel)
+
+
+def choose_model(job: Job, panel: Panel) -> tuple[ModelOptions, Task, ForecastRule]:
+    asked, horizon = job.settings.group(ModelOptions), job.settings["horizon"]
+    rule = resolve_rule(job.settings["forecast"], asked, horizon)
+    model, reason = resolve(asked, panel, horizon)
+    job.settle(**asdict(model), forecast=rule)
+    warn_of_idle(job, panel)
+    job.say(reason)
+    job.say(model_line(model, panel.scenario))
+    return model, build(model, panel.driver_names, panel.separable), rule
+
+
+def for_later_forecasts(job: Job) -> dict[str, Any]:
+    """What a model file says of its run. Paths are full, so that the files are found from any folder."""
+    config = job.config()
+    table = {name: config[name] for name in asdict(TableOptions())}
+    table |= {name: str(Path(table[name]).expanduser().resolve()) for name in SIDE_FILES if table[name]}
+    return {"table": table, **{name: config.get(name) for name in ("data", "train", "horizon", "future_drivers")}}
+
+
+def write_results(job: Job, predictor: Predictor, result: Any, **more: Any) -> Outcome:
+    """``more`` are further metrics."""
+    metrics = {"data": predictor.panel.description, **more, **write_tables(predictor, job.folder.staging)}
+    if job.keeps_files:
+        # Here, so that a run without a folder does not wait for Matplotlib.
+        from torch_mbpp.reporting.page import write_page
+
+        write_page(predictor, job.folder.staging, metrics)
+    return Outcome(result, metrics, result_lines(predictor, metrics))

@@ -1,0 +1,136 @@
+"""``mb.fit`` and ``mb.backtest``: modules of your own, on data in any form."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+
+from torch_mbpp.config.modules import complete, options_of
+from torch_mbpp.config.recipes import resolve_rule
+from torch_mbpp.errors import warn_of_no_effect
+from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
+from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.forecasting.baselines import WEEK
+from torch_mbpp.inference import Backtest, FitResult, backtesting, estimation
+from torch_mbpp.inference.forecasts import KNOWN
+from torch_mbpp.kernels import Kernel
+from torch_mbpp.losses import Objective
+from torch_mbpp.processes import Process
+from torch_mbpp.workflows.inputs import as_panel
+
+
+def fit(
+    model: Process | Kernel,
+    data: Any,
+    loss: Objective | str | None = None,
+    *,
+    train: int | None = None,
+    joint: bool = False,
+    groups: Any = None,
+    starts: int = Fitter.starts,
+    seed: int = Fitter.seed,
+    max_iterations: int = Fitter.max_iterations,
+    tolerance: float = Fitter.tolerance,
+    warm_start: bool = False,
+    batch_size: int = 2 * BATCH_SIZE,
+    device: torch.device | str | None = None,
+) -> FitResult:
+    """Fit a model to each series, all at once, by Levenberg–Marquardt from several starts.
+
+    The model is a template and is left unchanged: it says what is frozen and what is bounded. Starts and default
+    bounds come from each series' own size and time scale. No series affects another.
+
+    Args:
+        model: The process to fit. Given only a kernel, the process and exogenous function follow from the data:
+            the observed immigrants if there are any, or else :class:`~torch_mbpp.Augmented` with the drivers.
+        data: A :class:`~torch_mbpp.Panel`, counts on unit intervals in any form that it takes, or a table with the
+            usual column names, as a DataFrame or a file.
+        loss: By default IC-LL for counts and PP-LL for event times; endogenous if the data have immigrants.
+            ``"auto"`` chooses as ``mbpp fit`` does without a horizon, and is the one for estimating the branching
+            ratio. The other names of ``--loss`` serve too.
+        train: Fit only the first so many intervals of each series.
+        joint: Fit one set of parameters to all the series together.
+        groups: A label for each series; those with the same label share a set of parameters.
+        starts: Starting points for each set. Those that fall far behind the best are dropped early.
+        seed: Chooses the starts. The same seed gives the same fit.
+        max_iterations: The most steps from one start.
+        tolerance: A start stops when a step could lower its loss by less than this fraction.
+        warm_start: Take the model's own values as the first start.
+        batch_size: The most series fitted at once. It changes speed and memory, not results.
+        device: CUDA where there is one, else the CPU. The work is in float64.
+
+    Example:
+        >>> import torch_mbpp as mb
+        >>> truth = mb.MBPP(mb.ExponentialKernel(kappa=0.6, theta=0.8), mb.Constant(rate=20.0))
+        >>> result = fit(mb.MBPP(mb.ExponentialKernel(), mb.Constant()), truth(range(31)).detach())
+        >>> result.status, round(result.parameters["kappa"].item(), 3)
+        (['converged'], 0.6)
+    """
+    panel = as_panel(data)
+    if train is not None and panel.has_event_times:
+        warn_of_no_effect("train", "it counts intervals, and all the event times are fitted. Give an earlier end")
+    process, criterion = complete(model, loss, panel)
+    return estimation.fit(
+        process,
+        panel,
+        criterion,
+        train=train,
+        joint=joint,
+        groups=groups,
+        starts=starts,
+        seed=seed,
+        max_iterations=max_iterations,
+        tolerance=tolerance,
+        warm_start=warm_start,
+        batch_size=batch_size,
+        device=device,
+    )
+
+
+def backtest(
+    model: Process | Kernel,
+    data: Any,
+    loss: Objective | str | None = None,
+    *,
+    origins: Sequence[int],
+    horizon: int,
+    rule: ForecastRule | Literal["auto"] = "model",
+    drivers: FutureDrivers = KNOWN,
+    baselines: Sequence[str] = backtesting.BASELINES,
+    season: int = WEEK,
+    **fitting: Any,
+) -> Backtest:
+    """Fit to the intervals up to each origin, forecast, and score the counts that came next.
+
+    Every method's intervals are calibrated in the same way, on what came before the origin.
+
+    Args:
+        model: As for :func:`~torch_mbpp.fit`, like ``data`` and ``loss``; but the loss ``"auto"`` is that which
+            ``mbpp backtest`` chooses for the horizon.
+        origins: The numbers of intervals to train on. A series takes part in those that it runs past.
+        horizon: The number of intervals to forecast from each.
+        rule: As for :meth:`FitResult.forecast`, like ``drivers``. ``"auto"`` chooses as the command does.
+        baselines: Any of ``"last_week"``; ``"scaled_median"``, the last week's median times a factor learnt before
+            the origin; ``"seasonal_naive"``; and ``"hip"``, which needs unit intervals.
+        season: The number of intervals in the season of ``"seasonal_naive"``.
+        fitting: Further arguments of ``fit``, such as ``starts``.
+    """
+    panel = as_panel(data)
+    backtesting.check_backtest(panel, origins, horizon, "model" if rule == "auto" else rule, drivers, baselines)
+    if season != WEEK and "seasonal_naive" not in baselines:
+        warn_of_no_effect("season", "it is that of seasonal_naive, which is not among the baselines")
+    if drivers != KNOWN and not panel.driver_names:
+        warn_of_no_effect("drivers", "the data have none")
+    process, criterion = complete(model, loss, panel, horizon)
+    return backtesting.backtest(
+        process,
+        panel,
+        criterion,
+        origins=origins,
+        horizon=horizon,
+        rule=resolve_rule(rule, options_of(model, loss), horizon),
+        drivers=drivers,
+        baselines=baselines,
+        season=season,
+        **fitting,
+    )
