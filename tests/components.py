@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 import torch_mbpp as mb
+from torch_mbpp.exogenous import Driven
 
 
 class DensityOnlyKernel(mb.Kernel):
@@ -24,6 +25,13 @@ class RateOnlyExogenous(mb.Exogenous):
         return peak / (1 + (t / width) ** 2)
 
 
+class Saturating(Driven):
+    domains: ClassVar = {"most": mb.Amplitude(), "half": mb.Positive()}
+
+    def _response(self, t, x, most, half):
+        return most * x / (half + x)
+
+
 def x_log_x(x):
     return x * x.log()
 
@@ -39,6 +47,7 @@ KERNELS = {
     "gamma": lambda: mb.GammaKernel(kappa=0.6, mean=2.0, shape=3.0),
     "exponential_sum": lambda: mb.ExponentialSumKernel(kappa=[0.3, 0.4], theta=[2.0, 0.3]),
     "density_only": lambda: DensityOnlyKernel(kappa=0.6, delay=1.5),
+    "kernel_sum": lambda: mb.ExponentialKernel(kappa=0.3, theta=2.0) + mb.RayleighKernel(kappa=0.4, theta=3.0),
 }
 
 # One that reads a driver from the call names it "x".
@@ -58,6 +67,8 @@ EXOGENOUS = {
     "augmented_alone": lambda: mb.Augmented(gamma=5.0, nu=1.0),
     "sum": lambda: mb.Constant(rate=1.0) + mb.Constant(rate=0.5) + mb.Driver("x"),
     "scaled": lambda: mb.Scaled(mb.Driver("x"), scale=1.5),
+    "product": lambda: mb.Seasonal(period=3, rates=[1.0, 4.0, 2.0]) * mb.Driver("x"),
+    "driven": lambda: Saturating(["x"], most=9.0, half=2.0),
 }
 
 # The arguments of MBPP after the kernel and the exogenous function.

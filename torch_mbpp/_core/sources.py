@@ -65,6 +65,7 @@ class Counts(_Tensors):
 
     counts: Tensor
     batched: bool = False
+    is_unit_rate: bool = False
 
     def masses(self, grid: Grid) -> Tensor:
         return self.counts
@@ -94,8 +95,11 @@ class Steps(_Tensors):
         return total_by_interval(rates * (ends - starts), index, grid.size)
 
     def rate_at_edges(self, grid: Grid) -> Tensor:
+        return self.rate(grid.edges)
+
+    def rate(self, times: Tensor) -> Tensor:
         # Intervals are open on the left, but time 0 belongs to the first.
-        return self._rate(grid.edges.clamp_min(torch.finfo(grid.edges.dtype).tiny))
+        return self._rate(times.clamp_min(torch.finfo(times.dtype).tiny))
 
     def pieces(self, grid: Grid) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Cut at both sets of edges: each piece's start, end, rate and interval of the grid."""
@@ -191,12 +195,18 @@ class Term:
     Attributes:
         after_start: Marks the paper's ν·⟦t > 0⟧, for HIP.
         inherited: Its events are offspring of a past before time 0, and so not outside events.
+        is_formula: Its counts or steps were computed rather than observed, so they could be negative.
     """
 
     weight: Tensor
     source: Source
     after_start: bool = False
     inherited: bool = False
+    is_formula: bool = False
+
+    @property
+    def may_be_negative(self) -> bool:
+        return self.is_formula or isinstance(self.source, Smooth | Waves)
 
     def scaled(self, factor: Tensor) -> "Term":
         return replace(self, weight=self.weight * factor)
@@ -257,7 +267,7 @@ def anywhere(terms: list[Term], window: Grid) -> list[Term]:
 
 def refuse_negative(terms: list[Term], grid: Grid) -> None:
     """Observed sources are checked when they are given; a formula can be checked only where it is used."""
-    if any(isinstance(term.source, Smooth | Waves) for term in terms):
+    if any(term.may_be_negative for term in terms):
         masses = total_masses(terms, grid)
         bad = ~(masses >= -1e-6 * masses.abs().amax(1, keepdim=True))
         refuse(bad, masses, "The outside events expected in an interval must be 0 or more", "Keep s(t) above 0.")

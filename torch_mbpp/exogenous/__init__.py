@@ -1,7 +1,8 @@
 """Exogenous functions s: the rate of events that come from outside."""
 
 from torch_mbpp.exogenous.augmented import Augmented
-from torch_mbpp.exogenous.base import Exogenous, Scaled, Sum
+from torch_mbpp.exogenous.base import Exogenous, Product, Scaled, Sum
+from torch_mbpp.exogenous.driven import Driven
 from torch_mbpp.exogenous.observed import LHPP, Driver, MultiImpulse
 from torch_mbpp.exogenous.parametric import Constant, Dassios, Function, Impulse, Rectangle, Sinusoid
 from torch_mbpp.exogenous.seasonal import Seasonal
@@ -12,11 +13,13 @@ __all__ = [
     "Augmented",
     "Constant",
     "Dassios",
+    "Driven",
     "Driver",
     "Exogenous",
     "Function",
     "Impulse",
     "MultiImpulse",
+    "Product",
     "Rectangle",
     "Scaled",
     "Seasonal",

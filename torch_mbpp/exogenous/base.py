@@ -1,5 +1,6 @@
-"""What every exogenous function can do, and how they add and scale."""
+"""What every exogenous function can do, and how they add and multiply."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.products import multiply
 from torch_mbpp._core.shortcuts import drop_outdated
 from torch_mbpp._core.sources import Smooth, Source, Term, total_masses, total_rate
 from torch_mbpp.errors import InputError
@@ -20,7 +22,7 @@ class Exogenous(Parametrised):
 
     ``_rate`` receives times ``(1 or series, points)`` and each parameter by name, shaped to broadcast against them.
     It should be smooth and not negative; build jumps from :class:`Rectangle` or :class:`LHPP`.
-    ``a + b`` is the sum of two exogenous functions, and ``2 * a`` a fixed multiple.
+    ``a + b`` is the sum of two exogenous functions, ``a * b`` their product, and ``2 * a`` a fixed multiple.
 
     Example:
         >>> import torch_mbpp as mb
@@ -59,8 +61,8 @@ class Exogenous(Parametrised):
     def __add__(self, other: "Exogenous") -> "Sum":
         return Sum(self, other) if isinstance(other, Exogenous) else NotImplemented
 
-    def __mul__(self, factor: Any) -> "Scaled":
-        return Scaled(self, factor, frozen=["scale"])
+    def __mul__(self, factor: Any) -> "Scaled | Product":
+        return Product(self, factor) if isinstance(factor, Exogenous) else Scaled(self, factor, frozen=["scale"])
 
     __rmul__ = __mul__
 
@@ -109,6 +111,33 @@ class Scaled(Exogenous):
         return [term.scaled(self._columns()["scale"]) for term in self.source.source_terms(grid)]
 
 
+class Product(Exogenous):
+    """The product of two rates, such as a season times a driver; also written ``a * b``.
+
+    An impulse is scaled by the other factor's rate at its time. Where a rate that moves in steps meets a smooth one,
+    each step is cut into at least 32 pieces: the outside counts are exact, and their offspring good to about 1e-4.
+    If both factors have a free size, only their product can be fitted, so freeze one.
+    """
+
+    def __init__(self, first: Exogenous, second: Exogenous) -> None:
+        super().__init__()
+        self.first, self.second = (require_exogenous(part, "Each factor of a Product") for part in (first, second))
+        if any(isinstance(part, Kernel) for part in self.parametrised_parts()):
+            raise InputError("SteadyPast holds offspring, not outside events. Add it after multiplying.")
+
+    def source_terms(self, grid: Grid) -> list[Term]:
+        return [
+            Term(
+                a.weight * b.weight,
+                source,
+                a.after_start or b.after_start,
+                is_formula=a.may_be_negative or b.may_be_negative,
+            )
+            for a, b in itertools.product(self.first.source_terms(grid), self.second.source_terms(grid))
+            for source in multiply(a.source, b.source, grid)
+        ]
+
+
 def require_exogenous(value: Any, name: str) -> Exogenous:
     if not isinstance(value, Exogenous):
         raise InputError(
@@ -119,5 +148,6 @@ def require_exogenous(value: Any, name: str) -> Exogenous:
 
 
 def require_one_kernel(kernel: Kernel, exogenous: Exogenous) -> None:
-    if any(isinstance(part, Kernel) and part is not kernel for part in exogenous.parametrised_parts()):
+    held = [part for part in exogenous.parametrised_parts() if isinstance(part, Kernel)]
+    if held and set(held) != {part for part in kernel.parametrised_parts() if isinstance(part, Kernel)}:
         raise InputError("SteadyPast holds another kernel than the model's. Give both the same kernel object.")

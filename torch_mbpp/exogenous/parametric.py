@@ -15,7 +15,7 @@ from torch_mbpp.parameters import Amplitude, Bounds, Domain, Positive, Real
 
 
 def unit_rate(grid: Grid) -> Counts:
-    return Counts(grid.widths.expand(-1, grid.size))
+    return Counts(grid.widths.expand(-1, grid.size), is_unit_rate=True)
 
 
 def unit_impulse(time: float, like: Tensor) -> Impulses:

@@ -1,6 +1,6 @@
 """Kernels φ: the rate at which an event has offspring, by its age."""
 
-from torch_mbpp.kernels.base import Kernel
+from torch_mbpp.kernels.base import Kernel, KernelSum
 from torch_mbpp.kernels.exponential import ExponentialKernel
 from torch_mbpp.kernels.exponential_sum import ExponentialSumKernel
 from torch_mbpp.kernels.gamma import GammaKernel
@@ -21,6 +21,7 @@ __all__ = [
     "ExponentialSumKernel",
     "GammaKernel",
     "Kernel",
+    "KernelSum",
     "PowerLawKernel",
     "RayleighKernel",
 ]

@@ -1,4 +1,4 @@
-"""What every kernel can do, given no more than its parameters and its density."""
+"""What every kernel can do, given no more than its parameters and its density; and sums of kernels."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_mbpp._core.numerics.quadrature import gauss_rule
 from torch_mbpp._core.shortcuts import drop_outdated
 from torch_mbpp._core.tensors import as_rows, as_tensor, common_rows, refuse
+from torch_mbpp.errors import InputError
 from torch_mbpp.kernels.curve import Curve
 from torch_mbpp.parameters import Parametrised
 
@@ -24,6 +25,7 @@ class Kernel(Parametrised):
     The hooks receive ages ``t > 0`` of shape ``(1 or series, points)`` and each parameter by name, shaped to
     broadcast against them. ``_integral``, ``_branching_ratio`` and ``_inverse_integral`` are optional speed-ups.
     A subclass that overrides ``_density`` inherits none of them, nor a closed form.
+    ``a + b`` is the sum of two kernels.
 
     Example:
         >>> import torch_mbpp as mb
@@ -75,6 +77,9 @@ class Kernel(Parametrised):
         exact = frozenset(name for name in _FORMULAS if getattr(type(self), f"_{name}") is not vars(Kernel)[f"_{name}"])
         return Curve(self._columns(), hooks, exact)
 
+    def __add__(self, other: "Kernel") -> "KernelSum":
+        return KernelSum(self, other) if isinstance(other, Kernel) else NotImplemented
+
     # Each subclass names its own parameters in these hooks, so the base takes any.
     def _density(self, *args: Any, **kwargs: Any) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define _density(self, t, {', '.join(self.domains)}).")
@@ -120,14 +125,41 @@ class Kernel(Parametrised):
 
     @property
     def _per_series(self) -> bool:
-        return any(value.ndim for value in self._own_values().values())
+        return any(value.ndim for value in self.values().values())
 
     def _evaluate(self, function: Callable[[Tensor], Tensor], t: Any) -> Tensor:
         times = as_tensor(t, "t").to(self.device, self.dtype)
         refuse(~times.isfinite(), times, "t must be finite", "For the whole integral, read branching_ratio.")
         rows = as_rows(torch.atleast_1d(times), "t")
-        common_rows(t=len(rows), **{name: len(value) for name, value in self._columns().items()})
+        common_rows(t=len(rows), **{name: value.numel() for name, value in self.values().items()})
         values = function(rows)
         if times.ndim == 0:
             values = values[:, 0]
         return values if times.ndim == 2 or self._per_series else values[0]
+
+
+class KernelSum(Kernel):
+    """The sum of kernels, also written ``a + b``. A parameter's name that comes again gets ``_2``, ``_3``, ...
+
+    Example:
+        >>> import torch_mbpp as mb
+        >>> kernel = mb.ExponentialKernel(kappa=0.3) + mb.RayleighKernel(kappa=0.4)
+        >>> list(kernel.values()), round(kernel.branching_ratio.item(), 9)
+        (['kappa', 'theta', 'kappa_2', 'theta_2'], 0.7)
+    """
+
+    def __init__(self, *parts: Kernel) -> None:
+        super().__init__()
+        if not parts or not all(isinstance(part, Kernel) for part in parts):
+            raise InputError(f"KernelSum needs at least one kernel and nothing else, but got {parts!r}.")
+        for index, part in enumerate(parts):
+            self.add_module(f"part_{index}", part)
+        self._follow(parts[0])
+        # A sum has the forms that all its parts have.
+        vars(self)["is_exponential_sum"] = all(part.is_exponential or part.is_exponential_sum for part in parts)
+        vars(self)["is_mixture"] = all(part.is_mixture for part in parts)
+
+    def as_curve(self) -> Curve:
+        return Curve.total(
+            [part.as_curve() for part in self._modules.values() if isinstance(part, Kernel)], self._anchor
+        )

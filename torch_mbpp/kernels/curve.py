@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import torch
@@ -18,6 +19,24 @@ class Curve:
     _values: Mapping[str, Tensor]
     _hooks: Mapping[str, Callable[..., Any]]
     _exact: frozenset[str]
+
+    @classmethod
+    def total(cls, parts: list["Curve"], like: Tensor) -> "Curve":
+        """The sum of kernels, on the device and in the precision of ``like``."""
+
+        def summed(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
+            return lambda *args, **_: reduce(torch.add, (method(part, *args) for part in parts))
+
+        def exponentials(**values: Tensor) -> tuple[Tensor, ...]:
+            sides = zip(*(part.exponentials(values["rows"].dtype) for part in parts), strict=True)
+            return tuple(torch.cat([one.expand(len(values["rows"]), -1) for one in side], dim=1) for side in sides)
+
+        hooks: dict[str, Callable[..., Any]]
+        hooks = {name: summed(getattr(cls, name)) for name in ("density", "integral", "tail", "mixture", "fourier")}
+        exact = [name for name in ("integral", "fourier") if all(part.has_formula(name) for part in parts)]
+        rows = like.new_ones(max(part.rows for part in parts), 1)
+        hooks |= {"branching_ratio": summed(cls.mass), "exponential": exponentials}
+        return cls({"rows": rows}, hooks, frozenset([*exact, "tail"]))
 
     @property
     def rows(self) -> int:
