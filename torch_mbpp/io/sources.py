@@ -1,13 +1,44 @@
-"""Choosing the reader for a file."""
+"""From whatever a user gives as data to a panel."""
 
+import os
+import sys
+import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.panel import Panel
-from torch_mbpp.errors import InputError
+from torch_mbpp.data.ties import tie_warning, tied_times
+from torch_mbpp.errors import DataWarning, InputError
 from torch_mbpp.io.active import is_active_file, read_active
 from torch_mbpp.io.download import DATASETS, cached_path
+
+_PLAIN = TableOptions()
+
+
+def as_panel(data: Any, table: TableOptions = _PLAIN) -> Panel:
+    """``data`` is a panel, a file, a pandas object, or counts in any form that :class:`Panel` takes."""
+    if isinstance(data, str | os.PathLike):
+        return read(os.fspath(data), table)
+    # Whoever holds a DataFrame has imported pandas.
+    if (pandas := sys.modules.get("pandas")) and isinstance(data, pandas.DataFrame | pandas.Series):
+        from torch_mbpp.io.tables import read_table
+        from torch_mbpp.io.tables.frames import read_pandas
+
+        if table == _PLAIN:
+            return read_pandas(data)
+        if isinstance(data, pandas.DataFrame):
+            return read_table(data, **asdict(table))
+    if not isinstance(data, Panel) and table != _PLAIN:
+        raise InputError(f"Options for reading a table need a file or a DataFrame, not a {type(data).__name__}.")
+    panel = data if isinstance(data, Panel) else Panel(data)
+    # A reader, which sets the description, has already warned in its own terms.
+    if (events := panel.storage.events) is not None and not panel.description:
+        remedy = "Count them into intervals and fit the counts instead, as in Panel(counts, edges)."
+        if message := tie_warning(tied_times(events), len(events.values), remedy):
+            warnings.warn(message, DataWarning, stacklevel=3)
+    return panel
 
 
 def locate(source: str | Path) -> Path:

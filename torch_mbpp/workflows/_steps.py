@@ -11,12 +11,11 @@ from torch_mbpp.config.table_options import SIDE_FILES, TableOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule
-from torch_mbpp.io.sources import locate
+from torch_mbpp.io.sources import as_panel, locate
 from torch_mbpp.reporting.predictors import Predictor
 from torch_mbpp.reporting.summary import model_line, reading_line, result_lines
 from torch_mbpp.reporting.tables import write_tables
 from torch_mbpp.workflows._job import Job, Outcome
-from torch_mbpp.workflows.inputs import as_panel
 
 
 def read_data(job: Job) -> Panel:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.config.recipes import build_loss, choose, choose_for_data
 from torch_mbpp.errors import InputError
+from torch_mbpp.io.sources import as_panel
 from torch_mbpp.kernels import KERNELS, Kernel
 from torch_mbpp.losses import Objective
 from torch_mbpp.processes import Process
 from torch_mbpp.workflows.estimation import fit
-from torch_mbpp.workflows.inputs import as_panel
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,10 +13,10 @@ from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.forecasting.baselines import WEEK
 from torch_mbpp.inference import Backtest, FitResult, backtesting, estimation
 from torch_mbpp.inference.forecasts import KNOWN
+from torch_mbpp.io.sources import as_panel
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective
 from torch_mbpp.processes import Process
-from torch_mbpp.workflows.inputs import as_panel
 
 
 def fit(

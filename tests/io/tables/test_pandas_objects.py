@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import torch_mbpp as mb
-from torch_mbpp.workflows.inputs import as_panel
+from torch_mbpp.io.sources import as_panel
 
 DAYS = pd.to_datetime(["2024-03-01", "2024-03-02", "2024-03-04"])
 GAPPED = [5, 3, None, 4]
