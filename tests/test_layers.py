@@ -1,9 +1,19 @@
 import ast
+import json
+import re
+import subprocess
+import sys
 from pathlib import Path
 
-import torch_mbpp
+import torch
 
-ROOT = Path(torch_mbpp.__file__).parent
+import torch_mbpp as mb
+from torch_mbpp.compensators import Compensator
+from torch_mbpp.kernels.curve import Curve
+from torch_mbpp.parameters import Parametrised
+from torch_mbpp.processes import Process
+
+ROOT = Path(mb.__file__).parent
 # A package may import only from those before it.
 ORDER = [
     *("__version__", "__init__", "errors", "_core", "parameters", "data", "kernels", "exogenous", "compensators"),
@@ -46,3 +56,16 @@ def test_no_package_imports_anothers_private_module_or_name():
         if name.split(".")[1] != package and any(part.startswith("_") for part in name.split(".")[2:])
     ]
     assert private == []
+
+
+def test_few_private_members_are_reached_from_outside_their_object():
+    command = [sys.executable, "-m", "ruff", "check", "--select", "SLF001", "--ignore-noqa", "--output-format", "json"]
+    findings = json.loads(subprocess.run([*command, str(ROOT)], capture_output=True, check=False).stdout)
+    assert 0 < len(findings) <= 60
+
+
+def test_the_manual_names_the_whole_model_interface():
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    classes = Parametrised, Process, mb.MBPP, mb.Hawkes, mb.Kernel, Curve, mb.Exogenous, Compensator, mb.Objective
+    members = {name for kind in (*classes, mb.CountLoss, mb.Batch, mb.Panel) for name in vars(kind) if name[0] != "_"}
+    assert {name for name in members - set(dir(torch.nn.Module)) if not re.search(rf"`{name}[`(]", manual)} == set()
