@@ -1,5 +1,6 @@
 """A batch of series, or of groups of them, as problems for the optimiser."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -53,6 +54,9 @@ class BatchProblems:
         return torch.where(staged, torch.maximum(low, -0.8 * position), low), high
 
     def expand(self, position: Tensor, owner: Tensor) -> Point:
+        return self.downhill(self.expand_exactly(position, owner), owner)
+
+    def expand_exactly(self, position: Tensor, owner: Tensor) -> Point:
         size = self.members.shape[1]
         series = self.members[owner].flatten()
         spread = position.repeat_interleave(size, dim=1), owner.repeat_interleave(size)
@@ -66,16 +70,15 @@ class BatchProblems:
             sums = [torch.where(series >= 0, part, 0).unflatten(-1, (-1, size)).sum(-1) for part in sums]
         value, gradient, curvature = sums
         usable = (value + gradient.sum(0) + curvature.sum(dim=(0, 1))).isfinite()
-        if self._indefinite:
-            curvature = self._downhill(curvature, gradient, position, owner)
         return Point(moved, torch.where(usable, value, torch.inf), gradient, curvature)
 
-    def _downhill(self, curvature: Tensor, gradient: Tensor, position: Tensor, owner: Tensor) -> Tensor:
+    def downhill(self, point: Point, owner: Tensor) -> Point:
         """Turn negative curvature positive, but do not let a coordinate held on its bound distort the others."""
-        held = ((position <= self.low[:, owner]) & (gradient > 0)) | (
-            (position >= self.high[:, owner]) & (gradient < 0)
-        )
-        return matrix_abs(uncoupled(curvature, held))
+        if not self._indefinite:
+            return point
+        at_low, at_high = point.position <= self.low[:, owner], point.position >= self.high[:, owner]
+        held = (at_low & (point.gradient > 0)) | (at_high & (point.gradient < 0))
+        return replace(point, curvature=matrix_abs(uncoupled(point.curvature, held)))
 
     def lined_up(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Task, Batch, list[Tensor]]:
         """The task for some series as a function of leaves at ``position``. Gradients must be on."""

@@ -14,7 +14,7 @@ from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.data.ties import tie_warning, tied_times
 from torch_mbpp.errors import DataWarning, InputError, MBPPWarning
 from torch_mbpp.exogenous import Augmented, Driver, Exogenous
-from torch_mbpp.fitting.task import Task, free_coordinates
+from torch_mbpp.fitting.task import Task
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
 from torch_mbpp.parameters.module import is_view, series_sizes
@@ -131,12 +131,6 @@ def check_rows(task: Task, problems: int, series: int) -> None:
         if rows != problems:
             kind = "series" if problems == series else "sets of parameters to fit"
             raise InputError(f"{name} has {rows} rows, but there are {problems} {kind}. Give one each, or a scalar.")
-    shared = [c.name for c in free_coordinates(task) if values[c.name].numel() == 1]
-    if problems > 1 and 0 < len(shared) < len(free_coordinates(task)):
-        raise InputError(
-            f"Some free parameters have a row per series, while {shared} are shared, and fit cannot mix the two. "
-            f"Call model.per_series({problems}), freeze the shared ones, or train with torch.optim."
-        )
 
 
 def warn_of_filled(filled: torch.Tensor, panel: Panel, where: str) -> None:

@@ -31,6 +31,7 @@ class SearchSpace:
         task: Lined up with the batch, and given its drivers.
         batch: The series.
         members: Each problem's positions in the batch, padded with −1.
+        coordinates: The task's free ones by default.
 
     Attributes:
         problem: The problem that each series belongs to.
@@ -38,10 +39,10 @@ class SearchSpace:
         own_values: The task's parameters for each problem.
     """
 
-    def __init__(self, task: Task, batch: Batch, members: Tensor) -> None:
+    def __init__(self, task: Task, batch: Batch, members: Tensor, coordinates: list[Coordinate] | None = None) -> None:
         problem, ends = problem_of(members), batch.grid.end[:, 0].expand(len(batch))
         longest = members.gather(1, torch.where(members >= 0, ends[members], -1).argmax(1, keepdim=True))[:, 0]
-        self.coordinates = free_coordinates(task)
+        self.coordinates = coordinates or free_coordinates(task)
         self._kernel_amplitudes = [
             name
             for name, slot in task.parameter_slots().items()
@@ -84,40 +85,44 @@ class SearchSpace:
         strata = np.stack([generator.permutation(count - 1) for _ in self.coordinates])
         draws = (strata + generator.uniform(size=strata.shape)) / max(count - 1, 1)
         points = constant(np.concatenate([np.full((len(draws), 1), 0.5), draws], axis=1), self.low)
-        starts = [self._start(draw, warm and index == 0) for index, draw in enumerate(points.T)]
+        starts = [self._start(draw) for draw in points.T]
+        if warm:
+            starts[0] = self.position_of(self.own_values)
         return torch.clamp(torch.stack(starts, dim=2), self.low[..., None], self.high[..., None])
 
-    def own_position(self) -> Tensor:
-        """Where the task's own values lie."""
-        return self._start(self.low[:, 0], warm=True)
+    def position_of(self, values: dict[str, Tensor]) -> Tensor:
+        """Where each problem's ``values`` lie."""
+        position = torch.stack([self._encode(k, values[c.name]) for k, c in enumerate(self.coordinates)])
+        masses = self._masses_at(position)
+        return torch.stack(
+            [x * masses[c.name] if c.is_mass else x for c, x in zip(self.coordinates, position, strict=True)]
+        )
 
-    def _start(self, draw: Tensor, warm: bool) -> Tensor:
+    def _start(self, draw: Tensor) -> Tensor:
         amplitudes = [k for k, c in enumerate(self.coordinates) if c.is_amplitude and c.in_kernel]
         weights = [k for k, c in enumerate(self.coordinates) if c.is_weight]
         position = torch.zeros_like(self.low)
         for k, coordinate in enumerate(self.coordinates):
-            if warm:
-                position[k] = self._encode(k, self.own_values[coordinate.name])
-            elif not coordinate.is_weight:
+            if not coordinate.is_weight:
                 low, high = self._range(coordinate, coordinate.declaration.domain.typical, 1.0)
                 low, high = (low.log(), high.log()) if coordinate.is_logarithmic else (low, high)
                 if k not in amplitudes:
                     low, high = (torch.clamp(side, self.low[k], self.high[k]) for side in (low, high))
                 position[k] = torch.lerp(low, high, draw[k]) / (len(amplitudes) if k in amplitudes else 1)
-        if not warm and weights:
+        if weights:
             outside = (1 - position[amplitudes].sum(0)) if amplitudes else 0.5
             shares = draw[weights] + 0.1
             position[weights] = (shares / shares.sum())[:, None] * outside
 
-        shapes = {c.name: x.exp() if c.is_logarithmic else x for c, x in zip(self.coordinates, position, strict=True)}
-        masses = self._unit_masses(shapes, self._task.take(self.longest), self.grid, every=True)
+        masses = self._masses_at(position)
         for k in amplitudes:
-            coordinate = self.coordinates[k]
-            if warm and coordinate.is_mass:
-                position[k] *= masses[coordinate.name]
-            elif not warm and not coordinate.is_mass:
-                position[k] /= masses[coordinate.name]
+            if not self.coordinates[k].is_mass:
+                position[k] /= masses[self.coordinates[k].name]
         return position
+
+    def _masses_at(self, position: Tensor) -> dict[str, Tensor]:
+        shapes = {c.name: x.exp() if c.is_logarithmic else x for c, x in zip(self.coordinates, position, strict=True)}
+        return self._unit_masses(shapes, self._task.take(self.longest), self.grid, every=True)
 
     def _unit_masses(self, values: dict[str, Tensor], task: Task, grid: Grid, every: bool = False) -> dict[str, Tensor]:
         """The kernel's mass per unit of each of its free amplitudes."""

@@ -43,10 +43,16 @@ class Coordinate:
     name: str
     declaration: Declaration
     owner: Parametrised
+    #: Whether a kernel's amplitude may be searched by its mass.
+    by_mass: bool = True
 
     @property
     def in_kernel(self) -> bool:
         return isinstance(self.owner, Kernel)
+
+    @property
+    def in_loss(self) -> bool:
+        return isinstance(self.owner, Objective)
 
     @property
     def is_amplitude(self) -> bool:
@@ -77,7 +83,7 @@ class Coordinate:
     @property
     def is_mass(self) -> bool:
         """A user's bounds are on the amplitude itself, and would not be a box in its mass."""
-        return self.is_amplitude and self.in_kernel and not self.is_bounded
+        return self.is_amplitude and self.in_kernel and self.by_mass and not self.is_bounded
 
 
 def free_coordinates(task: Task) -> list[Coordinate]:

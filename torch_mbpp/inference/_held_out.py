@@ -12,8 +12,8 @@ from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.data.batching import plan_batches
 from torch_mbpp.data.ragged import Ragged
-from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
-from torch_mbpp.fitting.groups import problem_batches
+from torch_mbpp.fitting.fitter import Fitter, Solution
+from torch_mbpp.fitting.linked import Links, solve
 from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, forecast
@@ -66,10 +66,19 @@ class HeldOut:
         """The task fitted afresh to the cut series. ``rows`` is each series' row of its parameters."""
         if not len(self.series):
             return lambda batch: batch.ahead.observed * torch.nan
+        links = Links.of(task, int(rows.max()) + 1)
         keys, problem = np.unique(rows.cpu().numpy()[self.series] * _MOST_ORIGINS + self.origin, return_inverse=True)
-        task = task.take(torch.from_numpy(keys // _MOST_ORIGINS).to(task.device))
+        task, origins = task.take(torch.from_numpy(keys // _MOST_ORIGINS).to(task.device)), keys % _MOST_ORIGINS
+        # Common parameters are fitted for each cut apart, or a later cut would give away an earlier one's future.
+        origins = origins if links.common.any() else np.zeros_like(origins)
+        parts, places = [], []
         with recording_gradients():
-            _, solution = _QUICK.solve(task, problem_batches(self._panel, problem, None, BATCH_SIZE, task.device))
+            for origin in np.unique(origins):
+                chosen, cases = np.flatnonzero(origins == origin), np.flatnonzero(origins[problem] == origin)
+                places.append(torch.from_numpy(chosen).to(task.device))
+                own = np.searchsorted(chosen, problem[cases])
+                parts.append(solve(_QUICK, task.take(places[-1]), links, self._panel.select(cases), own))
+        solution = Solution.join(parts, torch.cat(places))
         fitted, problems = task.at(solution.values), torch.from_numpy(problem).to(task.device)
 
         def forecaster(batch: Batch) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_mbpp._core.tensors import constant
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.groups import ProblemBatch, problem_of
-from torch_mbpp.fitting.task import Task, free_coordinates
+from torch_mbpp.fitting.task import Task
 from torch_mbpp.processes.base import events_of, grid_through
 
 LAGS = 10
@@ -45,8 +45,8 @@ def autocovariances(residuals: Tensor, lags: int) -> Tensor:
 
 
 @torch.no_grad()
-def check(task: Task, group: ProblemBatch) -> dict[str, Tensor]:
-    """The columns of ``FitResult.checks``, pooled over each problem's series."""
+def check(task: Task, group: ProblemBatch, free: float) -> dict[str, Tensor]:
+    """The columns of ``FitResult.checks``, pooled over each problem's series, for ``free`` parameters."""
     batch, owner = group.batch, problem_of(group.members)
 
     def pooled(values: Tensor) -> Tensor:
@@ -64,7 +64,6 @@ def check(task: Task, group: ProblemBatch) -> dict[str, Tensor]:
 
     likelihood = task.loss.log_likelihood(task.model, batch)
     total = count * math.nan if likelihood is None else pooled(likelihood)
-    free = len(free_coordinates(task))
     return {
         "observations": count,
         "residual_variance": pooled(residuals.square().nansum(1)) / count,

@@ -7,7 +7,8 @@ import torch
 from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp.data.panel import check_window
 from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
-from torch_mbpp.fitting.groups import ProblemBatch, problem_batches
+from torch_mbpp.fitting.groups import ProblemBatch
+from torch_mbpp.fitting.linked import Links, check_links, solve
 from torch_mbpp.fitting.setup import (
     as_panel,
     check_rows,
@@ -41,8 +42,9 @@ def fit(
 ) -> FitResult:
     """Fit a model to each series, all at once, by Levenberg–Marquardt from several starts.
 
-    The model is a template and is left unchanged: it says what is frozen and what is bounded. Starts and default
-    bounds come from each series' own size and time scale. No series affects another.
+    The model is a template and is left unchanged: it says what is frozen, bounded, shared or pooled, and what has a
+    prior. Starts and default bounds come from each series' own size and time scale. No series affects another, except
+    through a shared or pooled parameter. If some free parameters have a row per series, the scalar ones are shared.
 
     Args:
         model: The process to fit. Given only a kernel, the process and exogenous function follow from the data:
@@ -75,6 +77,8 @@ def fit(
     with recording_gradients():
         task = make_task(model, loss, panel, default_device() if device is None else device)
         check_rows(task, len(names), len(panel))
+        check_links(task, len(names), joint)
+        links = Links.of(task, len(names))
 
         filled = []
 
@@ -82,8 +86,8 @@ def fit(
             filled.append(group.batch.filled)
             return group
 
-        batches = problem_batches(panel, problem, train, batch_size, task.device)
-        _, solution = fitter.solve(task, map(noting_filled, batches))
+        solution = solve(fitter, task, links, panel, problem, train, joint, noting_filled)
         warn_of_filled(torch.cat(filled), panel, "in the training window")
-        task.set(**{name: value[0] if joint else value for name, value in solution.values.items()})
+        shared = links.names("shared")
+        task.set(**{name: value[0] if joint or name in shared else value for name, value in solution.values.items()})
         return FitResult(task.to(model.device), solution.to(model.device), panel, names, problem, train)

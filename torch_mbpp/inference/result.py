@@ -1,8 +1,8 @@
 """What a fit returns."""
 
 from collections import Counter
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +14,13 @@ from torch_mbpp.data import Batch, Panel
 from torch_mbpp.exogenous import Augmented
 from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.groups import ProblemBatch, problem_batches
+from torch_mbpp.fitting.linked import Links
 from torch_mbpp.fitting.status import NO_DATA, STATUSES
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import FutureDrivers
 from torch_mbpp.inference import checks
 from torch_mbpp.inference.forecasts import KNOWN, Forecasts
+from torch_mbpp.inference.linked import LinkedUncertainty, Pool
 from torch_mbpp.inference.predictions import predicted_counts, without_unfitted
 from torch_mbpp.inference.summary import summarise
 from torch_mbpp.inference.uncertainty import RATIO, Estimate, assess
@@ -56,6 +58,7 @@ class FitResult(Forecasts):
         self.loss, self.iterations = solution.loss, solution.iterations
         self.task, self.solution = task, solution
         self._calibrations = {}
+        self._links = Links.of(task, len(ids))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -71,8 +74,18 @@ class FitResult(Forecasts):
 
     @property
     def parameters(self) -> dict[str, Tensor]:
-        """Every parameter by name, ``(rows,)``. NaN where the status is ``no_data`` or ``failed``."""
-        return {name: self._if_fitted(value) for name, value in self.task.values().items()}
+        """Every parameter by name, ``(rows,)``. NaN where the status is ``no_data`` or ``failed``, unless shared."""
+        return {name: self._if_fitted(value, name) for name, value in self.task.values().items()}
+
+    @property
+    def shared(self) -> list[str]:
+        """The parameters that were fitted with one value for all rows."""
+        return self._links.names("shared")
+
+    @cached_property
+    def pooling(self) -> dict[str, Pool]:
+        """For each pooled parameter, the mean and spread that its values were drawn towards."""
+        return self._linked.pools() if self._links.names("pooled") and self._linked else {}
 
     @cached_property
     def branching_ratio(self) -> Tensor:
@@ -80,7 +93,7 @@ class FitResult(Forecasts):
         rows = torch.arange(len(self), device=self.rows.device).split(8 * _SERIES_AT_ONCE)
         with torch.no_grad():
             return self._if_fitted(
-                torch.cat([self.task.take(part).model.branching_ratio.expand(len(part)) for part in rows])
+                torch.cat([self.task.take(part).model.branching_ratio.expand(len(part)) for part in rows]), RATIO
             )
 
     @property
@@ -111,7 +124,8 @@ class FitResult(Forecasts):
         nothing = torch.full_like(self.loss, torch.nan)
         return {
             name: Estimate(
-                value, *(self._if_fitted(self._assessed.get(f"{name}_{k}", nothing)) for k in ("se", "low", "high"))
+                value,
+                *(self._if_fitted(self._assessed.get(f"{name}_{k}", nothing), name) for k in ("se", "low", "high")),
             )
             for name, value in {RATIO: self.branching_ratio, **self.parameters}.items()
         }
@@ -182,12 +196,27 @@ class FitResult(Forecasts):
 
     @cached_property
     def _assessed(self) -> dict[str, Tensor]:
-        return self._per_row(assess)
+        linked = self._linked
+        return self._per_row(assess if linked is None else lambda _, group: linked.assess(group))
+
+    @cached_property
+    def _linked(self) -> LinkedUncertainty | None:
+        fitted = self.solution.status < NO_DATA
+        with recording_gradients():
+            return (
+                LinkedUncertainty(self.task, self._links, self._batches, fitted)
+                if self._links and fitted.any()
+                else None
+            )
 
     @cached_property
     def check_values(self) -> dict[str, Tensor]:
         """The columns of :meth:`checks`."""
-        return {name: self._if_fitted(values) for name, values in self._per_row(checks.check).items()}
+        # A shared parameter is counted once over all rows, so that their information criteria add up.
+        free = len(self._links.coordinates) - len(self.shared) * (1 - 1 / len(self))
+        return {
+            name: self._if_fitted(values) for name, values in self._per_row(partial(checks.check, free=free)).items()
+        }
 
     @cached_property
     def warning_kinds(self) -> tuple[list[list[str]], np.ndarray]:
@@ -202,13 +231,19 @@ class FitResult(Forecasts):
 
         return pd.DataFrame({"id": self.ids, **text, **{name: value.cpu().numpy() for name, value in numbers.items()}})
 
-    def _if_fitted(self, value: Tensor) -> Tensor:
-        return torch.where(self.solution.status < NO_DATA, value.detach(), torch.nan)
+    def _if_fitted(self, value: Tensor, name: str = "") -> Tensor:
+        fitted = self.solution.status < NO_DATA
+        values = torch.where(fitted, value.detach(), torch.nan)
+        is_shared = name in self.shared or (name == RATIO and self._links.one_kernel and self.shared)
+        return torch.where(fitted, values, values[fitted.long().argmax()]) if is_shared else values
+
+    def _batches(self) -> Iterator[ProblemBatch]:
+        return problem_batches(self.data, self.rows.cpu().numpy(), self.train, 4096, self.rows.device)
 
     def _per_row(self, function: Callable[[Task, ProblemBatch], dict[str, Tensor]]) -> dict[str, Tensor]:
         columns: dict[str, Tensor] = {}
         with recording_gradients():
-            for group in problem_batches(self.data, self.rows.cpu().numpy(), self.train, 4096, self.rows.device):
+            for group in self._batches():
                 for name, values in function(self.task.take(group.rows), group).items():
                     if name not in columns:
                         columns[name] = values.new_empty(len(self))

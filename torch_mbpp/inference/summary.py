@@ -29,7 +29,7 @@ def summarise(result: "FitResult") -> Summary:
 def describe_rows(result: "FitResult") -> list[str]:
     """Each fit in full if there are few, and else their spread."""
     if len(result) <= _FEW:
-        return [line for row in range(len(result)) for line in _one(result, row)]
+        return [line for row in range(len(result)) for line in _one(result, row)] + _common(result)
     statuses = Counter(result.status).most_common()
     lines = [f"{len(result):,} fits: " + ", ".join(f"{count:,} {status}" for status, count in statuses)]
     lines += [_note(status, STATUSES[status]) for status, _ in statuses if status not in _SETTLED]
@@ -37,8 +37,22 @@ def describe_rows(result: "FitResult") -> list[str]:
     for name, estimate in result.estimates.items():
         spread = (estimate.value.nanquantile(share).item() for share in (0.1, 0.5, 0.9))
         lines.append(f"  {name:16}" + "".join(f"{value:11.4g}" for value in spread))
+    lines += _common(result)
     warned = Counter(message for messages in result.warnings for message in messages)
     return lines + [_note(f"Warning for {count:,}", message) for message, count in warned.most_common()]
+
+
+def _common(result: "FitResult") -> list[str]:
+    lines = []
+    for name in result.shared:
+        value, _, low, high = (part.nanmedian().item() for part in vars(result.estimates[name]).values())
+        interval = "" if math.isnan(low) else f" (95% interval {low:.4g} to {high:.4g})"
+        lines.append(_note(f"Shared {name}", f"{value:.4g}{interval}"))
+    for name, pool in result.pooling.items():
+        spread = f"{pool.spread:.3g} ({pool.spread_low:.2g} to {pool.spread_high:.2g})"
+        scale = " in its logarithm" if pool.logarithmic else ""
+        lines.append(_note(f"Pooled {name}", f"about {pool.mean:.4g}, with a standard deviation of {spread}{scale}"))
+    return lines
 
 
 def _one(result: "FitResult", row: int) -> list[str]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_mbpp._core.numerics.derivatives import recording_gradients, row_gradients
 from torch_mbpp._core.sources import total_masses
 from torch_mbpp.fitting.groups import ProblemBatch
+from torch_mbpp.fitting.linked.links import is_in_logs
 from torch_mbpp.fitting.space import SearchSpace
 from torch_mbpp.fitting.task import Coordinate, Task
 from torch_mbpp.inference.covariance import covariances
@@ -17,6 +18,7 @@ from torch_mbpp.parameters import Real
 RATIO = "branching_ratio"
 _TWO_SIDED, _ONE_SIDED = 1.959964, 1.644854
 _VAGUE_RATIO, _VAGUE_STEADY_RATIO, _VAGUE_LOG = 0.15, 0.02, 1.5
+_MANY_EVENTS = 30
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,20 @@ class Estimate:
 
 
 def assess(task: Task, group: ProblemBatch) -> dict[str, Tensor]:
-    """For fitted problems: ``<name>_se``, ``_low`` and ``_high``, and a flag ``warn <cause>`` for each warning."""
+    """:func:`intervals` for problems that were each fitted alone."""
     task = task.on(group.batch).at_level(None)
     with torch.no_grad():
         space = SearchSpace(task, group.batch, group.members)
-        position = space.own_position()
+        position = space.position_of(space.own_values)
     with recording_gradients():
-        covariance, informative = covariances(task, group, space, position)
+        return intervals(task, group, space, position, *covariances(task, group, space, position))
+
+
+def intervals(
+    task: Task, group: ProblemBatch, space: SearchSpace, position: Tensor, covariance: Tensor, informative: Tensor
+) -> dict[str, Tensor]:
+    """For fitted problems: ``<name>_se``, ``_low`` and ``_high``, and a flag ``warn <cause>`` for each warning."""
+    with recording_gradients():
         leaves = [coordinate.clone().requires_grad_() for coordinate in position]
         lined_up = task.take(space.longest)
         values = space.natural(leaves, lined_up, torch.arange(len(space.longest), device=task.device))
@@ -74,7 +83,7 @@ def _interval(
     name: str, value: Tensor, error: Tensor, coordinate: Coordinate | None, on_floor: Tensor, withheld: Tensor
 ) -> dict[str, Tensor]:
     low, high = (0.0, math.inf) if coordinate is None else coordinate.declaration.limits
-    logarithmic = coordinate is not None and coordinate.spans_magnitudes
+    logarithmic = coordinate is not None and (coordinate.spans_magnitudes or is_in_logs(coordinate))
     if coordinate is None or not isinstance(coordinate.declaration.domain, Real):
         error = torch.where((error > 1e4 * value) & (value > 0), math.inf, error)
     if logarithmic:
@@ -104,7 +113,19 @@ def _flags(
         "warn short": (at_once > 0.9 * within) & counted & free,
         "warn long": (within < 0.8 * ratio) & free,
         "warn supercritical": ratio > 1,
+        "warn silent": _has_unlikely_silence(task, group, space),
     }
+
+
+def _has_unlikely_silence(task: Task, group: ProblemBatch, space: SearchSpace) -> Tensor:
+    """Whether a problem holds a series of zeros in which the fit expects many events."""
+    batch, expected = group.batch, torch.zeros_like(group.batch.counts[:, 0])
+    silent = (batch.counts.sum(1) == 0).nonzero()[:, 0]
+    if len(silent) and batch.events is None:
+        part = batch.take(silent)
+        means = task.take(silent).model.expected(part.grid, task.loss.endogenous)[:, part.grid.lead :]
+        expected[silent] = torch.where(part.mask, means, 0).sum(1)
+    return space.by_problem((expected > _MANY_EVENTS).double()) > 0
 
 
 def _is_steady(task: Task, group: ProblemBatch, space: SearchSpace) -> Tensor:

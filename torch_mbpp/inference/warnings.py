@@ -24,6 +24,11 @@ _WARNINGS = {
         "kernel longer than the series",
         "Much of the kernel lies beyond the length of the series, so the branching ratio is an extrapolation.",
     ),
+    "silent": (
+        "a series of zeros distorts the fit",
+        "A series holds only zeros where the fit expects many events, and pulls on the parameters that it shares with "
+        "others. Leave it out, or share only the kernel and give each series its own background.",
+    ),
     "supercritical": (
         "branching ratio above 1",
         "The branching ratio is above 1: the fitted process grows without limit, and so do long forecasts.",

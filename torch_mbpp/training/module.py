@@ -14,8 +14,9 @@ from torch_mbpp.data import Batch
 from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.fitter import Fitter, Solution
-from torch_mbpp.fitting.groups import alike, single_series
-from torch_mbpp.fitting.setup import check_rows, check_suits, warn_of_filled
+from torch_mbpp.fitting.groups import alike, problem_batches, single_series
+from torch_mbpp.fitting.linked import LinkedFit, Links, check_links
+from torch_mbpp.fitting.setup import check_rows, check_suits, default_loss, problem_of_each_series, warn_of_filled
 from torch_mbpp.fitting.status import MAX_ITERATIONS
 from torch_mbpp.fitting.task import Task, free_coordinates
 from torch_mbpp.forecasting import ForecastRule, last_week
@@ -23,7 +24,7 @@ from torch_mbpp.forecasting.metrics import digest, score_digests
 from torch_mbpp.forecasting.rules import check_rule
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.predictions import predicted_counts, predicted_future, without_unfitted
-from torch_mbpp.losses import ICLLLoss, Objective
+from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
 from torch_mbpp.parameters import Parametrised
 from torch_mbpp.processes import Process
 from torch_mbpp.training._loader import Step
@@ -31,19 +32,24 @@ from torch_mbpp.training._ranks import from_all_ranks
 from torch_mbpp.training.datamodule import MBPPDataModule
 
 PENDING = -1
+_DEFAULT_LOSSES = {kind.__name__: kind for kind in (ICLLLoss, EndogenousICLLLoss, PPLLLoss, EndogenousPPLLLoss)}
 
 
 class MBPPModule(lightning.LightningModule):
     """Fits each batch to convergence with the optimiser of :func:`~torch_mbpp.fit`, so one epoch is the whole fit.
+
+    A joint fit, or one with shared or pooled parameters or priors, takes an epoch for each pass over the data and
+    stops the trainer when it is done, so give that ``max_epochs=-1``.
 
     Use it with an :class:`MBPPDataModule`, on the CPU or CUDA. Validation logs APE and sMAPE on the horizon, for
     the model and for repeating the last week. To load a checkpoint, pass the same ``model`` and ``loss`` again.
 
     Args:
         model: A template, as for ``fit``. The module holds a copy, with a row of parameters per series.
-        loss: IC-LL by default.
+        loss: By default the one that ``fit`` takes for the data.
         starts: As for ``fit``, like ``seed``, ``max_iterations`` and ``tolerance``.
         forecast: The forecast rule, ``"model"`` or ``"paper"``.
+        joint: Fit one set of parameters to all the series together.
     """
 
     status: Tensor
@@ -59,21 +65,24 @@ class MBPPModule(lightning.LightningModule):
         max_iterations: int = Fitter.max_iterations,
         tolerance: float = Fitter.tolerance,
         forecast: ForecastRule = "model",
+        joint: bool = False,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore=["model", "loss"])
         self.automatic_optimization = False
         check_rule(forecast)
-        self.rule = forecast
+        self.rule, self.joint, self._loss_is_default = forecast, joint, loss is None
         self.fitter = Fitter(starts, seed, max_iterations, tolerance)
         self.task = copy.deepcopy(Task(model, ICLLLoss() if loss is None else loss)).double()
         self._reset(0)
         self._held_out: list[Tensor] = []
         self._filled: list[Tensor] = []
+        self._linked: LinkedFit | None = None
+        self._resumed: dict[str, Any] | None = None
 
     @property
     def model(self) -> Process:
-        """The model, with a row of parameters for each series of the panel."""
+        """The model, with a row for each series of the panel in every free parameter that is not shared."""
         return self.task.model
 
     def result(self, datamodule: MBPPDataModule | None = None) -> FitResult:
@@ -81,9 +90,13 @@ class MBPPModule(lightning.LightningModule):
         data = datamodule or self._datamodule
         if len(self.status) != len(data.panel) or (self.status == PENDING).any():
             done = int((self.status != PENDING).sum())
-            raise InputError(f"Only {done} of {len(data.panel)} series are fitted. Run or resume trainer.fit first.")
-        solution = Solution({}, self.losses, self.status, self.iterations)
-        return FitResult(self.task, solution, data.panel, data.panel.ids, np.arange(len(data.panel)), data.train)
+            raise InputError(
+                f"Only {done} of {len(data.panel)} series are fitted. Run or resume trainer.fit first, "
+                "with max_epochs=-1 if the fit is joint, shares or pools parameters, or has priors."
+            )
+        rows, ids = problem_of_each_series(data.panel, None, self.joint)
+        solution = Solution({}, *(column[: len(ids)] for column in (self.losses, self.status, self.iterations)))
+        return FitResult(self.task, solution, data.panel, ids, rows, data.train)
 
     def setup(self, stage: str) -> None:
         if self.trainer.strategy.root_device.type == "mps":
@@ -92,30 +105,44 @@ class MBPPModule(lightning.LightningModule):
         if len(self.status) not in (0, len(panel)):
             raise InputError(f"The module holds fits of {len(self.status)} series, but the data have {len(panel)}.")
         if not len(self.status):
+            if self._loss_is_default:
+                self.task.loss = default_loss(panel)
+            problems = 1 if self.joint else len(panel)
             check_suits(self.model, self.task.loss, panel)
-            check_rows(self.task, len(panel), len(panel))
-            self.task.per_series(len(panel), *(coordinate.name for coordinate in free_coordinates(self.task)))
+            check_rows(self.task, problems, len(panel))
+            check_links(self.task, problems, self.joint)
+            values = self.task.values()
+            for c in Links.of(self.task, len(panel), self.joint).coordinates:
+                value = values[c.name].detach().reshape(-1)
+                self.task.set(**{c.name: value[0] if c.declaration.sharing == "shared" else value.expand(len(panel))})
             self._reset(len(panel))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # It never sees a gradient. Lightning counts steps, and so saves checkpoints, only through an optimiser.
         return torch.optim.SGD(self.parameters(), lr=0.0)
 
-    def training_step(self, batch: Step, batch_idx: int) -> None:
-        fits = []
-        if isinstance(batch, Batch) and len(pending := (self.status[batch.rows] == PENDING).nonzero()[:, 0]):
-            batch = batch if len(pending) == len(batch) else batch.take(pending)
+    def on_train_start(self) -> None:
+        data, links = self._datamodule, Links.of(self.task, len(self.status), self.joint)
+        self._linked = None
+        if links and (self.status == PENDING).any():
+            series = np.arange(len(data.panel))
             with recording_gradients():
-                rows, solution = self.fitter.solve(self.task, alike(single_series(batch, batch.rows)))
-            fits.append((rows.cpu(), solution.to("cpu"), batch.filled.cpu()))
-        # Every process stores every row, so that any of them can write a whole checkpoint.
-        for rows, solution, filled in from_all_ranks(fits):
-            self._store(rows.to(self.device), solution.to(self.device))
-            self._filled.append(filled)
+                groups = problem_batches(data.panel, series, data.train, data.batch_size, self.device)
+                self._linked = LinkedFit(self.fitter, self.task, links, groups, len(series), self.joint)
+            if self._resumed is not None:
+                self._linked.load_state_dict(self._resumed)
+
+    def training_step(self, batch: Step, batch_idx: int) -> None:
+        with recording_gradients():
+            if self._linked is None:
+                self._fit_alone(batch)
+            else:
+                self._take_part_in_pass(self._linked, batch)
         self.optimizers().step()  # type: ignore[union-attr]
         done = self.status != PENDING
         self.log("fitted", done.sum().double(), prog_bar=True, batch_size=1)
-        self.log("settled", (self.status[done] < MAX_ITERATIONS).double().mean(), prog_bar=True, batch_size=1)
+        if done.any():
+            self.log("settled", (self.status[done] < MAX_ITERATIONS).double().mean(), prog_bar=True, batch_size=1)
 
     def on_train_epoch_end(self) -> None:
         if self._filled:
@@ -125,7 +152,7 @@ class MBPPModule(lightning.LightningModule):
             self.trainer.should_stop = True
 
     def validation_step(self, batch: Step, batch_idx: int) -> None:
-        if isinstance(batch, Batch) and not self.trainer.sanity_checking:
+        if isinstance(batch, Batch) and not self.trainer.sanity_checking and (self.status != PENDING).any():
             parts = self._predict(batch)
             self._held_out.append(digest([parts["forecast"], parts["last_week"]], parts["observed"]).cpu())
 
@@ -151,24 +178,35 @@ class MBPPModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["mbpp"] = self._settings
+        if self._linked is not None and not self._linked.finished:
+            checkpoint["mbpp_passes"] = self._linked.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        saved = {"joint": False, "sharing and priors": {}} | checkpoint["mbpp"]
+        if self._loss_is_default and not resuming:
+            self.task.loss = _DEFAULT_LOSSES.get(saved["classes"][-1], ICLLLoss)()
         for name, value in self._settings.items():
-            if checkpoint["mbpp"][name] != value and (resuming or name == "classes"):
+            if saved[name] != value and (resuming or name in ("classes", "joint")):
                 raise InputError(
-                    f"The checkpoint was made with {name} = {checkpoint['mbpp'][name]}, not {value}. "
+                    f"The checkpoint was made with {name} = {saved[name]}, not {value}. "
                     "Use the same settings, or start afresh."
                 )
         self._reset(len(checkpoint["state_dict"]["status"]))
+        self._resumed = checkpoint.get("mbpp_passes") if resuming else None
 
     @property
     def _settings(self) -> dict[str, Any]:
         free = {c.name: list(c.declaration.limits) for c in free_coordinates(self.task)}
         classes = [type(part).__name__ for part in self.task.parametrised_parts()]
         frozen = {name: value for name, value in self.task.values().items() if name not in free}
+        linked = [
+            c for c in Links.of(self.task, len(self.status)).coordinates if c.declaration.sharing or c.declaration.prior
+        ]
         return {
             **asdict(self.fitter),
+            "joint": self.joint,
+            "sharing and priors": {c.name: [c.declaration.sharing, repr(c.declaration.prior)] for c in linked},
             "classes": classes,
             "free parameters": free,
             "frozen values": fingerprint(frozen)[:12],
@@ -189,10 +227,35 @@ class MBPPModule(lightning.LightningModule):
         self.register_buffer("losses", torch.full((series,), torch.nan, dtype=torch.float64, device=device))
         self.register_buffer("iterations", torch.zeros(series, dtype=torch.int64, device=device))
 
+    def _fit_alone(self, batch: Step) -> None:
+        fits = []
+        if isinstance(batch, Batch) and len(pending := (self.status[batch.rows] == PENDING).nonzero()[:, 0]):
+            batch = batch if len(pending) == len(batch) else batch.take(pending)
+            rows, solution = self.fitter.solve(self.task, alike(single_series(batch, batch.rows)))
+            fits.append((rows.cpu(), solution.to("cpu"), batch.filled.cpu()))
+        # Every process stores every row, so that any of them can write a whole checkpoint.
+        for rows, solution, filled in from_all_ranks(fits):
+            self._store(rows.to(self.device), solution.to(self.device))
+            self._filled.append(filled)
+
+    def _take_part_in_pass(self, fit: LinkedFit, batch: Step) -> None:
+        parts = []
+        if isinstance(batch, Batch) and fit.awaits(batch.rows).any():
+            for group in alike(single_series(batch, batch.rows)):
+                columns = {name: column.cpu() for name, column in fit.work(group).items()}
+                parts.append((group.problems.cpu(), columns, group.batch.filled.cpu()))
+        # Every process records every row, and so takes the same steps.
+        for rows, columns, filled in from_all_ranks(parts):
+            self._filled += [filled] if fit.is_surveying else []
+            fit.record(rows.to(self.device), columns)
+        if fit.finished and (self.status == PENDING).any():
+            self._store(torch.arange(len(self.status), device=self.device), fit.solution())
+
     def _store(self, rows: Tensor, solution: Solution) -> None:
         for name, value in solution.values.items():
             slot = self.task.parameter_slots(name)[name]
-            slot.raw.data[rows] = slot.declaration.domain.encode(value)
+            raw = slot.declaration.domain.encode(value)
+            slot.raw.data[rows if slot.raw.ndim else ...] = raw if slot.raw.ndim else raw[0]
         self.status[rows], self.losses[rows] = solution.status, solution.loss
         self.iterations[rows] = solution.iterations
 

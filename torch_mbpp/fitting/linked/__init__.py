@@ -1,0 +1,6 @@
+"""Fits whose parameters are shared or pooled across series, or have priors."""
+
+from torch_mbpp.fitting.linked.links import Links, check_links
+from torch_mbpp.fitting.linked.solver import LinkedFit, solve
+
+__all__ = ["LinkedFit", "Links", "check_links", "solve"]
