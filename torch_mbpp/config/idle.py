@@ -42,6 +42,8 @@ _RULES = (
         lambda s, _: not s["horizon"],
         kept=True,
     ),
+    Idle(("shared",), "there is only one set of parameters", lambda s, panel: s["joint"] or len(panel) == 1),
+    Idle(("bounds",), "those parameters are frozen", lambda s, _: s["bounds"].keys() <= set(s["frozen"])),
     Idle(("epochs",), "the trainer section sets max_epochs", lambda s, _: "max_epochs" in s["trainer"]),
     Idle(
         ("date_order", "timezone"),

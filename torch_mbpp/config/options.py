@@ -21,6 +21,9 @@ class ModelOptions:
         parameters: Values for frozen parameters, such as {theta: 0.5}.
         frozen: Parameters to hold at their values.
         bounds: Ranges for parameters, such as {kappa: [0, 1]}.
+        shared: Parameters with one value for all series; kernel stands for all of the kernel's.
+        pooled: Parameters with a value for each series, drawn towards a common one by a learnt amount.
+        priors: Distributions for parameters, such as {kappa: {beta: [2, 2]}}.
     """
 
     kernel: str = "exponential"
@@ -35,6 +38,9 @@ class ModelOptions:
     parameters: dict[str, float] = field(default_factory=dict)
     frozen: list[str] = field(default_factory=list)
     bounds: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    shared: list[str] = field(default_factory=list)
+    pooled: list[str] = field(default_factory=list)
+    priors: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

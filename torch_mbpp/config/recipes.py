@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Literal, TypeVar
 
 from torch_mbpp.config.options import ModelOptions
+from torch_mbpp.config.sharing import declare_sharing
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.errors import InputError
@@ -150,7 +151,7 @@ def build(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Tas
             raise InputError(
                 f"{name} has a value but is not frozen, and starts come from the data. Add --frozen {name}."
             )
-    return task
+    return declare_sharing(task, options.shared, options.pooled, options.priors)
 
 
 def build_loss(options: ModelOptions, separable: bool) -> Objective:

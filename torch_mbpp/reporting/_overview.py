@@ -8,6 +8,7 @@ import numpy as np
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.uncertainty import RATIO
 from torch_mbpp.reporting import _draw, _wording
+from torch_mbpp.reporting._common import shared_names, shared_ratio
 from torch_mbpp.reporting._format import label, number, percent
 from torch_mbpp.reporting._html import Html, join, picture, table, tag, warning
 from torch_mbpp.reporting._sections import parameter_cell, parameter_names
@@ -20,7 +21,7 @@ def findings(result: FitResult) -> Html:
     if not len(ratios):
         return warning("Nothing could be fitted. The statuses below say why.")
     low, median, high = map(number, np.quantile(ratios, [0.1, 0.5, 0.9]))
-    lead = (
+    lead = shared_ratio(result) or (
         f"{len(ratios):,} of {len(result):,} fits have estimates. In the median one, each event directly triggers "
         f"about {median} others; eight in ten lie between {low} and {high}."
     )
@@ -47,7 +48,9 @@ def statuses(result: FitResult) -> Html:
 
 
 def distributions(result: FitResult) -> Html:
-    values = {name: known for name in parameter_names(result) if len(known := _known(result, name))}
+    shared = shared_names(result)
+    own = [name for name in parameter_names(result) if name not in shared]
+    values = {name: known for name in own if len(known := _known(result, name))}
     if not values:
         return join()
     rows = [

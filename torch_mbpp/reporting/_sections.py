@@ -65,15 +65,17 @@ def counts_picture(
 
 
 def estimates(result: FitResult, row: int) -> Html:
-    rows = []
-    for name in parameter_names(result):
-        estimate = result.estimates[name]
-        value, low, high = (part[row].item() for part in (estimate.value, estimate.low, estimate.high))
-        interval = f"{number(low)} to {number(high)}"
-        if not math.isfinite(high):
-            interval = "none: fixed, at a limit or without effect" if math.isnan(high) else "the data cannot tell"
-        rows.append([parameter_cell(result, name), number(value), interval])
+    rows = [estimate_row(result, name, row) for name in parameter_names(result)]
     return join(tag("h3", "Estimates"), table(["Parameter", "Estimate", "95% interval"], rows))
+
+
+def estimate_row(result: FitResult, name: str, row: int) -> list[str]:
+    estimate = result.estimates[name]
+    value, low, high = (part[row].item() for part in (estimate.value, estimate.low, estimate.high))
+    interval = f"{number(low)} to {number(high)}"
+    if not math.isfinite(high):
+        interval = "none: fixed, at a limit or without effect" if math.isnan(high) else "the data cannot tell"
+    return [parameter_cell(result, name), number(value), interval]
 
 
 def mechanism(result: FitResult, curve: KernelCurve, trace: Trace | None) -> Html:

@@ -12,6 +12,7 @@ from torch_mbpp.data.ties import tie_warning, tied_times
 from torch_mbpp.inference import FitResult
 from torch_mbpp.io.tables.table import WARNING_MARK
 from torch_mbpp.reporting import _examples, _overview, _sections, _wording
+from torch_mbpp.reporting._common import in_common
 from torch_mbpp.reporting._format import label
 from torch_mbpp.reporting._gallery import fit_gallery, forecast_gallery
 from torch_mbpp.reporting._html import Html, definitions, join, page, tag, warning
@@ -39,9 +40,9 @@ def _fits(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> Html:
     if len(result) <= _IN_FULL:
         body = [_one_fit(result, row, folder) for row in range(len(result))]
         body += [fit_gallery(result, folder)] if len(result.data) > len(result) else []
-        body.append(scores(metrics))
+        body += [in_common(result), scores(metrics)]
     else:
-        body = [_overview.findings(result), scores(metrics), fit_gallery(result, folder)]
+        body = [_overview.findings(result), in_common(result), scores(metrics), fit_gallery(result, folder)]
         body += [part(result) for part in (_overview.distributions, _overview.checks, _overview.statuses)]
         body.append(_overview.listing(result))
     return join(*body)
@@ -50,6 +51,9 @@ def _fits(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> Html:
 def _model_facts(result: FitResult) -> dict[str, str]:
     model = result.model
     facts = {"Model": ", ".join(type(part).__name__ for part in (model, model.kernel, result.criterion))}
+    priors = {name: slot.declaration.prior for name, slot in result.task.parameter_slots().items() if slot.is_free}
+    if any(priors.values()):
+        facts["Priors"] = "; ".join(f"{name}: {prior}" for name, prior in priors.items() if prior)
     if result.criterion.traits(model).mean_only:
         facts["Note"] = (
             "This loss fits only the average course. Its branching ratio can serve forecasts and still be far from "

@@ -38,7 +38,9 @@ def reading_line(panel: Panel) -> str:
 def model_line(model: ModelOptions, scenario: str) -> str:
     process = "Hawkes process" if model.process == "hawkes" else f"MBPP by {model.method}"
     outside = "observed immigrants" if scenario not in "AD" else f"background {model.background}"
-    return f"Scenario {scenario}: {process}, {model.kernel} kernel, {outside}, loss {model.loss}."
+    linked = {"shared": model.shared, "pooled": model.pooled, "a prior for": list(model.priors)}
+    links = "".join(f"; {kind} {', '.join(names)}" for kind, names in linked.items() if names)
+    return f"Scenario {scenario}: {process}, {model.kernel} kernel, {outside}, loss {model.loss}{links}."
 
 
 def _driver_line(metrics: dict[str, Any]) -> str:

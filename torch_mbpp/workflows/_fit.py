@@ -6,7 +6,6 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.inference import FitResult
-from torch_mbpp.inference.estimation import fit
 from torch_mbpp.io.saved_fit import save_fit
 from torch_mbpp.reporting.predictors import FitPredictor
 from torch_mbpp.training import MBPPDataModule, MBPPModule
@@ -48,13 +47,9 @@ def _check_forecast(drivers: FutureDrivers, panel: Panel, options: FitOptions) -
 
 
 def _solve(job: Job, task: Task, panel: Panel, options: FitOptions, rule: ForecastRule) -> FitResult:
-    optimiser = {name: getattr(options, name) for name in ("starts", "seed", "max_iterations", "tolerance")}
-    if options.joint:
-        if options.trainer:
-            raise InputError("A joint fit is a single step, so it takes no trainer settings. Leave them out.")
-        return fit(task.model, panel, task.loss, train=options.train, joint=True, **optimiser)
+    optimiser = {name: getattr(options, name) for name in ("starts", "seed", "max_iterations", "tolerance", "joint")}
     data = MBPPDataModule(panel, options.train, options.horizon, options.batch_size)
     module = MBPPModule(task.model, task.loss, forecast=rule, **optimiser)
-    # The module stops the run once every series is fitted.
+    # The module stops the run once the fit is done.
     run_trainer(module, data, Checkpoints(job.folder, "batch"), options.trainer, epochs=-1)
     return module.result()

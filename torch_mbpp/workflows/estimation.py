@@ -1,14 +1,17 @@
 """``mb.fit`` and ``mb.backtest``: modules of your own, on data in any form."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import torch
 
 from torch_mbpp.config.modules import complete, options_of
 from torch_mbpp.config.recipes import resolve_rule
+from torch_mbpp.config.sharing import Names, declare_sharing
 from torch_mbpp.errors import warn_of_no_effect
 from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
+from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.forecasting.baselines import WEEK
 from torch_mbpp.inference import Backtest, FitResult, backtesting, estimation
@@ -16,6 +19,7 @@ from torch_mbpp.inference.forecasts import KNOWN
 from torch_mbpp.io.sources import as_panel
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective
+from torch_mbpp.parameters.module import is_view
 from torch_mbpp.processes import Process
 
 
@@ -27,6 +31,9 @@ def fit(
     train: int | None = None,
     joint: bool = False,
     groups: Any = None,
+    shared: Names = (),
+    pooled: Names = (),
+    priors: Mapping[str, Any] | None = None,
     starts: int = Fitter.starts,
     seed: int = Fitter.seed,
     max_iterations: int = Fitter.max_iterations,
@@ -37,8 +44,9 @@ def fit(
 ) -> FitResult:
     """Fit a model to each series, all at once, by Levenberg–Marquardt from several starts.
 
-    The model is a template and is left unchanged: it says what is frozen and what is bounded. Starts and default
-    bounds come from each series' own size and time scale. No series affects another.
+    The model is a template and is left unchanged: it says what is frozen, bounded, shared or pooled, and what has a
+    prior. Starts and default bounds come from each series' own size and time scale. No series affects another, except
+    through a shared or pooled parameter. If some free parameters have a row per series, the scalar ones are shared.
 
     Args:
         model: The process to fit. Given only a kernel, the process and exogenous function follow from the data:
@@ -51,6 +59,9 @@ def fit(
         train: Fit only the first so many intervals of each series.
         joint: Fit one set of parameters to all the series together.
         groups: A label for each series; those with the same label share a set of parameters.
+        shared: Parameters with one value for all series. ``"kernel"`` stands for all of the kernel's.
+        pooled: Parameters with a value for each series, drawn towards a common one by an amount that is learnt.
+        priors: A density for each named parameter: from ``torch.distributions``, or such as ``{"beta": [2, 2]}``.
         starts: Starting points for each set. Those that fall far behind the best are dropped early.
         seed: Chooses the starts. The same seed gives the same fit.
         max_iterations: The most steps from one start.
@@ -69,7 +80,7 @@ def fit(
     panel = as_panel(data)
     if train is not None and panel.has_event_times:
         warn_of_no_effect("train", "it counts intervals, and all the event times are fitted. Give an earlier end")
-    process, criterion = complete(model, loss, panel)
+    process, criterion = _linked(*complete(model, loss, panel), shared, pooled, priors, joint or len(panel) == 1)
     return estimation.fit(
         process,
         panel,
@@ -98,6 +109,9 @@ def backtest(
     drivers: FutureDrivers = KNOWN,
     baselines: Sequence[str] = backtesting.BASELINES,
     season: int = WEEK,
+    shared: Names = (),
+    pooled: Names = (),
+    priors: Mapping[str, Any] | None = None,
     **fitting: Any,
 ) -> Backtest:
     """Fit to the intervals up to each origin, forecast, and score the counts that came next.
@@ -113,6 +127,7 @@ def backtest(
         baselines: Any of ``"last_week"``; ``"scaled_median"``, the last week's median times a factor learnt before
             the origin; ``"seasonal_naive"``; and ``"hip"``, which needs unit intervals.
         season: The number of intervals in the season of ``"seasonal_naive"``.
+        shared: As for ``fit``, like ``pooled`` and ``priors``. The baselines share nothing.
         fitting: Further arguments of ``fit``, such as ``starts``.
     """
     panel = as_panel(data)
@@ -121,7 +136,8 @@ def backtest(
         warn_of_no_effect("season", "it is that of seasonal_naive, which is not among the baselines")
     if drivers != KNOWN and not panel.driver_names:
         warn_of_no_effect("drivers", "the data have none")
-    process, criterion = complete(model, loss, panel, horizon)
+    one_set = fitting.get("joint") or len(panel) == 1
+    process, criterion = _linked(*complete(model, loss, panel, horizon), shared, pooled, priors, one_set)
     return backtesting.backtest(
         process,
         panel,
@@ -134,3 +150,16 @@ def backtest(
         season=season,
         **fitting,
     )
+
+
+def _linked(
+    model: Process, loss: Objective, shared: Names, pooled: Names, priors: Mapping[str, Any] | None, one_set: bool
+) -> tuple[Process, Objective]:
+    """Copies that carry the declarations. What is no model or loss is passed on, for the fit to say so."""
+    usable = isinstance(model, Process) and isinstance(loss, Objective) and not is_view(model)
+    if not (usable and (shared or pooled or priors)):
+        return model, loss
+    if shared and one_set:
+        warn_of_no_effect("shared", "there is only one set of parameters")
+    task = declare_sharing(copy.deepcopy(Task(model, loss)), shared or (), pooled or (), priors or {})
+    return task.model, task.loss
