@@ -57,7 +57,7 @@ def test_counts_after_the_cut_off_move_nothing(mbpp):
 
 def test_a_saved_fit_forecasts_without_fitting_again(mbpp, monkeypatch):
     mbpp(f"{FIT} --out run")
-    assert torch.load("run/model.pt", weights_only=True)["format_version"] == 1
+    assert torch.load("run/model.pt", weights_only=True)["format_version"] == 2
     monkeypatch.delattr("torch_mbpp.fitting.fitter.Fitter.solve")
     mbpp("forecast run --out longer --horizon 25")
     first_ten = table("longer").query("step <= 10").reset_index(drop=True)

@@ -9,6 +9,7 @@ import torch
 
 import torch_mbpp as mb
 from torch_mbpp.cli import main
+from torch_mbpp.io import load_result, save_result
 from torch_mbpp.io.tables import read_table
 from torch_mbpp.networks import MBPPNetwork, WindowEncoder, load_network
 from torch_mbpp.reporting import load_run
@@ -31,6 +32,30 @@ def test_a_run_of_format_1_gives_the_forecasts_that_it_gave_when_saved(kind, tmp
     assert main(["forecast", *map(str, words)]) == 0
     expected = pd.read_csv(SAVED / kind / "forecast.csv")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "forecast.csv")[expected.columns], expected, rtol=1e-5)
+
+
+def test_drivers_that_had_one_weight_for_both_forecast_as_they_did(tmp_path):
+    run = SAVED / "dotted_drivers"
+    values = load_run(run).model.values()
+    assert values["mu_a_b_2"].tolist() == values["mu_a_b"].tolist() != [1, 1]
+    words = [run, run / "views.csv", "--train", "20", "--out", tmp_path]
+    assert main(["forecast", *map(str, words)]) == 0
+    expected = pd.read_csv(run / "forecast.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "forecast.csv")[expected.columns], expected, rtol=1e-5)
+
+
+def test_a_fit_of_format_1_becomes_a_result_and_is_saved_again(panel, tmp_path):
+    save_result(load_result(SAVED / "fit", panel), tmp_path)
+    expected = pd.read_csv(SAVED / "fit/parameters.csv")
+    pd.testing.assert_frame_equal(load_result(tmp_path).to_frame()[expected.columns], expected, rtol=1e-12)
+
+
+def test_a_fit_that_lacks_a_parameter_is_refused(tmp_path):
+    content = torch.load(SAVED / "fit/model.pt", weights_only=True)
+    del content["parameters"]["theta"]
+    torch.save(content, tmp_path / "model.pt")
+    with pytest.raises(mb.InputError, match=r"no value for \['theta'\]"):
+        load_run(tmp_path)
 
 
 @pytest.fixture
@@ -87,8 +112,8 @@ def test_a_newer_damaged_or_executable_file_is_refused_by_name(tmp_path):
         with pytest.raises(mb.InputError, match="model.pt is damaged"):
             load_run(tmp_path)
 
-    torch.save(content | {"format_version": 2}, path)
-    with pytest.raises(mb.InputError, match="model.pt has format 2.*Upgrade"):
+    torch.save(content | {"format_version": 3}, path)
+    with pytest.raises(mb.InputError, match="model.pt has format 3.*Upgrade"):
         load_run(tmp_path)
 
     torch.save(content | {"ids": MakesAFile(tmp_path / "made")}, path)

@@ -1,5 +1,6 @@
 """``model.pt``: tensors and builtins under a format version, so that opening it runs no code."""
 
+import os
 import pickle
 import zipfile
 from pathlib import Path
@@ -10,13 +11,19 @@ import torch
 from torch_mbpp import __version__
 from torch_mbpp.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MODEL_FILE = "model.pt"
 
 
 def write_model_file(content: dict[str, Any], folder: Path) -> None:
-    with (folder / MODEL_FILE).open("wb") as file:
-        torch.save({"format_version": FORMAT_VERSION, "library_version": __version__, **content}, file)
+    """An earlier file is replaced only once the new one is whole."""
+    partial = folder / f".{MODEL_FILE}.{os.getpid()}"
+    try:
+        with partial.open("wb") as file:
+            torch.save({"format_version": FORMAT_VERSION, "library_version": __version__, **content}, file)
+        partial.replace(folder / MODEL_FILE)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def read_model_file(folder: str | Path) -> dict[str, Any]:

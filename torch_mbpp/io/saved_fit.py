@@ -2,13 +2,12 @@
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from torch_mbpp.config.options import ModelOptions
-from torch_mbpp.config.recipes import build
 from torch_mbpp.data import Panel
 from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.errors import InputError
@@ -16,6 +15,9 @@ from torch_mbpp.fitting import STATUSES
 from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.inference import FitResult
+from torch_mbpp.io import _format_1
+from torch_mbpp.io._plain import from_plain, to_plain
+from torch_mbpp.io.description import Classes, describe, rebuild
 from torch_mbpp.io.model_file import read_model_file, write_model_file
 from torch_mbpp.processes import Process
 
@@ -37,35 +39,48 @@ class SavedRun:
 
 def save_fit(result: FitResult, options: ModelOptions, folder: Path, run: dict[str, Any]) -> None:
     """``run`` says where the data are and how they were forecast."""
-    content = {
+    write_model_file(fit_content(result, describe(result.task), run) | {"options": asdict(options)}, folder)
+
+
+def fit_content(result: FitResult, task: dict[str, Any], run: dict[str, Any]) -> dict[str, Any]:
+    """All of a result but its data. ``task`` describes its model and loss."""
+    return {
         "kind": "fit",
-        "options": asdict(options),
-        "drivers": result.data.driver_names,
+        "task": task,
+        "solution": to_plain(result.solution),
+        "drivers": to_plain(result.data.driver_names),
         "separable": result.data.separable,
         "ids": result.ids,
         "series": result.data.ids,
         "rows": result.rows.cpu(),
-        "parameters": {name: value.detach().cpu().clone() for name, value in result.task.values().items()},
-        "status": result.solution.status.cpu(),
-        "loss": result.loss.cpu(),
-        "iterations": result.iterations.cpu(),
         "clock": _clock(result.data),
-        "run": run | {"train": result.train, "fingerprint": fingerprint(result.data)},
+        "run": run | {"train": to_plain(result.train), "fingerprint": fingerprint(result.data)},
     }
-    write_model_file(content, folder)
 
 
-def load_run(folder: str | Path) -> SavedRun:
-    """Open the fitted model of a run folder."""
+def load_run(folder: str | Path, classes: Classes = ()) -> SavedRun:
+    """Open the fitted model of a run folder. ``classes`` are as for :func:`~torch_mbpp.io.load_result`."""
+    content = read_fit(folder)
+    task, solution = task_and_solution(content, classes)
+    return SavedRun(task.model, content["ids"], [list(STATUSES)[code] for code in solution.status.tolist()])
+
+
+def read_fit(folder: str | Path) -> dict[str, Any]:
     content = read_model_file(folder)
     if content.get("kind") != "fit":
         raise InputError(
             f"{folder} holds a {content.get('kind')}, not a fit to each series. Use it with mbpp forecast."
         )
-    return SavedRun(_task(content).model, content["ids"], [list(STATUSES)[code] for code in content["status"].tolist()])
+    return content
 
 
-def restore_fit(content: dict[str, Any], panel: Panel, train: int | None) -> FitResult:
+def task_and_solution(content: dict[str, Any], classes: Classes = ()) -> tuple[Task, Solution]:
+    if content["format_version"] == 1:
+        return _format_1.task_and_solution(content)
+    return cast(Task, rebuild(content["task"], classes)), from_plain(content["solution"])
+
+
+def restore_fit(content: dict[str, Any], panel: Panel, train: int | None, classes: Classes = ()) -> FitResult:
     """A saved fit beside data that may have grown, or hold only some of its series. It serves forecasts alone."""
     if panel.has_event_times:
         raise InputError("Forecasts are of counts, but these are event times. Fit again with --interval.")
@@ -90,13 +105,8 @@ def restore_fit(content: dict[str, Any], panel: Panel, train: int | None) -> Fit
             f"Series {panel.ids[row]!r} starts at another time than it did in the fit. Give each series from its "
             "first row, followed by the new counts."
         )
-    solution = Solution({}, content["loss"], content["status"], content["iterations"])
-    return FitResult(_task(content), solution, panel, content["ids"], content["rows"].numpy()[positions], train)
-
-
-def _task(content: dict[str, Any]) -> Task:
-    task = build(ModelOptions(**content["options"]), content["drivers"], content["separable"])
-    return task.set(**content["parameters"])
+    rows = content["rows"].numpy()[positions]
+    return FitResult(*task_and_solution(content, classes), panel, content["ids"], rows, train)
 
 
 def _clock(panel: Panel) -> dict[str, Any]:
