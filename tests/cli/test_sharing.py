@@ -12,6 +12,7 @@ from torch_mbpp.io.tables import read_table
 from torch_mbpp.training import MBPPModule
 
 FIT = "counts.csv --background constant --starts 2"
+ONLY_KAPPA = "--parameters.theta 0.8 --parameters.nu 3 --frozen theta nu"
 
 
 @pytest.fixture
@@ -40,7 +41,7 @@ def test_flags_and_keywords_declare_the_same_fit_and_the_report_tells_of_it(mbpp
 
 @pytest.mark.parametrize("links", ["--joint", "--shared kernel"])
 def test_an_interrupted_fit_resumes_and_forecasts(mbpp, panel, monkeypatch, links):
-    line = f"fit {FIT} --loss icll --train 50 --horizon 5 --batch-size 3 {links}"
+    line = f"fit {FIT} {ONLY_KAPPA} --loss icll --train 50 --horizon 5 --batch-size 3 {links}"
     step, steps = MBPPModule.training_step, []
 
     def interrupted(self, batch, index):
@@ -61,11 +62,14 @@ def test_an_interrupted_fit_resumes_and_forecasts(mbpp, panel, monkeypatch, link
 
 @pytest.mark.parametrize("links", [{"joint": True}, {"shared": "kernel"}])
 def test_a_backtest_scores_the_linked_fit(panel, links):
-    options = {"background": "constant", "loss": "conditional", "starts": 1, **links}
+    model = {"background": "constant", "loss": "icll", "parameters": {"theta": 0.8, "nu": 3}, "frozen": ["theta", "nu"]}
+    options = {**model, "starts": 1, **links}
     scores = workflows.backtest(panel, origins=50, horizon=10, baselines="last_week", **options).result.summary()
-    model, loss = mb.config.model_and_loss(panel, background="constant", loss="conditional")
-    expected = mb.fit(model, panel, loss, train=50, starts=1, **links).score(10)["model"]["smape_mean"]
-    assert scores.loc["model", "smape"] == pytest.approx(expected, rel=1e-6)
+    template, loss = mb.config.model_and_loss(panel, **model)
+    linked, separate = (
+        mb.fit(template, panel, loss, train=50, starts=1, **how).score(10)["model"]["smape_mean"] for how in (links, {})
+    )
+    assert scores.loc["model", "smape"] == pytest.approx(linked, rel=1e-6) != separate
 
 
 def test_a_wrong_or_idle_name_is_reported(mbpp, panel):

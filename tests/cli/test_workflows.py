@@ -113,14 +113,16 @@ def test_a_flag_changes_one_entry_of_a_section_in_the_config(mbpp):
     ("line", "idle"),
     [
         ("fit events.csv --events --end 30 --train 10", ["train"]),
-        ("fit counts.csv --future-drivers zero --missing-drivers zero", ["future-drivers", "missing-drivers"]),
-        ("fit counts.csv --forecast paper --method volterra --timezone UTC", ["forecast", "timezone", "method"]),
+        (
+            "fit counts.parquet --separator ; --future-drivers zero --forecast paper --timezone UTC --method volterra",
+            ["separator", "future-drivers", "forecast", "timezone", "method"],
+        ),
     ],
 )
 def test_an_option_without_effect_warns_and_the_saved_config_does_not(mbpp, line, idle):
     run = workflows.simulate(end=30, interval=1)
     run.table("events")[["time"]].to_csv("events.csv", index=False)
-    run.table("counts")[["time", "count"]].to_csv("counts.csv", index=False)
+    run.table("counts")[["time", "count"]].to_parquet("counts.parquet")
     printed = mbpp(f"{line} --starts 1 --out run")
     assert [text.split()[1][2:] for text in printed.splitlines() if "has no effect" in text] == idle
     assert "has no effect" not in mbpp("fit --config run/config.yaml --out again")

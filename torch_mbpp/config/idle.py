@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from pathlib import Path
 
 from torch_mbpp.config.commands import COMMANDS
 from torch_mbpp.config.parser import flag
@@ -23,10 +22,16 @@ class Idle:
     kept: bool = False
 
 
-_TABLE = tuple(entry.name for entry in fields(TableOptions))
+_LAYOUT = ("separator", "encoding", "skip_rows", "no_header")
+#: The options for reading that each form of data has no use for.
+_BY_FORM = {
+    "a Panel": tuple(entry.name for entry in fields(TableOptions)),
+    "a DataFrame": (*_LAYOUT, "sheet"),
+    "a Parquet file": _LAYOUT,
+    "a workbook": ("separator", "encoding"),
+}
 _NO_DRIVER = "the data have no driver. Name one with --exogenous"
 _RULES = (
-    Idle(_TABLE, "the data are already a Panel", lambda s, _: isinstance(s["data"], Panel)),
     Idle(
         ("train",),
         "it counts intervals, and all the event times are fitted. Cut them with --end, or count them with --interval",
@@ -56,18 +61,19 @@ _RULES = (
         lambda s, _: s["loss"] in ("conditional", "whittle") and not s["horizon"],
         kept=True,
     ),
-    Idle(
-        ("separator", "encoding", "sheet", "skip_rows", "no_header"),
-        "the data are no file",
-        lambda s, _: not isinstance(s["data"], str | Path) and not any(s[name] for name in SIDE_FILES),
-    ),
 )
 
 
-def idle_options(settings: Settings, panel: Panel) -> set[str]:
-    """Warn of each option given in vain, once ``auto`` is resolved. Returns those to leave out of the config."""
+def idle_options(settings: Settings, panel: Panel, form: str) -> set[str]:
+    """Warn of each option given in vain, once ``auto`` is resolved. Returns those to leave out of the config.
+
+    ``form`` is what the data came as, such as ``"a DataFrame"``.
+    """
+    # Side files are read with the same encoding.
+    shared = {"encoding"} if form != "a Panel" and any(settings[name] for name in SIDE_FILES) else set()
+    unread = Idle(tuple(n for n in _BY_FORM.get(form, ()) if n not in shared), f"the data are {form}", lambda *_: True)
     defaults, found = COMMANDS[settings.command].defaults, dict[str, Idle]()
-    for rule in _RULES:
+    for rule in (unread, *_RULES):
         for name in (name for name in rule.names if name in defaults and name not in found):
             changed = settings[name] != defaults[name]
             asked = (changed or settings[name]) if name in settings.direct else changed and not rule.kept

@@ -11,6 +11,7 @@ from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.panel import Panel
 from torch_mbpp.data.ties import tie_warning, tied_times
 from torch_mbpp.errors import DataWarning, InputError
+from torch_mbpp.io._files import open_binary
 from torch_mbpp.io.active import is_active_file, read_active
 from torch_mbpp.io.download import DATASETS, cached_path
 
@@ -39,6 +40,18 @@ def as_panel(data: Any, table: TableOptions = _PLAIN) -> Panel:
         if message := tie_warning(tied_times(events), len(events.values), remedy):
             warnings.warn(message, DataWarning, stacklevel=3)
     return panel
+
+
+def form_of(data: object) -> str:
+    """What data that :func:`as_panel` has read came as."""
+    if not isinstance(data, Path):
+        return "a Panel" if isinstance(data, Panel) else "a DataFrame"
+    if not data.is_file():  # A pipe can be read only once.
+        return "text"
+    with open_binary(data) as stream:
+        start = stream.read(4)
+    is_workbook = start.startswith(b"PK") and data.suffix.lower() == ".xlsx"
+    return "a Parquet file" if start == b"PAR1" else "a workbook" if is_workbook else "text"
 
 
 def locate(source: str | Path) -> Path:

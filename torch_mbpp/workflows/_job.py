@@ -51,6 +51,6 @@ class Job:
 class Outcome:
     """``metrics`` go to ``metrics.json``. ``lines`` are said once the results are safe."""
 
-    result: Any
+    result: object
     metrics: dict[str, Any]
     lines: list[str]

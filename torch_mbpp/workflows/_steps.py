@@ -11,7 +11,7 @@ from torch_mbpp.config.table_options import SIDE_FILES, TableOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule
-from torch_mbpp.io.sources import as_panel, locate
+from torch_mbpp.io.sources import as_panel, form_of, locate
 from torch_mbpp.reporting.predictors import Predictor
 from torch_mbpp.reporting.summary import model_line, reading_line, result_lines
 from torch_mbpp.reporting.tables import write_tables
@@ -27,7 +27,7 @@ def read_data(job: Job) -> Panel:
 
 
 def warn_of_idle(job: Job, panel: Panel) -> None:
-    job.idle |= idle_options(job.settings, panel)
+    job.idle |= idle_options(job.settings, panel, form_of(job.settings["data"]))
 
 
 def choose_model(job: Job, panel: Panel) -> tuple[ModelOptions, Task, ForecastRule]:
@@ -49,7 +49,7 @@ def for_later_forecasts(job: Job) -> dict[str, Any]:
     return {"table": table, **{name: config.get(name) for name in ("data", "train", "horizon", "future_drivers")}}
 
 
-def write_results(job: Job, predictor: Predictor, result: Any, **more: Any) -> Outcome:
+def write_results(job: Job, predictor: Predictor, result: object, **more: Any) -> Outcome:
     """``more`` are further metrics."""
     metrics = {"data": predictor.panel.description, **more, **write_tables(predictor, job.folder.staging)}
     if job.keeps_files:

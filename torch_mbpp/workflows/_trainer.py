@@ -26,7 +26,9 @@ from torch_mbpp.io.folder import RunFolder
 class _PassOnInterrupt(Callback):
     """Lightning answers Ctrl-C with a bare exit code of 1, which would read as bad input."""
 
-    def on_exception(self, trainer: lightning.Trainer, module: Any, exception: BaseException) -> None:
+    def on_exception(
+        self, trainer: lightning.Trainer, module: lightning.LightningModule, exception: BaseException
+    ) -> None:
         if isinstance(exception, KeyboardInterrupt):
             raise exception
 
@@ -104,14 +106,16 @@ class Checkpoints(Checkpoint):
                 raise InputError(f"The interrupted run had {then}, not {now}. Use those, or --overwrite to restart.")
         return self.path
 
-    def on_save_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: lightning.Trainer, module: lightning.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         checkpoint.update(self.notes)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *step: Any, **named: Any) -> None:
         if self.every == "batch":
             self._save(trainer)
 
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if self.every == "epoch":
             self._save(trainer)
 

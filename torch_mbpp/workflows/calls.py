@@ -2,17 +2,22 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from torch_mbpp.config.settings import gather
 from torch_mbpp.workflows.launch import launch
 from torch_mbpp.workflows.run import Run
 
+if TYPE_CHECKING:
+    from torch_mbpp.inference import Backtest, FitResult
+    from torch_mbpp.io.saved_network import SavedNetwork
+    from torch_mbpp.simulation import Realisation
+
 File = str | os.PathLike[str]
 
 
-def fit(data: Any = None, *, config: File | None = None, **options: Any) -> Run:
-    """Fit each series and forecast it, as ``mbpp fit`` does. The run's ``result`` is a :class:`~torch_mbpp.FitResult`.
+def fit(data: Any = None, *, config: File | None = None, **options: Any) -> "Run[FitResult]":
+    """Fit each series and forecast it, as ``mbpp fit`` does.
 
     Args:
         data: A file, a DataFrame or a :class:`~torch_mbpp.Panel`; by default the config's.
@@ -22,43 +27,45 @@ def fit(data: Any = None, *, config: File | None = None, **options: Any) -> Run:
     return _call("fit", config, options, data)
 
 
-def train(data: Any = None, *, config: File | None = None, **options: Any) -> Run:
-    """Learn one network across many series, as ``mbpp train`` does. The run's ``result`` is a ``SavedNetwork``.
+def train(data: Any = None, *, config: File | None = None, **options: Any) -> "Run[SavedNetwork]":
+    """Learn one network across many series, as ``mbpp train`` does.
 
     The arguments are as for :func:`fit`.
     """
     return _call("train", config, options, data)
 
 
-def forecast(run: File | None = None, data: Any = None, *, config: File | None = None, **options: Any) -> Run:
-    """Forecast from the folder ``run``, as ``mbpp forecast`` does. The run's ``result`` is the saved fit or network.
+def forecast(
+    run: File | None = None, data: Any = None, *, config: File | None = None, **options: Any
+) -> "Run[FitResult | SavedNetwork]":
+    """Forecast from the folder ``run``, as ``mbpp forecast`` does.
 
     The other arguments are as for :func:`fit`. What is not given is as in the saved run, ``data`` included.
     """
     return _call("forecast", config, options | {"run": run}, data)
 
 
-def backtest(data: Any = None, *, config: File | None = None, **options: Any) -> Run:
-    """Score forecasts from rolling origins, as ``mbpp backtest`` does. The run's ``result`` is a ``Backtest``.
+def backtest(data: Any = None, *, config: File | None = None, **options: Any) -> "Run[Backtest]":
+    """Score forecasts from rolling origins, as ``mbpp backtest`` does.
 
     The arguments are as for :func:`fit`.
     """
     return _call("backtest", config, options, data)
 
 
-def simulate(*, config: File | None = None, **options: Any) -> Run:
-    """Simulate event times or counts, as ``mbpp simulate`` does. The run's ``result`` is a ``Realisation``."""
+def simulate(*, config: File | None = None, **options: Any) -> "Run[Realisation]":
+    """Simulate event times or counts, as ``mbpp simulate`` does."""
     return _call("simulate", config, options)
 
 
-def demo(*, config: File | None = None, **options: Any) -> Run:
+def demo(*, config: File | None = None, **options: Any) -> "Run[FitResult]":
     """Simulate videos, then fit and forecast them, as ``mbpp demo`` does."""
     return _call("demo", config, options)
 
 
 def download(dataset: str | None = None, *, config: File | None = None, **options: Any) -> Path:
     """Fetch a public data set into the cache, as ``mbpp download`` does. Returns the file."""
-    return _call("download", config, options | {"dataset": dataset}).result
+    return cast(Path, _call("download", config, options | {"dataset": dataset}).result)
 
 
 def _call(command: str, config: File | None, options: dict[str, Any], data: Any = None) -> Run:

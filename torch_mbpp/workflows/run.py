@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from torch_mbpp.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
+Result = TypeVar("Result")
+
 
 @dataclass(frozen=True, repr=False)
-class Run:
+class Run(Generic[Result]):
     """A finished run. It prints as the command does.
 
     Attributes:
@@ -23,7 +25,7 @@ class Run:
         folder: The run folder, or ``None`` without ``out``.
     """
 
-    result: Any = None
+    result: Result | None = None
     config: dict[str, Any] = field(default_factory=dict)
     metrics: dict[str, Any] = field(default_factory=dict)
     summary: str = ""
