@@ -47,11 +47,14 @@ def test_a_call_gives_what_its_command_does_from_a_file_a_frame_or_a_panel(mbpp)
     pd.testing.assert_frame_equal(workflows.forecast("call").table("forecast"), run.table("forecast"))
 
 
-def test_a_run_on_a_frame_forecasts_once_it_is_given_again(mbpp):
+def test_a_run_on_a_frame_forecasts_once_it_is_given_again_or_saved_with_its_data(mbpp):
     run = workflows.fit(videos(), **COLUMNS, train=30, horizon=3, starts=1, out="run")
     with pytest.raises(mb.InputError, match="given in Python"):
         workflows.forecast("run")
     pd.testing.assert_frame_equal(workflows.forecast("run", videos(), train=30).table("totals"), run.table("totals"))
+    mb.io.save_result(run.result, "saved")
+    again = workflows.forecast("saved", horizon=3, forecast="robust")
+    pd.testing.assert_frame_equal(again.table("totals"), run.table("totals"))
 
 
 def test_auto_gives_one_branching_ratio_by_every_way_in(mbpp):

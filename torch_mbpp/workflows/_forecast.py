@@ -16,6 +16,7 @@ from torch_mbpp.io.active import is_active_file
 from torch_mbpp.io.model_file import read_model_file
 from torch_mbpp.io.saved_fit import restore_fit
 from torch_mbpp.io.saved_network import check_intervals, from_content
+from torch_mbpp.io.saved_result import saved_panel
 from torch_mbpp.io.sources import locate, read
 from torch_mbpp.reporting.predictors import NetworkPredictor, SavedFitPredictor
 from torch_mbpp.workflows._job import Job, Outcome
@@ -28,7 +29,7 @@ def work(job: Job) -> Outcome:
     saved, is_new = content["run"], job.settings["data"] is not None
     _settle_window(job, saved, is_new)
     if not is_new:
-        job.settle(data=_own_data(source, saved))
+        job.settle(data=saved_panel(content) or _own_data(source, saved))
     job.settings = job.settings.over(_saved_layout(saved, job.settings["data"]))
     panel = read_data(job)
     warn_of_idle(job, panel)

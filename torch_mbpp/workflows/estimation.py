@@ -127,7 +127,7 @@ def backtest(
         baselines: Any of ``"last_week"``; ``"scaled_median"``, the last week's median times a factor learnt before
             the origin; ``"seasonal_naive"``; and ``"hip"``, which needs unit intervals.
         season: The number of intervals in the season of ``"seasonal_naive"``.
-        shared: As for ``fit``, like ``pooled`` and ``priors``. The baselines share nothing.
+        shared: As for ``fit``, like ``pooled`` and ``priors``. They apply to the model alone.
         fitting: Further arguments of ``fit``, such as ``starts``.
     """
     panel = as_panel(data)
