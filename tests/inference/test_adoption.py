@@ -62,6 +62,18 @@ def test_a_row_one_standard_error_from_its_best_has_not_converged(loss, panel, t
     write_report(result, tmp_path / "report.html", horizon=0)
 
 
+def test_scalars_among_rows_are_shared(panel, tmp_path):
+    model = trained(template().per_series(3, "scale"), panel, mb.ICLLLoss())
+    save_result(result_of(model, panel, train=34), tmp_path)
+    result = load_result(tmp_path)
+    fitted = mb.fit(template().share_across_series("kappa", "theta"), panel, train=34)
+    assert (result.shared, result.status) == (["kappa", "theta"], ["converged"] * 3)
+    for name in ("kappa", "scale"):
+        assert_close(result.estimates[name].se, fitted.estimates[name].se, rtol=2e-2)
+    with pytest.warns(mb.MBPPWarning, match="3 of 3 fits have not converged"):
+        result_of(model.set(theta=model.kernel.theta + fitted.estimates["theta"].se[0]), panel, train=34)
+
+
 def test_a_series_without_events_has_no_data(panel):
     counts = panel.batch().counts * torch.tensor([[1], [0], [1]])
     fitted = mb.fit(template(), mb.Panel(counts, drivers=panel.storage.drivers))

@@ -69,6 +69,15 @@ def test_joint_and_grouped_fits_keep_their_rows(rows, panel, tmp_path):
     assert_close(load_result(tmp_path).forecast(3), result.forecast(3))
 
 
+def test_a_pooled_fit_with_a_prior_keeps_its_intervals(panel, tmp_path):
+    model = mb.MBPP(mb.ExponentialKernel(), mb.Scaled(mb.Driver("shares")) + mb.Constant())
+    model.share_across_series("theta").pool_across_series("kappa").set_prior("theta", {"gamma": [4, 5]})
+    result = mb.fit(model, panel, starts=2)
+    save_result(result, tmp_path)
+    assert_same_tables(load_result(tmp_path), result)
+    assert load_result(tmp_path).pooling["kappa"].spread == pytest.approx(result.pooling["kappa"].spread)
+
+
 def test_event_times_and_their_immigrants_are_kept(tmp_path):
     times = np.random.default_rng(1).uniform(0, 20, 40)
     result = mb.fit(mb.ExponentialKernel(), mb.Panel.from_events(times, 20, immigrants=mb.MultiImpulse([0, 4, 9])))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError, MBPPWarning
 from torch_mbpp.fitting.groups import problem_batches
+from torch_mbpp.fitting.linked import Links
 from torch_mbpp.fitting.setup import default_loss
 from torch_mbpp.fitting.status import FAILED, MAX_ITERATIONS, NO_DATA
 from torch_mbpp.fitting.task import Task, free_coordinates
@@ -20,10 +21,10 @@ from torch_mbpp.inference.uncertainty import Estimate
 from torch_mbpp.losses import Objective
 from torch_mbpp.processes import Process
 
-# A log-likelihood this far below its peak lies a fifth of a standard error from it.
-_NEGLIGIBLE_FALL = 0.02
+# In standard errors. A log-likelihood falls by half its square.
+_NEGLIGIBLE_SHIFT = 0.2
 _TRIAL_ITERATIONS = 50
-_NOT_CONVERGED = "Training stopped short of the lowest loss, so there are no standard errors or intervals."
+_NOT_CONVERGED = "Training stopped short of the best fit, so there are no standard errors or intervals."
 _KNOWN_WEIGHTS = (
     "Weights that are not declared parameters, such as a network's, count as known: the status does not say whether "
     "they converged, and the intervals leave out their uncertainty, so they are too narrow."
@@ -81,7 +82,7 @@ def result_of(model: Process, data: Panel, loss: Objective | None = None, *, tra
         trial.solution,
         values={name: value.expand(len(trial)) for name, value in values.items()},
         loss=torch.where(trial.solution.status == NO_DATA, torch.nan, own),
-        status=_status(own, trial),
+        status=_status(task, own, trial),
         iterations=torch.zeros_like(trial.iterations),
     )
     result = AdoptedResult(task, solution, data, trial.ids, trial.rows.cpu().numpy(), train)
@@ -130,14 +131,22 @@ def _losses(task: Task, trial: FitResult) -> Tensor:
     return losses
 
 
-def _status(own: Tensor, trial: FitResult) -> Tensor:
+def _status(task: Task, own: Tensor, trial: FitResult) -> Tensor:
     """The trial's, where it ended as good as where it began."""
     unit = torch.ones_like(own)
-    if not trial.criterion.traits().is_likelihood:
+    if not task.loss.traits().is_likelihood:
         # The loss per interval stands for the variance that would make it one.
         sizes = torch.from_numpy(trial.data.workloads(trial.train)).to(own)
         unit = trial.loss.abs() / torch.zeros_like(own).index_add(0, trial.rows, sizes)
-    # A trial that ends higher began outside the fitter's range, and so says nothing of the model's own values.
-    is_close = (own - trial.loss).abs() <= _NEGLIGIBLE_FALL * unit + 1e-12 * own.abs()
+    fall, negligible = own - trial.loss, _NEGLIGIBLE_SHIFT**2 / 2 * unit + 1e-12 * own.abs()
+    if Links.of(task, len(trial)):
+        # Such a fit does not seek each row's lowest loss, so the values themselves must agree.
+        is_close = (fall.nansum() <= negligible.nansum()).expand(len(trial))
+        for name, value in task.values().items():
+            best = trial.estimates[name]
+            is_close = is_close & ~((value - best.value).abs() > _NEGLIGIBLE_SHIFT * best.se)
+    else:
+        # A trial that ends higher began outside the fitter's range, and so says nothing of the model's own values.
+        is_close = fall.abs() <= negligible
     status = torch.where(is_close, trial.solution.status, MAX_ITERATIONS)
     return torch.where(trial.solution.status == NO_DATA, NO_DATA, torch.where(own.isfinite(), status, FAILED))
