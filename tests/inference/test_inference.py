@@ -52,6 +52,26 @@ def test_icll_on_a_steady_series_says_that_kappa_is_not_identified(sample):
     assert not (result.estimates["kappa"].se < 1).any()
 
 
+def test_intervals_cover_95_percent_and_no_more():
+    counts = np.random.default_rng(0).poisson(20, (2000, 100))
+    rate = mb.fit(mb.MBPP(mb.ExponentialKernel(kappa=0.0).freeze(), mb.Constant()), counts, starts=1).estimates["rate"]
+    assert 0.935 < ((rate.low < 20) & (rate.high > 20)).double().mean() < 0.975
+
+
+def test_an_interval_is_the_normal_one_of_its_standard_error(sample):
+    estimates = mb.fit(steady(), sample.counts(range(401))[0], mb.ConditionalLoss(), starts=1).estimates
+    kappa, theta = ([part.item() for part in vars(estimates[name]).values()] for name in TRUTH)
+    assert kappa[2:] == pytest.approx(stats.norm.interval(0.95, *kappa[:2]))
+    assert theta[2:] == pytest.approx(stats.lognorm.interval(0.95, theta[1] / theta[0], scale=theta[0]))
+
+
+def test_a_series_of_zeros_in_a_joint_fit_is_warned_of_and_does_not_inflate_the_errors(sample):
+    counts, loss = sample.counts(range(61))[:5], mb.ConditionalLoss(dispersion=True)
+    clean, spoilt = (mb.fit(steady(), d, loss, joint=True, starts=1) for d in (counts, [*counts, 0 * counts[0]]))
+    assert 0.4 < spoilt.estimates["kappa"].se / clean.estimates["kappa"].se < 2
+    assert ["only zeros" in " ".join(result.warnings[0]) for result in (clean, spoilt)] == [False, True]
+
+
 def test_a_plain_poisson_rate_has_the_textbook_error():
     counts = np.tile([8.0, 9, 10, 11, 12], 20)[np.random.default_rng(0).permutation(100)]
     result = mb.fit(mb.MBPP(mb.ExponentialKernel(kappa=0.0).freeze(), mb.Constant()), counts)

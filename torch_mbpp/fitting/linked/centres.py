@@ -15,7 +15,7 @@ from torch_mbpp.fitting.linked.weighing import spread_units, trusted
 
 @dataclass(frozen=True)
 class Step:
-    """The next ``centre``, where the problems' minima should then lie, and the fall that no damping would promise."""
+    """The next ``centre``, where the problems' minima should then lie, and the fall that is expected."""
 
     centre: Tensor
     positions: Tensor
@@ -60,12 +60,9 @@ def newton_step(
         centre[common],
         spread[common],
     )
-    # A pooled value that rests on a bound pulls on its centre by their distance, however hard it presses.
-    resting = (columns["held"] & links.pooled)[:, common]
-    profiles = replace(
-        profiles, gradient=torch.where(resting, (here - profiles.position) / widths**2, profiles.gradient)
+    profiles = _pinned(
+        trusted(links, profiles, centre, widths), (columns["held"] & links.pooled)[:, common], here, widths
     )
-    profiles = trusted(links, profiles, centre, widths)
     marginal = profiles.marginal(here, widths)
     _, slope, bend = frame.centre_penalty(centre)
     gradient, curvature = marginal.slopes.sum(0) + slope[common], marginal.curvatures.sum(0) + bend[common].diag()
@@ -82,13 +79,21 @@ def newton_step(
     if last and links.mean_only:
         curvature = _with_secant(curvature[..., 0], here - last[0][common], gradient - last[1])[..., None]
     step = boxed_step(slopes, curvature, damping, low, high)[:, 0]
-    potential = float(predicted_fall(slopes, curvature, boxed_step(slopes, curvature, 1e-10, low, high)).abs())
+    potential = float(predicted_fall(slopes, curvature, step[:, None]).abs())
 
     moved = torch.clamp(centre.masked_scatter(common, here + step), frame.low, frame.high)
     target = moved[common] - widths**2 * profiles.marginal(moved[common], widths).slopes
     change = (profiles.directions @ (target - profiles.position)[..., None])[..., 0].clamp(-frame.stride, frame.stride)
     change = torch.where(links.amplitudes, change.maximum(-0.8 * position), change)
     return Step(torch.where(common, moved, 0), position + change, potential, gradient)
+
+
+def _pinned(profiles: Profiles, resting: Tensor, centre: Tensor, spread: Tensor) -> Profiles:
+    """A pooled value that rests on a bound stays there, and pulls on its centre by their distance alone."""
+    gradient = torch.where(resting, (centre - profiles.position) / spread**2, profiles.gradient)
+    curvature = torch.where(resting[:, :, None] | resting[:, None], 0, profiles.curvature)
+    stiffness = torch.where(resting, 1e3 / spread**2, 0).diag_embed()
+    return replace(profiles, gradient=gradient, curvature=curvature + stiffness)
 
 
 def _with_secant(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:

@@ -4,61 +4,28 @@ A *pass* visits every batch once. The first surveys the series alone. Each later
 or measures them so that the scales, tilts and spreads can be learnt again, which starts a new *round*.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp.data import Panel
 from torch_mbpp.fitting.fitter import Fitter, Solution
-from torch_mbpp.fitting.groups import ProblemBatch, problem_batches
+from torch_mbpp.fitting.groups import ProblemBatch
 from torch_mbpp.fitting.linked.centres import first_centres, first_spread, newton_step
 from torch_mbpp.fitting.linked.links import Links
 from torch_mbpp.fitting.linked.passes import BatchPasses, Columns
 from torch_mbpp.fitting.linked.space import Frame
+from torch_mbpp.fitting.linked.state import LEAST_DAMPING, State
 from torch_mbpp.fitting.linked.weighing import Weighing
 from torch_mbpp.fitting.status import AT_BOUND, CONVERGED, FAILED, MAX_ITERATIONS, NO_DATA
 from torch_mbpp.fitting.task import Task
 
-_SURVEY_STARTS, _SURVEY_TOLERANCE = 3, 1e-4
-_FIRST_DAMPING, _MOST_DAMPING, _MOST_ROUNDS = 1e-3, 1e6, 12
+_SURVEY_STARTS, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 3, 1e-4, 10
+_MOST_DAMPING, _MOST_ROUNDS = 1e6, 12
 # A fall in log-likelihood this small moves the centres by a thirtieth of a standard error.
 _NEGLIGIBLE_FALL, _NEGLIGIBLE_RESPREAD = 5e-4, 0.03
-
-
-@dataclass
-class _State:
-    """Tensors and builtins only, so that a checkpoint can hold it. Vectors have an entry for every coordinate.
-
-    Attributes:
-        seen: The problems that this pass has visited, and ``found`` what it found.
-        kept: The same for the best centre so far, ``anchor``, whose total objective is ``best``.
-        terms: What this round holds fixed for each problem.
-        start: Where each problem starts from at ``centre``, the one on trial.
-        waiting: First centres that are still to be tried.
-        last: The previous anchor and the gradient there.
-    """
-
-    seen: Tensor
-    centre: Tensor
-    anchor: Tensor
-    spread: Tensor
-    start: Tensor
-    stage: str = "survey"
-    found: Columns = field(default_factory=dict)
-    kept: Columns = field(default_factory=dict)
-    terms: Columns = field(default_factory=dict)
-    waiting: list[Tensor] = field(default_factory=list)
-    last: list[Tensor] = field(default_factory=list)
-    best: list[float] = field(default_factory=list)
-    starts: int = 2
-    damping: float = _FIRST_DAMPING
-    steps: int = 0
-    rounds: int = 0
-    settled: bool = True
 
 
 class LinkedFit:
@@ -77,7 +44,7 @@ class LinkedFit:
         self.frame = Frame.of(task, links, groups)
         zeros = torch.zeros_like(self.frame.low)
         seen = torch.zeros(problems, dtype=torch.bool, device=task.device)
-        self._state = _State(seen, zeros, zeros, zeros, zeros.expand(problems, -1))
+        self._state = State(seen, zeros, zeros, zeros, zeros.expand(problems, -1))
 
     @property
     def finished(self) -> bool:
@@ -100,9 +67,7 @@ class LinkedFit:
             return passes.measure(state.kept["position"][rows], state.terms["active"][rows], False)
         terms = {name: column[rows] for name, column in state.terms.items()}
         precision = torch.where(self.links.pooled, state.spread**-2, 0)
-        return passes.solve(
-            replace(self.fitter, starts=state.starts), state.start[rows], terms, state.centre, precision
-        )
+        return passes.solve(self._inner, state.start[rows], terms, state.centre, precision)
 
     @torch.no_grad()
     def record(self, rows: Tensor, columns: Columns) -> None:
@@ -143,17 +108,28 @@ class LinkedFit:
         return Solution({name: value[:1] for name, value in values.items()}, loss, status, steps[:1])
 
     def state_dict(self) -> dict[str, Any]:
-        return _copied(vars(self._state), torch.device("cpu"))
+        return vars(self._state.to(torch.device("cpu")))
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._state = _State(**_copied(state, self.task.device))
+        self._state = State(**state).to(self.task.device)
 
     @property
     def _surveyor(self) -> Fitter:
         if self.joint:
             return self.fitter
-        starts, tolerance = min(self.fitter.starts, _SURVEY_STARTS), max(self.fitter.tolerance, _SURVEY_TOLERANCE)
-        return replace(self.fitter, starts=starts, tolerance=tolerance)
+        return self._rough(min(self.fitter.starts, _SURVEY_STARTS), _ROUGH_TOLERANCE, 2 * _ROUGH_ITERATIONS)
+
+    @property
+    def _inner(self) -> Fitter:
+        """While the first round's centres are far from their best, the series need not reach theirs."""
+        state = self._state
+        if state.rounds:
+            return replace(self.fitter, starts=state.starts)
+        return self._rough(state.starts, min(state.promise / 100, _ROUGH_TOLERANCE), _ROUGH_ITERATIONS)
+
+    def _rough(self, starts: int, tolerance: float, iterations: int) -> Fitter:
+        tolerance, iterations = max(self.fitter.tolerance, tolerance), min(self.fitter.max_iterations, iterations)
+        return replace(self.fitter, starts=starts, tolerance=tolerance, max_iterations=iterations)
 
     @property
     def _is_reweighed(self) -> bool:
@@ -190,7 +166,7 @@ class LinkedFit:
         score = [float((~objective.isfinite()).sum()), float(total)]
         if not state.best or score < state.best:
             state.kept, state.anchor, state.best = found, state.centre, score
-            state.damping = max(state.damping / 10, 1e-9)
+            state.damping = max(state.damping / 10, LEAST_DAMPING)
         elif state.steps:
             state.damping, state.last = max(state.damping * 10, 0.1), []
         if state.waiting:
@@ -213,25 +189,28 @@ class LinkedFit:
         state, links, terms = self._state, self.links, self._state.terms
         active, before = terms["active"], state.spread
         weighing = Weighing(self.frame, {name: part[active] for name, part in found.items()}, state.anchor, before)
-        terms["scale"][active] = weighing.scale
+        # A series that keeps stepping on and off a bound would make the rounds cycle, so the later ones are averaged.
+        share = 1 / max(1, state.rounds - 1)
+        terms["scale"][active] = terms["scale"][active].lerp(weighing.scale, share)
         if state.waiting:
             self._try(state.waiting.pop(0), state.kept["position"], 2)
             return
         refined = not torch.equal(found["level"].maximum(terms["level"]), terms["level"])
-        terms["tilt"][active], terms["level"] = weighing.tilt, found["level"].maximum(terms["level"])
-        state.spread = before.masked_scatter(links.common, weighing.spread)
+        terms["level"] = found["level"].maximum(terms["level"])
+        terms["tilt"][active] = terms["tilt"][active].lerp(weighing.tilt, share)
+        state.spread = before.lerp(before.masked_scatter(links.common, weighing.spread), share)
         state.kept |= {name: found[name] for name in ("gradient", "curvature")}
-        stalled, state.damping, state.last = state.damping > _MOST_DAMPING, _FIRST_DAMPING, []
+        stalled, state.damping, state.last = state.damping > 1, LEAST_DAMPING, []
         centre, start, fall = self._step()
         respread = bool(((state.spread - before).abs() > _NEGLIGIBLE_RESPREAD * before).any())
-        moving = refined or respread or (fall > 4 * self._negligible() and not stalled)
+        moving = refined or respread or (fall > 4 * self._negligible() and not (stalled and state.rounds))
         # Away from the survey's values, a series' own time scales may have a better minimum than the nearest.
         explore = not state.rounds and any(
             c.declaration.sharing != "shared" and not c.is_weight for c in links.coordinates
         )
-        again = moving or explore or (links.is_scaled and not state.rounds)
+        again = moving or not state.rounds
         state.rounds += 1
-        if not again or not state.settled or state.rounds > _MOST_ROUNDS:
+        if not again or (state.rounds > 1 and not state.settled) or state.rounds > _MOST_ROUNDS:
             state.settled &= not moving or fall < 100 * self._negligible()
             state.stage = "report"
         else:
@@ -244,53 +223,16 @@ class LinkedFit:
 
     def _negligible(self, rough: bool = False) -> float:
         least = 10 * self.fitter.tolerance * abs(self._state.best[1])
-        return max(least, _NEGLIGIBLE_FALL * (100 if rough else 1)) if self._is_reweighed else least
+        return max(least, _NEGLIGIBLE_FALL * self._is_reweighed) * (100 if rough else 1)
 
     def _step(self) -> tuple[Tensor, Tensor, float]:
         state, active = self._state, self._state.terms["active"]
         columns = {name: part[active] for name, part in (state.kept | state.terms).items()}
         step = newton_step(self.frame, columns, state.anchor, state.spread, state.damping, state.last)
-        state.last = [state.anchor, step.gradient]
+        state.last, state.promise = [state.anchor, step.gradient], step.potential / (abs(state.best[1]) or 1)
         return step.centre, state.kept["position"].index_put((active,), step.positions), step.potential
 
     def _try(self, centre: Tensor, start: Tensor, starts: int) -> None:
         state = self._state
         state.stage, state.centre, state.starts = "solve", centre, starts
         state.start = torch.where(self.links.shared, centre, start)
-
-
-def solve(
-    fitter: Fitter,
-    task: Task,
-    links: Links,
-    panel: Panel,
-    problem: np.ndarray,
-    train: int | None = None,
-    joint: bool = False,
-    watch: Callable[[ProblemBatch], ProblemBatch] = lambda group: group,
-) -> Solution:
-    """Fit ``task`` with these ``links``, if there are any.
-
-    ``problem`` is each series' row, and ``watch`` sees each batch once.
-    """
-    if joint and links:
-        problem, links = np.arange(len(panel)), Links.of(task, len(panel), joint)
-
-    def batches() -> Iterable[ProblemBatch]:
-        return problem_batches(panel, problem, train, fitter.batch_size, task.device)
-
-    if not links:
-        return fitter.solve(task, map(watch, batches()))[1]
-    fit = LinkedFit(fitter, task, links, map(watch, batches()), int(problem.max()) + 1, joint)
-    while not fit.finished:
-        for group in batches():
-            fit.record(group.problems, fit.work(group))
-    return fit.solution()
-
-
-def _copied(value: Any, device: torch.device) -> Any:
-    if isinstance(value, dict):
-        return {key: _copied(part, device) for key, part in value.items()}
-    if isinstance(value, list):
-        return [_copied(part, device) for part in value]
-    return value.to(device, copy=True) if isinstance(value, Tensor) else value
