@@ -105,10 +105,11 @@ def test_other_data_get_forecasts_but_no_standard_errors(panel, table, tmp_path)
             refused()
 
 
-def test_the_command_forecasts_from_a_saved_result(result, table, tmp_path):
-    save_result(result, tmp_path / "saved")
-    options = ["--count", "views", "--exogenous", "shares", "--train", "24", "--horizon", "2"]
-    assert main(["forecast", str(tmp_path / "saved"), str(table), *options, "--out", str(tmp_path / "out")]) == 0
+@pytest.mark.parametrize("with_data", [True, False])
+def test_the_command_forecasts_from_a_saved_result(with_data, result, table, tmp_path):
+    save_result(result, tmp_path / "saved", with_data=with_data)
+    data = [] if with_data else [str(table), "--count", "views", "--exogenous", "shares", "--train", "24"]
+    assert main(["forecast", str(tmp_path / "saved"), *data, "--horizon", "2", "--out", str(tmp_path / "out")]) == 0
     assert_close(pd.read_parquet(tmp_path / "out/forecast.parquet")["forecast"], result.forecast(2).flatten(), 1e-6)
 
 
