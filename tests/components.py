@@ -26,10 +26,10 @@ class RateOnlyExogenous(mb.Exogenous):
 
 
 class Saturating(Driven):
-    domains: ClassVar = {"most": mb.Amplitude(), "half": mb.Positive()}
+    domains: ClassVar = {"most": mb.Amplitude(), "midpoint": mb.Positive()}
 
-    def _response(self, t, x, most, half):
-        return most * x / (half + x)
+    def _response(self, t, x, most, midpoint):
+        return most * x / (midpoint + x)
 
 
 def x_log_x(x):
@@ -68,7 +68,7 @@ EXOGENOUS = {
     "sum": lambda: mb.Constant(rate=1.0) + mb.Constant(rate=0.5) + mb.Driver("x"),
     "scaled": lambda: mb.Scaled(mb.Driver("x"), scale=1.5),
     "product": lambda: mb.Seasonal(period=3, rates=[1.0, 4.0, 2.0]) * mb.Driver("x"),
-    "driven": lambda: Saturating(["x"], most=9.0, half=2.0),
+    "driven": lambda: Saturating(["x"], most=9.0, midpoint=2.0),
 }
 
 # The arguments of MBPP after the kernel and the exogenous function.

@@ -65,17 +65,17 @@ def test_a_function_of_a_driver_agrees_with_an_ode_solver(driver):
         x = INPUTS[int(t)] if driver is INPUTS else 2.0 if t <= 0.5 else 4.0 * (t <= 7.25)
         return 9 * x / (2 + x)
 
-    model = mb.MBPP(mb.ExponentialKernel(0.6, 0.8), Saturating(["x"], most=9.0, half=2.0))
+    model = mb.MBPP(mb.ExponentialKernel(0.6, 0.8), Saturating(["x"], most=9.0, midpoint=2.0))
     assert model.method == "closed_form"
     assert_close(model(EDGES, drivers={"x": driver}), by_ode(rate), 1e-8)
 
 
 def test_a_function_of_a_driver_is_fitted_and_follows_the_driver_into_the_horizon():
     drivers = {"x": driver_counts(40) ** 2}
-    truth = mb.MBPP(mb.ExponentialKernel(0.6, 0.8), Saturating(["x"], most=90.0, half=8.0))
+    truth = mb.MBPP(mb.ExponentialKernel(0.6, 0.8), Saturating(["x"], most=90.0, midpoint=8.0))
     means = truth(range(41), drivers=drivers).detach()
     result = mb.fit(truth, mb.Panel(means, drivers=drivers), train=35)
-    assert result.parameters["half"].item() == pytest.approx(8, 1e-4)
+    assert result.parameters["midpoint"].item() == pytest.approx(8, 1e-4)
     assert_close(result.forecast(5)[0], means[35:], 1e-5)
 
 

@@ -7,11 +7,13 @@ from torch_mbpp.exogenous import (
     Augmented,
     Constant,
     Dassios,
+    Driven,
     Driver,
     Exogenous,
     Function,
     Impulse,
     MultiImpulse,
+    Product,
     Rectangle,
     Scaled,
     Seasonal,
@@ -21,12 +23,15 @@ from torch_mbpp.exogenous import (
 )
 from torch_mbpp.forecasting import Calibration, FutureDrivers
 from torch_mbpp.inference import Backtest, FitResult
+from torch_mbpp.inference.adoption import result_of
 from torch_mbpp.io.active import read_active
+from torch_mbpp.io.saved_result import load_result, save_result
 from torch_mbpp.kernels import (
     ExponentialKernel,
     ExponentialSumKernel,
     GammaKernel,
     Kernel,
+    KernelSum,
     PowerLawKernel,
     RayleighKernel,
 )
@@ -72,6 +77,7 @@ __all__ = [
     "CountLoss",
     "Dassios",
     "DataWarning",
+    "Driven",
     "Driver",
     "EndogenousBregmanLoss",
     "EndogenousConditionalLoss",
@@ -94,6 +100,7 @@ __all__ = [
     "Impulse",
     "InputError",
     "Kernel",
+    "KernelSum",
     "MBPPWarning",
     "MultiImpulse",
     "NegativeBinomialLoss",
@@ -102,6 +109,7 @@ __all__ = [
     "Panel",
     "Positive",
     "PowerLawKernel",
+    "Product",
     "RayleighKernel",
     "Real",
     "Realisation",
@@ -117,6 +125,9 @@ __all__ = [
     "backtest",
     "compare_kernels",
     "fit",
+    "load_result",
     "read_active",
+    "result_of",
+    "save_result",
     "simulate",
 ]
