@@ -27,11 +27,12 @@ class Driven(Exogenous):
 
     Example:
         >>> import torch_mbpp as mb
-        >>> class Saturating(Driven):
+        >>> class Saturating(mb.Driven):
         ...     domains = {"most": mb.Amplitude(), "midpoint": mb.Positive()}
         ...     def _response(self, t, shares, most, midpoint):
         ...         return most * shares / (midpoint + shares)
-        >>> Saturating(["shares"], most=10.0, midpoint=3.0).counts([0, 1, 2], drivers={"shares": [3, 0]}).round().tolist()
+        >>> source = Saturating(["shares"], most=10.0, midpoint=3.0)
+        >>> source.counts([0, 1, 2], drivers={"shares": [3, 0]}).round().tolist()
         [5.0, 0.0]
     """
 
