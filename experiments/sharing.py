@@ -20,7 +20,7 @@ def simulated(
 ) -> tuple[mb.Panel, torch.Tensor]:
     """Hawkes counts, and each series' κ. Backgrounds are log-uniform; if ``driven`` they follow a bursty driver."""
     rng = np.random.default_rng(seed)
-    kappa, rate = rng.normal(KAPPA, spread, series), np.exp(rng.uniform(*np.log(rates), series))
+    kappa, rate = rng.normal(KAPPA, spread, series), np.exp(rng.uniform(np.log(rates[0]), np.log(rates[1]), series))
     edges, driver = np.arange(length + 1), rng.gamma(0.3, 1 / 0.3, (series, length))
     source = mb.LHPP(edges, rate[:, None] * driver) if driven else mb.Constant(rate)
     counts = mb.simulate(mb.Hawkes(mb.ExponentialKernel(kappa, THETA), source), length, series, seed=seed).counts(edges)

@@ -187,7 +187,7 @@ class MBPPModule(lightning.LightningModule):
         if self._loss_is_default and not resuming:
             self.task.loss = _DEFAULT_LOSSES.get(saved["classes"][-1], ICLLLoss)()
         for name, value in self._settings.items():
-            if saved[name] != value and (resuming or name in ("classes", "joint")):
+            if saved[name] != value and (resuming or name in ("classes", "joint", "sharing and priors")):
                 raise InputError(
                     f"The checkpoint was made with {name} = {saved[name]}, not {value}. "
                     "Use the same settings, or start afresh."
@@ -200,9 +200,7 @@ class MBPPModule(lightning.LightningModule):
         free = {c.name: list(c.declaration.limits) for c in free_coordinates(self.task)}
         classes = [type(part).__name__ for part in self.task.parametrised_parts()]
         frozen = {name: value for name, value in self.task.values().items() if name not in free}
-        linked = [
-            c for c in Links.of(self.task, len(self.status)).coordinates if c.declaration.sharing or c.declaration.prior
-        ]
+        linked = [c for c in free_coordinates(self.task) if c.declaration.sharing or c.declaration.prior]
         return {
             **asdict(self.fitter),
             "joint": self.joint,
