@@ -92,17 +92,13 @@ class Parametrised(nn.Module):
 
     def bound(self, name: str, low: float | None = None, high: float | None = None) -> Self:
         """Keep a parameter within ``[low, high]``, under :func:`~torch_mbpp.fit` and torch optimisers alike."""
-        owner, local = self._slot(name)
         declaration = replace(self.parameter_slots(name)[name].declaration, low=low, high=high)
         if not declaration.domain.low <= declaration.limits[0] < declaration.limits[1]:
             raise InputError(
                 f"The bounds of {name} must satisfy {declaration.domain.low:g} <= low < high, but got ({low}, {high}). "
                 "To fix its value, freeze it."
             )
-        value = self.values()[name].detach()
-        declaration.check(name, value)
-        owner._store(local, value, declaration)
-        return self
+        return self._redeclare(name, declaration)
 
     def per_series(self, count: int, *names: str) -> Self:
         """Give the named parameters (all, if none is named) one row for each of ``count`` series."""
@@ -130,9 +126,8 @@ class Parametrised(nn.Module):
             prior: A ``torch.distributions`` object, or such as ``{"beta": [2, 2]}`` or
                 ``{"normal": {"loc": 0.6, "scale": 0.1}}``.
         """
-        owner, local = self._slot(name)
-        owner._redeclare(local, prior=None if prior is None else Prior.of(prior, name))
-        return self
+        declaration = self.parameter_slots(name)[name].declaration
+        return self._redeclare(name, replace(declaration, prior=None if prior is None else Prior.of(prior, name)))
 
     def given(
         self,
@@ -349,13 +344,16 @@ class Parametrised(nn.Module):
         for name, slot in slots.items():
             if slot.declaration.sharing not in (None, sharing):
                 raise InputError(f"{name} cannot be both shared and pooled. Choose one.")
-        for slot in slots.values():
-            slot.owner._redeclare(slot.local, sharing=sharing)
+        for name, slot in slots.items():
+            self._redeclare(name, replace(slot.declaration, sharing=sharing))
         return self
 
-    def _redeclare(self, name: str, **changes: Any) -> None:
-        # In a new dictionary, which a view's original does not see.
-        self._declarations = self._declarations | {name: replace(self._declarations[name], **changes)}
+    def _redeclare(self, name: str, declaration: Declaration) -> Self:
+        owner, local = self._slot(name)
+        value = self.values()[name].detach()
+        declaration.check(name, value)
+        owner._store(local, value, declaration)
+        return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         # A newly built model has scalars; a fitted one is saved with a row per series.
