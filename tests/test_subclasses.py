@@ -94,3 +94,15 @@ def test_an_override_that_a_fit_cannot_follow_is_reported():
 
     with pytest.warns(mb.MBPPWarning, match="Doubled overrides forward.*_objective"):
         mb.fit(without_offspring(), [7, 9], Doubled())
+
+
+def test_a_loss_of_your_own_gets_the_wide_intervals_of_the_built_in_one_that_it_copies():
+    class Poissonian(mb.Objective):
+        def _objective(self, model, batch):
+            mean = model.predict(batch).on(batch.mask).mean
+            return ((mean - batch.counts * mean.log()) * batch.effective_weights).sum(1)
+
+    truth = mb.Hawkes(mb.ExponentialKernel(0.7, 0.8), mb.Rectangle(0, 10, 200.0))
+    counts, model = mb.simulate(truth, 30, 3).counts(EDGES), mb.MBPP(truth.kernel, truth.exogenous)
+    own, built_in = (mb.fit(model, counts, loss).estimates["kappa"].se for loss in (Poissonian(), mb.ICLLLoss()))
+    assert_close(own, built_in, 0.3)

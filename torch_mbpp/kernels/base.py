@@ -46,7 +46,7 @@ class Kernel(Parametrised):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        drop_outdated(cls, Kernel, "_density", (*_FORMS, *(f"_{name}" for name in _FORMULAS)))
+        drop_outdated(cls, Kernel, "_density", ("as_curve", *_FORMS, *(f"_{name}" for name in _FORMULAS)))
 
     def forward(self, t: Any) -> Tensor:
         """The density."""
@@ -155,11 +155,17 @@ class KernelSum(Kernel):
         for index, part in enumerate(parts):
             self.add_module(f"part_{index}", part)
         self._follow(parts[0])
-        # A sum has the forms that all its parts have.
-        vars(self)["is_exponential_sum"] = all(part.is_exponential or part.is_exponential_sum for part in parts)
-        vars(self)["is_mixture"] = all(part.is_mixture for part in parts)
+
+    @property
+    def is_exponential_sum(self) -> bool:  # type: ignore[override]
+        return all(part.is_exponential or part.is_exponential_sum for part in self.summands())
+
+    @property
+    def is_mixture(self) -> bool:  # type: ignore[override]
+        return all(part.is_mixture for part in self.summands())
+
+    def summands(self) -> list[Kernel]:
+        return [part for part in self._modules.values() if isinstance(part, Kernel)]
 
     def as_curve(self) -> Curve:
-        return Curve.total(
-            [part.as_curve() for part in self._modules.values() if isinstance(part, Kernel)], self._anchor
-        )
+        return Curve.total([part.as_curve() for part in self.summands()], self._anchor)

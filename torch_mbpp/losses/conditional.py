@@ -37,6 +37,7 @@ class ConditionalLoss(Objective):
         True
     """
 
+    mean_only = False
     _uses_method = False
 
     def __init__(self, dispersion: bool = False, eps: float = 1e-9) -> None:

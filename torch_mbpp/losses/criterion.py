@@ -34,7 +34,8 @@ class CountLoss(Objective):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if outdates(cls, "_pointwise", "_local"):
-            cls.expand = Objective.expand  # type: ignore[method-assign]
+            for name in ("expand", "count_sensitivity"):
+                setattr(cls, name, vars(Objective)[name])
         drop_outdated(cls, Objective, "_pointwise", ("log_likelihood", "_compiled"))
 
     def __init__(
@@ -118,7 +119,6 @@ class CountLoss(Objective):
         return ScaledScatter(poisson.mean, (scale.nan_to_num(0) / precision).maximum(poisson.mean))
 
     def count_sensitivity(self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int) -> Tensor:
-        """How each count moves the gradient: ``(leaves, series, intervals)``."""
         linear, lead = model.linearise(batch.grid, self.endogenous, leaves, kernel_leaves), batch.grid.lead
         with torch.no_grad():
             columns = torch.where(batch.mask, linear.columns[..., lead:], 0)
@@ -126,9 +126,6 @@ class CountLoss(Objective):
                 columns = (linear.chain.permute(2, 1, 0) @ columns.transpose(0, 1)).transpose(0, 1)
             information = self._local(torch.where(batch.mask, linear.mean[:, lead:], 1), batch.counts)
             return columns * information * self.count_weights(batch)
-
-    def _is_mean_only(self, model: Process | None) -> bool:
-        return True
 
     def _objective(self, model: Process, batch: Batch) -> Tensor:
         return self._weighted_losses(model, batch).sum(1)

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.numerics.derivatives import row_jacobian, second_order
+from torch_mbpp._core.numerics.derivatives import row_gradients, row_jacobian, second_order
 from torch_mbpp._core.shortcuts import drop_outdated
 from torch_mbpp._core.tensors import common_rows
 from torch_mbpp.data import Batch
@@ -16,7 +16,7 @@ from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
 from torch_mbpp.observations import CountDistribution
 from torch_mbpp.parameters import Parametrised
 from torch_mbpp.parameters.module import series_sizes
-from torch_mbpp.processes import MBPP, Process
+from torch_mbpp.processes import MBPP, Hawkes, Process
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,15 @@ class Traits:
 
 Compiled = tuple[float, float, float] | Literal["events"] | None
 #: What is written for one objective, and is lost by a subclass that changes it.
-SHORTCUTS = ("expand", "log_likelihood", "_compiled", "_terms_by_interval", "interval_scores", "_pieces")
+SHORTCUTS = (
+    "expand",
+    "log_likelihood",
+    "_compiled",
+    "_terms_by_interval",
+    "interval_scores",
+    "_pieces",
+    "count_sensitivity",
+)
 
 
 class Objective(Parametrised):
@@ -67,16 +75,19 @@ class Objective(Parametrised):
 
     Attributes:
         endogenous: Whether the data are the offspring alone, to be compared with the model's endogenous part.
+        mean_only: Whether it sees nothing of the model but its expected counts. Intervals then allow for the bursts
+            that the loss ignores.
     """
 
     endogenous: bool = False
+    mean_only: ClassVar[bool] = True
 
     _uses_method: ClassVar[bool] = True
     _has_lasting_scores: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        drop_outdated(cls, Objective, "_objective", SHORTCUTS)
+        drop_outdated(cls, Objective, "_objective", (*_SHORTCUTS, "_compiled", "_terms_by_interval", "_pieces"))
 
     def objective(self, model: Process, batch: Batch, *, validate: bool = True) -> Tensor:
         """The loss of each series of a batch, ``(series,)``, with gradients.
@@ -128,11 +139,17 @@ class Objective(Parametrised):
         terms = self._terms_by_interval(model, batch)
         return None if terms is None else torch.stack(row_jacobian(terms, leaves))
 
+    def count_sensitivity(self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int) -> Tensor:
+        """How each count moves the gradient, ``(leaves, series, intervals)``, where the counts are as expected."""
+        counts = model.predict(batch, self.endogenous).on(batch.mask).mean.detach().requires_grad_()
+        loss = self._objective(model, batch.replace(counts=counts * batch.mask))
+        return -torch.stack([row_gradients(part, [counts])[0] for part in row_gradients(loss, leaves, True)])
+
     def _objective(self, model: Process, batch: Batch) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define _objective(self, model, batch).")
 
     def _is_mean_only(self, model: Process | None) -> bool:
-        return False
+        return self.mean_only and not isinstance(model, Hawkes)
 
     def _compiled(self) -> Compiled:
         return None

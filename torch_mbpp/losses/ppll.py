@@ -14,7 +14,7 @@ from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
 from torch_mbpp.losses.objective import Compiled, Objective
-from torch_mbpp.processes import MBPP, Process
+from torch_mbpp.processes import Process
 from torch_mbpp.processes.base import events_of
 
 EventReduction = Literal["sum", "mean", "series"]
@@ -77,9 +77,6 @@ class PPLLLoss(Objective):
             return sum((block() for block in blocks), first())
         # Each block is computed again in the backward pass instead of being kept.
         return sum((checkpoint(block, use_reentrant=False, preserve_rng_state=False) for block in blocks), first())
-
-    def _is_mean_only(self, model: Process | None) -> bool:
-        return isinstance(model, MBPP)
 
     def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
         return -self._objective(model.on(batch), batch)

@@ -29,6 +29,7 @@ class WhittleLoss(Objective):
     even intervals.
     """
 
+    mean_only = False
     _uses_method = False
     _has_lasting_scores = True
 

@@ -25,6 +25,8 @@ def findings(result: FitResult) -> Html:
         f"{len(ratios):,} of {len(result):,} fits have estimates. In the median one, each event directly triggers "
         f"about {median} others; eight in ten lie between {low} and {high}."
     )
+    if result.pooling and not shared_ratio(result):
+        lead += " Pooling draws the estimates together, so that range is no interval for any of them."
     if abs(np.median(ratios) - 1) < _wording.CLOSE:
         lead += f" {_wording.NEAR_ONE}"
     doubts = Counter({_wording.STATUS["max_iterations"]: result.status.count("max_iterations")})

@@ -8,6 +8,7 @@ import numpy as np
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.uncertainty import RATIO
 from torch_mbpp.inference.warnings import describe
+from torch_mbpp.kernels import Kernel
 from torch_mbpp.reporting._format import number
 
 # A check fails below this p-value, or with a variance of the errors this many times too large or small.
@@ -74,6 +75,7 @@ _PARAMETERS = {
     "gamma": ("Outside events at the very start", "events"),
     "nu": ("Steady rate of outside events", _RATE),
     "rate": ("Steady rate of outside events", _RATE),
+    "season": ("Level of outside events in one season", ""),
     "mu": ("Effect of the driver", "outside events per unit of the driver"),
     "level": ("Level of outside events", _RATE),
     "initial": ("First rate of outside events", _RATE),
@@ -102,7 +104,7 @@ def parameter(result: FitResult, name: str) -> tuple[str, str]:
     owner, local, power = slot.owner, slot.local, slot.declaration.domain.time_power
     own_unit = {-1: f"per {unit}", 1: f"{unit}s"}.get(power, "")
     stem = local if local in _PARAMETERS else local.partition("_")[0]
-    in_kernel = owner is result.model.kernel
+    in_kernel = isinstance(owner, Kernel)
     if stem in _PARAMETERS and in_kernel == (stem in ("kappa", "mean")):
         meaning, text = _PARAMETERS[stem]
         return meaning, text.format(unit=unit)

@@ -11,6 +11,7 @@ from torch_mbpp.data import Panel
 from torch_mbpp.data.ties import tie_warning, tied_times
 from torch_mbpp.inference import FitResult
 from torch_mbpp.io.tables.table import WARNING_MARK
+from torch_mbpp.kernels import KernelSum
 from torch_mbpp.reporting import _examples, _overview, _sections, _wording
 from torch_mbpp.reporting._common import in_common
 from torch_mbpp.reporting._format import label
@@ -50,7 +51,8 @@ def _fits(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> Html:
 
 def _model_facts(result: FitResult) -> dict[str, str]:
     model = result.model
-    facts = {"Model": ", ".join(type(part).__name__ for part in (model, model.kernel, result.criterion))}
+    kernels = model.kernel.summands() if isinstance(model.kernel, KernelSum) else [model.kernel]
+    facts = {"Model": ", ".join(type(part).__name__ for part in (model, *kernels, result.criterion))}
     priors = {name: slot.declaration.prior for name, slot in result.task.parameter_slots().items() if slot.is_free}
     if any(priors.values()):
         facts["Priors"] = "; ".join(f"{name}: {prior}" for name, prior in priors.items() if prior)
