@@ -87,7 +87,7 @@ class Objective(Parametrised):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        drop_outdated(cls, Objective, "_objective", (*_SHORTCUTS, "_compiled", "_terms_by_interval", "_pieces"))
+        drop_outdated(cls, Objective, "_objective", SHORTCUTS)
 
     def objective(self, model: Process, batch: Batch, *, validate: bool = True) -> Tensor:
         """The loss of each series of a batch, ``(series,)``, with gradients.
