@@ -37,10 +37,10 @@ def template(fit: str, driven: bool = False) -> mb.MBPP:
     return model.pool_across_series(*pooled) if pooled else model
 
 
-def run(run: Run, studies: list[dict], starts: int, data: str, driver: str, count: int | None) -> None:
+def run(run: Run, studies: list[dict], starts: int, first_seed: int, data: str, driver: str, count: int | None) -> None:
     def repeat(study: int, fit: str, seed: int) -> dict[str, Any]:
         settings = studies[study]
-        panel, kappa = simulated(seed, **settings["panel"])
+        panel, kappa = simulated(first_seed + seed, **settings["panel"])
         model = template(fit, settings["panel"].get("driven", False))
         estimates = mb.fit(model, panel, LOSSES[settings["loss"]][0](), starts=starts).estimates
         found, theta, truth = estimates["kappa"], estimates["theta"], KAPPA if fit == "shared" else kappa

@@ -91,9 +91,10 @@ class LinkedUncertainty:
         if not links.common.any():
             return covariance, informative
         directions = self._weighing.profiles.directions
-        common, known = self._of_common(
-            directions.mT @ variances @ directions, (resting & links.shared)[:1, links.common]
-        )
+        profiled = directions.mT @ variances @ directions
+        # A likelihood's curvature stands for its gradient's variance, and so does the adjusted one's.
+        profiled[0] += self._weighing.bend
+        common, known = self._of_common(profiled, (resting & links.shared)[:1, links.common])
         informative[:, links.common] = known
         return covariance[[0, 1, 1][: len(common)]] + directions @ common @ directions.mT, informative
 

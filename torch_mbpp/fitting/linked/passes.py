@@ -19,7 +19,7 @@ from torch_mbpp.fitting.task import Task
 
 Columns = dict[str, Tensor]
 
-_NUDGE = 1e-5
+_NUDGE = 1e-4
 
 
 class BatchPasses:
@@ -92,14 +92,17 @@ class BatchPasses:
         if links.adjusted.any():
             directions = responses(curvature + columns["prior_curvature"].diag_embed(), free)
             columns["information"] = self._information(position, curvature, columns["held"])
-            changes = []
+            slopes, bends = [], []
             for k in links.adjusted.nonzero()[:, 0].tolist():
-                nudge = _NUDGE * (1 + position[k].abs())
-                moved = position + nudge * directions[..., k].T
-                there = self._expand(moved, level, active).curvature.permute(2, 0, 1)
-                change = self._information(moved, there, columns["held"]) - columns["information"]
-                changes.append((change / nudge[:, None, None]).nan_to_num(0, 0, 0))
-            columns["information_slopes"] = torch.stack(changes, dim=1)
+                nudge, along = _NUDGE * (1 + position[k].abs()), [columns["information"]]
+                for moved in (position + steps * nudge * directions[..., k].T for steps in (1, 2)):
+                    there = self._expand(moved, level, active).curvature.permute(2, 0, 1)
+                    along.append(self._information(moved, there, columns["held"]))
+                differences = torch.stack(along).diff(dim=0) / nudge[:, None, None]
+                slopes.append(differences[0])
+                bends.append((differences[1] - differences[0]) / nudge[:, None, None])
+            for name, parts in (("information_slopes", slopes), ("information_bends", bends)):
+                columns[name] = torch.stack(parts, dim=1).nan_to_num(0, 0, 0)
         return columns
 
     @torch.no_grad()

@@ -1,6 +1,6 @@
 """What is learnt between rounds: the loss's scale, the adjustment for integrating out, and the pools' spreads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,6 +10,8 @@ from torch_mbpp.fitting.linked.profiles import Marginal, Profiles, positive_inve
 from torch_mbpp.fitting.linked.space import Frame
 
 _NODES = 20
+# The most of a profile's curvature that a first-order adjustment is trusted to change.
+_MOST_BEND = 0.3
 # The spreads tried first, in units of the prior's scale; and how far below the best a log posterior still counts.
 _LEAST_SPREAD, _MOST_SPREAD, _NEGLIGIBLE = 1e-4, 50.0, 8.0
 
@@ -31,6 +33,7 @@ class Weighing:
     Attributes:
         scale: What each problem's loss is divided by.
         tilt: The slope that integrating out adds to it, ``(problems, coordinates)``.
+        bend: The curvature that it adds, in the common coordinates.
         spread: The standard deviation of each common coordinate about its centre: the median of its posterior.
         doubts: For each pooled coordinate, that posterior: other spreads, and their probabilities.
     """
@@ -44,8 +47,13 @@ class Weighing:
         self.doubts: list[tuple[Tensor, Tensor]] = []
         # The tilt and the spreads depend a little on one another.
         for _ in range(2 if self._pooled.any() else 1):
-            self.tilt = _tilt(links, columns, self.scale, self.spread)
-            self.profiles = trusted(links, Profiles.of(links, columns, self.scale, self.tilt), centre, self.spread)
+            self.tilt, bend = _adjustment(links, columns, self.scale, self.spread)
+            profiles = Profiles.of(links, columns, self.scale, self.tilt)
+            most = _MOST_BEND * profiles.curvature.diagonal(dim1=1, dim2=2).abs()
+            self.bend = torch.clamp(bend[:, links.common], -most, most).diag_embed()
+            self.profiles = trusted(
+                links, replace(profiles, curvature=profiles.curvature + self.bend), centre, self.spread
+            )
             self.doubts = [self._learn_spread(k) for k in self._pooled.nonzero()[:, 0].tolist()]
 
     def centres(self, spread: Tensor) -> Centres:
@@ -61,7 +69,11 @@ class Weighing:
         return Centres(spread, marginal, self._centre + step, curvature, marginal.cost + (gradient @ step + volume) / 2)
 
     def _learn_spread(self, k: int) -> tuple[Tensor, Tensor]:
-        """By the marginal likelihood and a half-Cauchy prior, on a grid that closes in on the posterior."""
+        """By the marginal likelihood, on a grid that closes in on the posterior.
+
+        The prior is flat in the variance up to about the unit, and has a Cauchy's tail. One that is flat in the
+        spread itself believes too readily in none, and its intervals cover too little.
+        """
         unit = self._units[k]
         low, high = (unit * _LEAST_SPREAD).log(), (unit * _MOST_SPREAD).log()
         for _ in range(3):
@@ -69,7 +81,7 @@ class Weighing:
             spreads = self.spread.repeat(_NODES, 1)
             spreads[:, k] = logs.exp()
             costs = torch.stack([self.centres(spread).cost for spread in spreads])
-            density = (logs - (spreads[:, k] / unit).square().log1p() - costs).nan_to_num(-torch.inf)
+            density = (2 * logs - 1.5 * (spreads[:, k] / unit).square().log1p() - costs).nan_to_num(-torch.inf)
             likely = (density >= density.max() - _NEGLIGIBLE).nonzero()[:, 0]
             low, high = logs[(likely[0] - 1).clamp_min(0)], logs[(likely[-1] + 1).clamp_max(_NODES - 1)]
             if len(likely) > _NODES // 2:
@@ -121,22 +133,22 @@ def loss_scales(links: Links, columns: dict[str, Tensor]) -> Tensor:
     return torch.where(scale.isfinite(), scale, scale.nanmedian().nan_to_num(1))
 
 
-def _tilt(links: Links, columns: dict[str, Tensor], scale: Tensor, spread: Tensor) -> Tensor:
-    """The slope of ½·log det of the information: what Laplace's method adds to a profile (Cox and Reid, 1987)."""
-    tilt = torch.zeros_like(columns["gradient"])
+def _adjustment(links: Links, columns: dict[str, Tensor], scale: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """The slope and curvature, in each coordinate, of ½·log det of the information.
+
+    That is what Laplace's method adds to a profile: Cox and Reid's adjustment.
+    """
+    tilt, bend = torch.zeros_like(columns["gradient"]), torch.zeros_like(columns["gradient"])
     if not links.adjusted.any():
-        return tilt
+        return tilt, bend
     # An own coordinate gets the information of a vague prior, which keeps one that the data leave free out of it.
-    precision = torch.ones_like(tilt[0])
-    precision[links.pooled] = spread[links.pooled[links.common]] ** -2
-    scale = scale[:, None, None]
-    information = columns["information"] / scale * (precision[:, None] * precision).rsqrt()
-    strengths, directions = torch.linalg.eigh(information)
+    widths = torch.ones_like(tilt[0]).masked_scatter(links.pooled, spread[links.pooled[links.common]])
+    units = widths[:, None] * widths / scale[:, None, None]
+    strengths, directions = torch.linalg.eigh(columns["information"] * units)
     inverse = (directions / (1 + strengths.clamp_min(0))[:, None]) @ directions.mT
-    slopes = (
-        columns["information_slopes"] * (inverse * (precision[:, None] * precision).rsqrt() / scale)[:, None]
-    ).sum((2, 3))
+    first, second = (inverse[:, None] @ (columns[f"information_{n}"] * units[:, None]) for n in ("slopes", "bends"))
     # A first-order correction is not to be trusted beyond the standard deviation of the gradient that it corrects.
-    most = (columns["curvature"] / scale).diagonal(dim1=1, dim2=2).abs().sqrt()[:, links.adjusted]
-    tilt[:, links.adjusted] = torch.clamp(slopes / 2, -most, most)
-    return tilt
+    most = (columns["curvature"].diagonal(dim1=1, dim2=2).abs() / scale[:, None]).sqrt()[:, links.adjusted]
+    tilt[:, links.adjusted] = torch.clamp(first.diagonal(dim1=2, dim2=3).sum(2) / 2, -most, most)
+    bend[:, links.adjusted] = (second - first @ first).diagonal(dim1=2, dim2=3).sum(2) / 2
+    return tilt, bend
