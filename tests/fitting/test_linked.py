@@ -99,7 +99,7 @@ def test_pooled_rates_have_honest_intervals_and_a_series_of_zeros_counts():
 
 
 def test_own_intervals_include_the_doubt_in_what_is_shared():
-    events = mb.simulate(mb.Hawkes(mb.ExponentialKernel(0.6, 0.8), mb.Constant([1.0, 2, 4])), 150, 3).observe("A")
+    events = mb.simulate(mb.Hawkes(mb.ExponentialKernel(0.6, 0.8), mb.Constant([1.0, 2, 4])), 600, 3).observe("A")
     model = mb.Hawkes(mb.ExponentialKernel(theta=0.8, frozen=["theta"]), mb.Constant())
     result = mb.fit(model.share_across_series("kappa"), events, starts=1)
 
