@@ -9,6 +9,7 @@ from scipy import integrate
 
 import torch_mbpp as mb
 from tests.components import Saturating, assert_close, driver_counts
+from torch_mbpp._core import fused
 from torch_mbpp.exogenous import Driven
 
 EDGES = np.arange(13.0)
@@ -70,7 +71,8 @@ def test_a_function_of_a_driver_agrees_with_an_ode_solver(driver):
     assert_close(model(EDGES, drivers={"x": driver}), by_ode(rate), 1e-8)
 
 
-def test_a_function_of_a_driver_is_fitted_and_follows_the_driver_into_the_horizon():
+def test_a_function_of_a_driver_is_fitted_and_follows_the_driver_into_the_horizon(monkeypatch):
+    monkeypatch.setattr(fused, "LEAST_WORK", 0)
     drivers = {"x": driver_counts(40) ** 2}
     truth = mb.MBPP(mb.ExponentialKernel(0.6, 0.8), Saturating(["x"], most=90.0, midpoint=8.0))
     means = truth(range(41), drivers=drivers).detach()

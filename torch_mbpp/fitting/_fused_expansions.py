@@ -36,8 +36,10 @@ def _for_counts(task: Task, batch: Batch, rescale: bool) -> Expander | None:
         or not grid.even
     ):
         return None
-    sources = [term.source for term in task.model.source_terms(grid)]
-    if not all(map(is_on_grid, sources)):
+    terms = task.model.source_terms(grid)
+    sources = [term.source for term in terms]
+    # The sources are laid out once, so none may move with the parameters.
+    if any(term.is_formula for term in terms) or not all(map(is_on_grid, sources)):
         return None
     from torch_mbpp._core.fused.closed_form import expand
 
@@ -68,7 +70,7 @@ def _for_events(task: Task, batch: Batch) -> Expander | None:
         return None
     # The loss has already made sure that any impulse has no weight.
     kinds = {type(term.source) for term in task.model.source_terms(batch.grid)} - {Impulses}
-    if kinds != {Counts}:
+    if kinds != {Counts} or any(term.is_formula for term in task.model.source_terms(batch.grid)):
         return None
     from torch_mbpp._core.fused.hawkes import expand
 
