@@ -16,10 +16,6 @@ studies:
     panel: {series: 30, length: 60, spread: 0.05, rates: [1, 100], driven: true}
     loss: gamma
     repeats: {separate: 5, shared: 50, pooled: 20}
-  - name: 60 × 80 with one κ, conditional
-    panel: {series: 60, length: 80, spread: 0, rates: [1, 10]}
-    loss: conditional
-    repeats: {shared: 40}
 starts: 1
 first_seed: 1000
 data: data/active/active-views-shares.json.bz2
