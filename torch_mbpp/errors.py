@@ -1,5 +1,6 @@
 """The library's own errors and warnings."""
 
+import inspect
 import warnings
 
 
@@ -20,4 +21,12 @@ class DataWarning(MBPPWarning):
 
 
 def warn_of_no_effect(option: str, why: str) -> None:
-    warnings.warn(f"{option} has no effect: {why}.", MBPPWarning, stacklevel=3)
+    warn(f"{option} has no effect: {why}.")
+
+
+def warn(message: str, category: type[Warning] = MBPPWarning) -> None:
+    """Warn at the line of the user's own code, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch_mbpp", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,6 +1,5 @@
 """Numerical methods that refine each series until its result stops changing."""
 
-import warnings
 from dataclasses import replace
 from typing import Self
 
@@ -11,7 +10,7 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Term, merge_counts, weighted_sum
 from torch_mbpp.compensators.base import Compensator
 from torch_mbpp.compensators.superposition import Response, Superposition
-from torch_mbpp.errors import AccuracyWarning, InputError
+from torch_mbpp.errors import AccuracyWarning, InputError, warn
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel
 
@@ -65,11 +64,10 @@ class RefiningCompensator(Compensator):
             return self._solve_once(terms, grid, quantity)
         values, _, unsettled = self._refine(terms, grid, quantity)
         if unsettled:
-            warnings.warn(
+            warn(
                 f"{unsettled} series did not reach the tolerance {self.tolerance:g} on the finest grid: the kernel is "
                 "far narrower than an interval, or the process explodes. Raise tolerance, or bound the kernel.",
                 AccuracyWarning,
-                stacklevel=2,
             )
         return values
 

@@ -1,7 +1,6 @@
 """A collection of series with their intervals and drivers."""
 
 import copy
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +17,7 @@ from torch_mbpp.data.missing import POLICIES, MissingPolicy
 from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.storage import Storage
 from torch_mbpp.data.timeline import Timeline
-from torch_mbpp.errors import DataWarning, InputError
+from torch_mbpp.errors import DataWarning, InputError, warn
 
 IMMIGRANTS = "immigrants"
 
@@ -96,7 +95,7 @@ class Panel:
         """
         if options.pop("weights", None) is not None:
             message = "weights are for counts, and have no effect on event times. Count the events to weight them."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message, DataWarning)
         events = Ragged.of(times, "times")
         ends = Ragged.of(end if np.ndim(end) else [end], "end").values
         if len(ends) not in (1, len(events)):

@@ -1,8 +1,6 @@
 """From what a user passes to a checked task."""
 
 import copy
-import sys
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,7 @@ import torch
 from torch_mbpp._core.shortcuts import definer, outdates
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import IMMIGRANTS
-from torch_mbpp.data.ties import tie_warning, tied_times
-from torch_mbpp.errors import DataWarning, InputError, MBPPWarning
+from torch_mbpp.errors import DataWarning, InputError, warn
 from torch_mbpp.exogenous import Augmented, Driver, Exogenous
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.kernels import Kernel
@@ -32,21 +29,6 @@ _HOOKS = {
 def default_device() -> torch.device:
     """CUDA or the CPU: Apple's MPS has no float64."""
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-
-
-def as_panel(data: Any) -> Panel:
-    # Whoever holds a DataFrame has imported pandas.
-    if (pandas := sys.modules.get("pandas")) and isinstance(data, pandas.DataFrame | pandas.Series):
-        from torch_mbpp.io.tables.frames import read_pandas
-
-        return read_pandas(data)
-    panel = data if isinstance(data, Panel) else Panel(data)
-    # A reader, which sets the description, has already warned in its own terms.
-    if panel.storage.events is not None and not panel.description:
-        remedy = "Count them into intervals and fit the counts instead, as in Panel(counts, edges)."
-        if message := tie_warning(tied_times(panel.storage.events), len(panel.storage.events.values), remedy):
-            warnings.warn(message, DataWarning, stacklevel=3)
-    return panel
 
 
 def default_loss(panel: Panel) -> Objective:
@@ -89,11 +71,11 @@ def check_suits(model: Process, loss: Objective, panel: Panel) -> None:
     read = model.drivers_read()
     if unused := [name for name in panel.driver_names if name not in read]:
         message = f"The model does not use the data's drivers {unused}. Name them, as in Augmented({unused})."
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(message, DataWarning)
     declared = {id(slot.raw) for slot in model.parameter_slots().values()}
     if foreign := [name for name, raw in model.named_parameters() if raw.requires_grad and id(raw) not in declared]:
         message = f"fit learns only declared parameters, and leaves {foreign} as they are. torch.optim trains those."
-        warnings.warn(message, MBPPWarning, stacklevel=4)
+        warn(message)
     for part in (*model.parametrised_parts(), loss):
         _warn_of_unused_overrides(type(part))
 
@@ -103,7 +85,7 @@ def _warn_of_unused_overrides(kind: type) -> None:
         for call in calls if issubclass(kind, base) else ():
             if outdates(kind, call, hook) and not definer(kind, call).__module__.startswith("torch_mbpp."):
                 message = f"{kind.__name__} overrides {call}, which a fit does not call. Override {hook} instead."
-                warnings.warn(message, MBPPWarning, stacklevel=5)
+                warn(message)
 
 
 def problem_of_each_series(panel: Panel, groups: Any, joint: bool) -> tuple[np.ndarray, list[str]]:
@@ -139,4 +121,4 @@ def warn_of_filled(filled: torch.Tensor, panel: Panel, where: str) -> None:
             f"{total} missing driver values {where}, in {int((filled > 0).sum())} series, "
             f"were filled by the policy {panel.missing_drivers!r}."
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message, DataWarning)

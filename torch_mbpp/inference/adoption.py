@@ -1,7 +1,6 @@
 """A result for a model that was trained by other means than ``fit``."""
 
 import copy
-import warnings
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mbpp.data import Panel
-from torch_mbpp.errors import InputError, MBPPWarning
+from torch_mbpp.errors import InputError, warn
 from torch_mbpp.fitting.groups import problem_batches
 from torch_mbpp.fitting.linked import Links
 from torch_mbpp.fitting.setup import default_loss
@@ -91,9 +90,9 @@ def result_of(model: Process, data: Panel, loss: Objective | None = None, *, tra
             f"{int(short.sum()):,} of {len(result):,} fits have not converged, and have no standard errors: "
             f"fit(..., warm_start=True) changes a loss by up to {(own - trial.loss)[short].abs().max():.3g}."
         )
-        warnings.warn(message, MBPPWarning, stacklevel=2)
+        warn(message)
     if _undeclared(task):
-        warnings.warn(_KNOWN_WEIGHTS, MBPPWarning, stacklevel=2)
+        warn(_KNOWN_WEIGHTS)
     return result
 
 

@@ -1,13 +1,11 @@
 """A fitted task's values for one batch. Results, Lightning and the run folder's tables all take them from here."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.sources import Steps
 from torch_mbpp.data import Batch
-from torch_mbpp.errors import DataWarning
+from torch_mbpp.errors import DataWarning, warn
 from torch_mbpp.exogenous import Driver
 from torch_mbpp.fitting.status import FAILED, NO_DATA
 from torch_mbpp.fitting.task import Task
@@ -34,7 +32,7 @@ def predicted_future(task: Task, batch: Batch, rule: ForecastRule) -> Tensor:
         seen = part.observation() if isinstance(part, Driver) and part.name not in batch.drivers else None
         if isinstance(seen, Steps) and bool((seen.edges[:, -1] < ends * (1 - 1e-12)).any()):
             message = f"The model's own LHPP ends at time {seen.edges[:, -1].min():g}, and is taken as 0 after that."
-            warnings.warn(message, DataWarning, stacklevel=6)
+            warn(message, DataWarning)
     return forecast(task.model, batch, rule, task.loss.endogenous)
 
 

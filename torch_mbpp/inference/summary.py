@@ -49,7 +49,7 @@ def _common(result: "FitResult") -> list[str]:
         interval = "" if math.isnan(low) else f" (95% interval {low:.4g} to {high:.4g})"
         lines.append(_note(f"Shared {name}", f"{value:.4g}{interval}"))
     for name, pool in result.pooling.items():
-        spread = f"{pool.spread:.3g} ({pool.spread_low:.2g} to {pool.spread_high:.2g})"
+        spread = f"{pool.spread:.3g} (95% interval {pool.spread_low:.2g} to {pool.spread_high:.2g})"
         scale = " in its logarithm" if pool.logarithmic else ""
         lines.append(_note(f"Pooled {name}", f"about {pool.mean:.4g}, with a standard deviation of {spread}{scale}"))
     return lines

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_mbpp.data import Panel
 from torch_mbpp.data.fingerprint import fingerprint
-from torch_mbpp.errors import InputError, MBPPWarning
+from torch_mbpp.errors import InputError, MBPPWarning, warn
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.adoption import AdoptedResult
@@ -93,7 +93,7 @@ def load_result(path: str | Path, data: Any = None, classes: Classes = ()) -> Fi
             f"With the {list(content['task']['needs'])} that you passed, the model gives another loss than when it was "
             "saved. Unless that code is as it was then, the parameters do not fit it."
         )
-        warnings.warn(message, MBPPWarning, stacklevel=2)
+        warn(message)
     return result
 
 

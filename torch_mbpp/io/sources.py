@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.panel import Panel
 from torch_mbpp.data.ties import tie_warning, tied_times
-from torch_mbpp.errors import DataWarning, InputError
+from torch_mbpp.errors import DataWarning, InputError, warn
 from torch_mbpp.io._files import open_binary
 from torch_mbpp.io.active import is_active_file, read_active
 from torch_mbpp.io.download import DATASETS, cached_path
@@ -38,7 +37,7 @@ def as_panel(data: Any, table: TableOptions = _PLAIN) -> Panel:
     if (events := panel.storage.events) is not None and not panel.description:
         remedy = "Count them into intervals and fit the counts instead, as in Panel(counts, edges)."
         if message := tie_warning(tied_times(events), len(events.values), remedy):
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message, DataWarning)
     return panel
 
 

@@ -1,14 +1,12 @@
 """Offspring that no immigrant precedes. The model expects none, whatever its parameters."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Counts, Impulses, Steps, Term
 from torch_mbpp.data import Batch
-from torch_mbpp.errors import DataWarning
+from torch_mbpp.errors import DataWarning, warn
 
 
 def first_immigrant_time(terms: list[Term], grid: Grid) -> Tensor:
@@ -31,10 +29,9 @@ def warn_of_orphans(orphans: Tensor, batch: Batch) -> None:
     if not orphans.any():
         return
     affected = batch.rows[orphans > 0]
-    warnings.warn(
+    warn(
         f"{orphans.sum():g} offspring in {len(affected)} series (the first at position {int(affected[0])}) come before "
         "any immigrant, which the model cannot explain. They do not affect the loss's minimum. "
         "If they came from outside, count them as immigrants.",
         DataWarning,
-        stacklevel=4,
     )

@@ -1,14 +1,13 @@
 """Which free parameters tie the series together, and the scale that each is searched and pooled on."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torch_mbpp.errors import InputError, MBPPWarning
+from torch_mbpp.errors import InputError, warn
 from torch_mbpp.fitting.task import Coordinate, Task, free_coordinates
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters.declaration import Sharing
@@ -108,11 +107,11 @@ def check_links(task: Task, problems: int, joint: bool) -> None:
         declared = slot.declaration
         if not slot.is_free and (declared.sharing or declared.prior):
             message = f"{name} is frozen, so its {'sharing' if declared.sharing else 'prior'} has no effect."
-            warnings.warn(f"{message} Unfreeze it to have it fitted.", MBPPWarning, stacklevel=3)
+            warn(f"{message} Unfreeze it to have it fitted.")
         elif declared.sharing == "pooled" and joint:
             raise InputError(f"A joint fit has one {name} for all series, so it cannot be pooled. Leave out joint.")
         elif declared.sharing == "pooled" and problems == 1:
-            warnings.warn(f"With one series, there is nothing to pool {name} with.", MBPPWarning, stacklevel=3)
+            warn(f"With one series, there is nothing to pool {name} with.")
     Links.of(task, problems, joint)
 
 

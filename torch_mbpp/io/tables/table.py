@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -11,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as compute
 
-from torch_mbpp.errors import DataWarning, InputError
+from torch_mbpp.errors import DataWarning, InputError, warn
 
 #: Precedes each warning at the end of a panel's description, which carries them into the report.
 WARNING_MARK = " Warning: "
@@ -77,7 +76,7 @@ class Table:
 
     def warn(self, message: str) -> None:
         self.doubts.append(message)
-        warnings.warn(f"{self.name}: {message}", DataWarning, stacklevel=2)
+        warn(f"{self.name}: {message}", DataWarning)
 
     def distinct(self, column: int) -> tuple[np.ndarray, pd.Series]:
         """A column as codes into its distinct texts, so that each is parsed only once. An empty cell is ``""``."""
