@@ -13,7 +13,7 @@ class TableOptions:
 
     Attributes:
         id: The columns that name a series; by default unique_id, id or series, if there is one.
-        time: The column of dates or numbers, or two columns: the date and the time of day.
+        time: The column of dates or numbers, or its parts: date and hour; year and week; year, month and day.
         count: The column of counts; by default y, count, or the only column of numbers left.
         exogenous: Columns of drivers, each of which gets a fitted weight.
         immigrants: The column that counts outside events such as imported cases; for events, a true/false column.
@@ -46,6 +46,11 @@ class TableOptions:
         sheet: The name of the Excel sheet, if several hold data.
         skip_rows: The number of rows above the header; detected by default.
         no_header: The table has no header, and its columns are called 1, 2, 3 and so on.
+        undated: What to do with rows that have no time: stop, or skip them and report their number.
+        immigrant_value: For events, the values in the immigrants' column that mark an imported case.
+        add_counts: Further columns of counts, which are added to the count.
+        weeks: How weeks are numbered: ISO weeks start on Monday, and the US's MMWR weeks on Sunday.
+        date_numbers: What times in digits are: year and week or month, a count from 1970, serial days, or no dates.
     """
 
     id: list[str] = field(default_factory=list)
@@ -82,3 +87,8 @@ class TableOptions:
     sheet: str | None = None
     skip_rows: int | None = None
     no_header: bool = False
+    undated: Literal["error", "skip"] = "error"
+    immigrant_value: list[str] = field(default_factory=list)
+    add_counts: list[str] = field(default_factory=list)
+    weeks: Literal["iso", "mmwr"] | None = None
+    date_numbers: Literal["yyyyww", "yyyymm", "unix", "excel", "excel1904", "plain"] | None = None

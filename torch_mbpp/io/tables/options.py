@@ -11,9 +11,9 @@ from torch_mbpp.errors import InputError
 
 _FOR_COUNTS = (
     *("count", "exogenous", "wide", "cumulative", "cumulative_exogenous", "corrections", "accumulated"),
-    *("absent_rows", "reported", "count_includes_immigrants", "duplicates"),
+    *("absent_rows", "reported", "count_includes_immigrants", "duplicates", "add_counts"),
 )
-_FOR_EVENTS = ("immigrant_counts", "immigrant_interval")
+_FOR_EVENTS = ("immigrant_counts", "immigrant_interval", "immigrant_value")
 _IMMIGRANTS = ("immigrants", "immigrant_times", "immigrant_counts")
 
 
@@ -35,6 +35,8 @@ def checked_options(given: dict[str, Any]) -> TableOptions:
         raise InputError("--immigrant-interval needs immigrants. Give --immigrants or --immigrant-times.")
     if options.count_includes_immigrants and not options.immigrants:
         raise InputError("--count-includes-immigrants needs their column. Give --immigrants.")
+    if options.immigrant_value and not options.immigrants:
+        raise InputError("--immigrant-value needs the column that holds it. Give --immigrants.")
     if options.cumulative_exogenous and not options.exogenous:
         raise InputError("--cumulative-exogenous needs a driver's column. Give --exogenous.")
     if len(options.time) > 2:
