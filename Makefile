@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+LOWEST ?= .venv-lowest
 
-.PHONY: install demo test lint check-wheel check-released
+.PHONY: install demo test test-lowest lint check-wheel check-released
 
 install: $(READY)
 
@@ -16,6 +17,15 @@ demo: $(READY)
 
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal
+
+$(LOWEST)/.installed: pyproject.toml constraints.txt .ci/lowest-pins
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest-pins > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --constraint constraints.txt --constraint $(LOWEST)/pins.txt --editable ".[dev]"
+	touch $@
+
+test-lowest: $(LOWEST)/.installed
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -q $(or $(TESTS),--numprocesses 2 --dist worksteal)
 
 lint: $(READY)
 	$(BIN)/ruff check .
