@@ -5,6 +5,7 @@ from scipy import stats
 
 import torch_mbpp as mb
 from tests.components import KERNELS, assert_close
+from torch_mbpp.inference.warnings import describe
 
 TRUTH = {"kappa": 0.6, "theta": 0.8}
 
@@ -30,7 +31,9 @@ def test_one_steady_series_gives_honest_errors(sample, loss):
     process, scenario = (mb.Hawkes, "A") if loss is mb.PPLLLoss else (mb.MBPP, "D")
     result = mb.fit(steady(process), sample.observe(scenario, range(401)), loss(), starts=1)
     assert_errors_match_the_scatter(result)
-    assert np.mean([bool(row) for row in result.warnings]) < 0.1
+    # Whittle's background need not reproduce the mean count, and the checks of fit rightly say so.
+    excused = {describe("misfit")} if isinstance(result.criterion, mb.WhittleLoss) else set()
+    assert np.mean([bool(set(row) - excused) for row in result.warnings]) < 0.1
 
 
 @pytest.mark.parametrize("size", [1, 40], ids=["single", "grouped"])

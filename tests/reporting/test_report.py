@@ -52,7 +52,7 @@ def test_a_sound_fit_passes_and_a_wrong_one_says_that_it_fails(events, report):
     assert sound.count("passes") == 3
     assert "Warning" not in sound
     weekly = report(mb.fit(mb.ExponentialKernel(), [90, 80, 85, 95, 70, 5, 3] * 12, starts=2))
-    assert "The fit fails 3 of the 3 checks" in weekly
+    assert "A check of fit fails" in weekly
 
 
 def test_observed_immigrants_set_the_share_from_outside(report):

@@ -17,6 +17,7 @@ class ModelOptions:
         season: Make the background repeat, with a level for each of so many units of time, such as 7.
         mid_stream: The process was already running before the first count.
         loss: auto, icll, sse, gamma, tweedie, negative_binomial, conditional or whittle; ppll for event times.
+            Named, conditional has no dispersion unless --loss-options asks for it.
         loss_options: Options of the loss, such as {dispersion: true} or {half_life: 14}.
         parameters: Values for frozen parameters, such as {theta: 0.5}.
         frozen: Parameters to hold at their values.

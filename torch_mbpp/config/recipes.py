@@ -10,7 +10,7 @@ from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.config.sharing import declare_sharing
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import IMMIGRANTS
-from torch_mbpp.errors import InputError
+from torch_mbpp.errors import InputError, warn
 from torch_mbpp.exogenous import Augmented, Dassios, Driver, Exogenous, Seasonal, Sinusoid, SteadyPast, Sum
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule
@@ -51,6 +51,7 @@ LOSSES: dict[str, tuple[Any, Any]] = {
     "whittle": (WhittleLoss, None),
     "ppll": (PPLLLoss, EndogenousPPLLLoss),
 }
+_WAVE = {"frequency": 1.0, "amplitude": 1.0, "phase": 0.0}
 #: The parameters of Augmented that each background leaves at 0, and the function that it adds.
 _BACKGROUNDS: dict[str, tuple[list[str], Any]] = {
     "augmented": ([], None),
@@ -84,7 +85,22 @@ def choose_for_data(options: ModelOptions, panel: Panel, horizon: int) -> tuple[
         # A first burst of unknown size would contradict these.
         steady = events or options.loss == "whittle" or options.mid_stream
         options = replace(options, background="none" if panel.separable else "constant" if steady else "augmented")
+    if options.background == "sinusoid":
+        options = _with_its_wave(options)
     return options, reason
+
+
+def _with_its_wave(options: ModelOptions) -> ModelOptions:
+    """A sinusoid's shape is never fitted, so whatever the user has not set is named, and written into the config."""
+    unset = {name: value for name, value in _WAVE.items() if name not in options.parameters}
+    if unset.keys() & {"frequency", "amplitude"}:
+        fixed = ", ".join(f"{name} {value:g}" for name, value in unset.items())
+        warn(
+            f"The background sinusoid is offset + amplitude·sin(frequency·t + phase), and holds {fixed} fixed, as in "
+            "the paper. If your data have another wave, the branching ratio will be wrong. Set them with --parameters: "
+            "for a period of 52, the frequency is 2π/52 = 0.121."
+        )
+    return replace(options, parameters=unset | options.parameters)
 
 
 def resolve_rule(rule: ForecastRule | Literal["auto"], options: ModelOptions, horizon: int) -> ForecastRule:
@@ -105,7 +121,7 @@ def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[
         half_life = options.loss_options.get("half_life", half_life)
         reason = (
             f"Chose the loss gamma with half_life {half_life}, which forecast best in backtests on ACTIVE. A kappa "
-            "tuned for forecasts is no estimate of the branching ratio: for that, use --loss conditional."
+            "tuned for forecasts is no estimate of the branching ratio: for that, leave out --horizon."
         )
         return "gamma", {"half_life": half_life, "shift": 1.0}, reason
     if options.method in APPROXIMATE_METHODS:
@@ -157,7 +173,7 @@ def build(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Tas
 def build_loss(options: ModelOptions, separable: bool) -> Objective:
     kind = choose(LOSSES, options.loss, "loss")[separable]
     if kind is None:
-        raise InputError(f"The loss {options.loss} cannot use observed immigrants. Use --loss conditional.")
+        raise InputError(f"The loss {options.loss} cannot use observed immigrants. Use --loss auto.")
     known = [name for name in inspect.signature(kind).parameters if name != "reduction"]
     for name in options.loss_options.keys() - known:
         raise InputError(f"The loss {options.loss} has no option {name!r}. Its options are {known or 'none'}.")
@@ -171,6 +187,9 @@ def _exogenous(options: ModelOptions, drivers: Sequence[str], separable: bool) -
         if "nu" in absent:
             raise InputError(f"--season replaces the steady rate nu, which the background {background!r} lacks.")
         absent, extra = [*absent, "nu"], partial(Seasonal, options.season)
+    if extra is Sinusoid:
+        # The first amplitude is the least offset. It is never raised, since saved fits may lie below it.
+        extra = partial(Sinusoid, amplitude=min(options.parameters.get("amplitude", 1.0), 1.0))
     if separable:
         if background != "none" or len(drivers) > 1:
             raise InputError(

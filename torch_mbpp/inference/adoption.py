@@ -17,17 +17,13 @@ from torch_mbpp.fitting.task import Task, free_coordinates
 from torch_mbpp.inference.estimation import fit
 from torch_mbpp.inference.result import FitResult
 from torch_mbpp.inference.uncertainty import Estimate
+from torch_mbpp.inference.warnings import describe
 from torch_mbpp.losses import Objective
 from torch_mbpp.processes import Process
 
 # In standard errors. A log-likelihood falls by half its square.
 _NEGLIGIBLE_SHIFT = 0.2
 _TRIAL_ITERATIONS = 50
-_NOT_CONVERGED = "Training stopped short of the best fit, so there are no standard errors or intervals."
-_KNOWN_WEIGHTS = (
-    "Weights that are not declared parameters, such as a network's, count as known: the status does not say whether "
-    "they converged, and the intervals leave out their uncertainty, so they are too narrow."
-)
 
 
 def result_of(model: Process, data: Panel, loss: Objective | None = None, *, train: int | None = None) -> FitResult:
@@ -92,7 +88,7 @@ def result_of(model: Process, data: Panel, loss: Objective | None = None, *, tra
         )
         warn(message)
     if _undeclared(task):
-        warn(_KNOWN_WEIGHTS)
+        warn(describe("known_weights"))
     return result
 
 
@@ -108,11 +104,9 @@ class AdoptedResult(FitResult):
             for name, one in super().estimates.items()
         }
 
-    @cached_property
-    def warnings(self) -> list[list[str]]:
-        known = [_KNOWN_WEIGHTS] if _undeclared(self.task) else []
-        rows = zip(super().warnings, self.solution.status.tolist(), strict=True)
-        return [[_NOT_CONVERGED] * (status == MAX_ITERATIONS) + known + others for others, status in rows]
+    @property
+    def _has_trained_weights(self) -> bool:  # type: ignore[override]
+        return bool(_undeclared(self.task))
 
 
 def _undeclared(task: Task) -> list[nn.Parameter]:

@@ -1,6 +1,7 @@
 """Checks of fit: residuals, probability integral transforms and information criteria."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from torch_mbpp.processes.base import events_of, grid_through
 
 LAGS = 10
 BINS = 10
+# A check fails below this p-value, or with a variance of the errors this many times too large or small.
+_SIGNIFICANCE, _SPREAD = 0.01, 2.0
 
 
 def rescaled_gaps(task: Task, batch: Batch) -> Tensor:
@@ -74,6 +77,13 @@ def check(task: Task, group: ProblemBatch, free: float) -> dict[str, Tensor]:
         "aic": 2 * free - 2 * total,
         "bic": free * count.log() - 2 * total,
     }
+
+
+def outcomes(values: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Of the errors' size, pattern and shape: whether there were enough observations, and whether the check passes."""
+    variance, pattern, shape = (values[key] for key in ("residual_variance", "autocorrelation_p", "uniformity_p"))
+    size = (values["observations"] >= 20) & ~np.isnan(variance), (variance >= 1 / _SPREAD) & (variance <= _SPREAD)
+    return [size, *((~np.isnan(p), p >= _SIGNIFICANCE) for p in (pattern, shape))]
 
 
 def _chi_square_tail(statistic: Tensor, freedom: int) -> Tensor:

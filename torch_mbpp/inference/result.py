@@ -15,7 +15,7 @@ from torch_mbpp.exogenous import Augmented
 from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.groups import ProblemBatch, problem_batches
 from torch_mbpp.fitting.linked import Links
-from torch_mbpp.fitting.status import NO_DATA, STATUSES
+from torch_mbpp.fitting.status import MAX_ITERATIONS, NO_DATA, STATUSES
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import FutureDrivers
 from torch_mbpp.inference import checks
@@ -48,6 +48,8 @@ class FitResult(Forecasts):
         task: The model and the criterion as one module.
         solution: What the solver returned.
     """
+
+    _has_trained_weights = False
 
     def __init__(
         self, task: Task, solution: Solution, data: Panel, ids: list[str], rows: np.ndarray, train: int | None
@@ -221,8 +223,15 @@ class FitResult(Forecasts):
     @cached_property
     def warning_kinds(self) -> tuple[list[list[str]], np.ndarray]:
         """The distinct sets of causes of warnings, and the position of each row's among them."""
-        flags = {key.removeprefix("warn "): on for key, on in self._assessed.items() if key.startswith("warn ")}
-        table = (torch.stack(list(flags.values()), dim=1) & (self.solution.status < NO_DATA)[:, None]).cpu().numpy()
+        status, outcomes = (
+            self.solution.status,
+            checks.outcomes({k: v.cpu().numpy() for k, v in self.check_values.items()}),
+        )
+        flags = {"unfinished": status == MAX_ITERATIONS}
+        flags |= {key.removeprefix("warn "): on for key, on in self._assessed.items() if key.startswith("warn ")}
+        flags["known_weights"] = torch.full_like(status, self._has_trained_weights, dtype=torch.bool)
+        flags["misfit"] = torch.from_numpy(np.any([made & ~passed for made, passed in outcomes], 0)).to(status.device)
+        table = (torch.stack(list(flags.values()), dim=1) & (status < NO_DATA)[:, None]).cpu().numpy()
         _, firsts, index = np.unique(table @ (1 << np.arange(len(flags))), return_index=True, return_inverse=True)
         return [[cause for cause, on in zip(flags, table[row], strict=True) if on] for row in firsts], index
 

@@ -75,7 +75,7 @@ def intervals(
         in_kernel = [k for k, c in enumerate(space.coordinates) if c.in_kernel and c.is_amplitude]
         withheld = at_high[in_kernel].any(0) | (space.kernel_count == 0)
         columns |= _interval(RATIO, values[RATIO], errors[RATIO], None, values[RATIO] == 0, withheld)
-        vague = flags["warn steady"] | flags["warn vague"]
+        vague = torch.stack([on for key, on in flags.items() if key.startswith(("warn steady", "warn vague"))]).any(0)
         return flags | {key: part & ~vague if key.startswith("warn ") else part for key, part in columns.items()}
 
 
@@ -104,12 +104,13 @@ def _flags(
     steady = _is_steady(task, group, space) & mean_only
     # With no offspring the kernel's shape is unknown, and a short enough one would fit the means just as well.
     vague = ~(error <= torch.where(steady, _VAGUE_STEADY_RATIO, _VAGUE_RATIO)) | ((ratio == 0) & mean_only)
+    has_free_shape = any(c.in_kernel and not c.is_amplitude for c in space.coordinates)
     within = model.kernel_mass(space.grid)[:, 0]
     at_once = model.kernel.as_curve().integral(space.interval[:, None] / 4)[:, 0]
     counted = group.batch.events is None and not model.is_discrete
     return {
         "warn steady": vague & steady & free,
-        "warn vague": vague & ~steady & free,
+        "warn vague" if has_free_shape else "warn vague_size": vague & ~steady & free,
         "warn short": (at_once > 0.9 * within) & counted & free,
         "warn long": (within < 0.8 * ratio) & free,
         "warn supercritical": ratio > 1,

@@ -1,16 +1,22 @@
-"""What each warning means, briefly for a table and in full for a reader."""
+"""Every warning about a fit, briefly for a table and in full for the terminal, ``metrics.json`` and the report."""
 
+#: How to get the fit that is meant for estimating the branching ratio.
+FOR_THE_RATIO = "--loss auto without --horizon"
+
+_UNKNOWN = "The branching ratio (kappa) is not identified: "
+_VAGUE = _UNKNOWN + "the data cannot separate outside events from self-excitation. "
 _WARNINGS = {
+    "unfinished": (
+        "search stopped early",
+        "The search stopped short of the best fit, so the estimates may be off. Let it run longer.",
+    ),
     "steady": (
         "kappa not identified",
-        "The branching ratio (kappa) is not identified: under a steady input the mean cannot separate the background "
-        "from self-excitation. The conditional loss can.",
+        _UNKNOWN + "under a steady input the mean cannot separate the background from self-excitation. The "
+        f"conditional loss can, by the bursts: use {FOR_THE_RATIO}.",
     ),
-    "vague": (
-        "kappa not identified",
-        "The branching ratio (kappa) is not identified: the data cannot separate outside events from self-excitation. "
-        "Use a longer series, or freeze the kernel's time scale.",
-    ),
+    "vague": ("kappa not identified", _VAGUE + "Use a longer series, or freeze the kernel's time scale."),
+    "vague_size": ("kappa not identified", _VAGUE + "A longer series, or observed outside events, would help."),
     "undetermined": (
         "{} not determined",
         "The data cannot separate {} from the other parameters: it could be twenty times larger or smaller.",
@@ -32,6 +38,16 @@ _WARNINGS = {
     "supercritical": (
         "branching ratio above 1",
         "The branching ratio is above 1: the fitted process grows without limit, and so do long forecasts.",
+    ),
+    "known_weights": (
+        "undeclared weights taken as known",
+        "Weights that are not declared parameters, such as a network's, count as known: the status does not say "
+        "whether they converged, and the intervals leave out their uncertainty, so they are too narrow.",
+    ),
+    "misfit": (
+        "fails the checks of fit",
+        "A check of fit fails, so the model does not fully describe these data. Read the estimates as rough: they are "
+        "less certain than their intervals say.",
     ),
 }
 

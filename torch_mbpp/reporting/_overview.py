@@ -29,14 +29,7 @@ def findings(result: FitResult) -> Html:
         lead += " Pooling draws the estimates together, so that range is no interval for any of them."
     if abs(np.median(ratios) - 1) < _wording.CLOSE:
         lead += f" {_wording.NEAR_ONE}"
-    doubts = Counter({_wording.STATUS["max_iterations"]: result.status.count("max_iterations")})
-    kinds, index = result.warning_kinds
-    for causes, count in zip(kinds, np.bincount(index), strict=True):
-        doubts.update({_wording.warning(cause): int(count) for cause in causes})
-    failing = np.any([made & ~passed for made, passed in _outcomes(result).values()], axis=0)
-    doubts["A check of fit fails, so the estimates are rough, and less certain than their intervals say."] = int(
-        failing.sum()
-    )
+    doubts = Counter(message for messages in result.warnings for message in messages)
     warnings = [warning(f"In {count:,} of the fits: {text}") for text, count in doubts.most_common() if count]
     if rarer := warnings[_MOST_WARNINGS:]:
         warnings[_MOST_WARNINGS:] = [tag("details", tag("summary", f"Rarer warnings ({len(rarer)})"), *rarer)]

@@ -44,17 +44,7 @@ def findings(result: FitResult, row: int, curve: KernelCurve, trace: Trace | Non
         sentences.append(f"Of all events, {share} come from outside and the rest are triggered by earlier ones.")
     if abs(value - 1) < _wording.CLOSE:
         sentences.append(_wording.NEAR_ONE)
-    kinds, index = result.warning_kinds
-    doubts = [_wording.warning(cause) for cause in kinds[index[row]]]
-    if result.status[row] == "max_iterations":
-        doubts.insert(0, _wording.STATUS["max_iterations"])
-    verdicts = _verdicts(result, row)
-    if failed := sum(passed is False for _, passed, _ in verdicts):
-        doubts.append(
-            f"The fit fails {failed} of the {len(verdicts)} checks below, so the model does not fully describe these "
-            "data. Read the estimates as rough: they are less certain than their intervals say."
-        )
-    return join(tag("p", " ".join(sentences), kind="lead"), *map(warning, doubts))
+    return join(tag("p", " ".join(sentences), kind="lead"), *map(warning, result.warnings[row]))
 
 
 def counts_picture(

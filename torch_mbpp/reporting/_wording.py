@@ -5,14 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torch_mbpp.inference import FitResult
+from torch_mbpp.inference import FitResult, checks
 from torch_mbpp.inference.uncertainty import RATIO
-from torch_mbpp.inference.warnings import describe
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.reporting._format import number
-
-# A check fails below this p-value, or with a variance of the errors this many times too large or small.
-_SIGNIFICANCE, _SPREAD = 0.01, 2.0
 
 #: What each check finds when it passes, and when it fails.
 CHECKS = {
@@ -54,20 +50,6 @@ NEAR_ONE = (
     "A ratio this close to 1 is also what counts give when they rise and fall in waves for other reasons, such as "
     "seasons or policy. It then says little more than that each count resembles the last."
 )
-_UNKNOWN = "The branching ratio cannot be trusted: these data cannot tell outside events from triggered ones. "
-_WARNINGS = {
-    "steady": _UNKNOWN + "This fit follows only the average level; --loss conditional also uses the bursts.",
-    "vague": _UNKNOWN + "A longer series would help, or fixing the delay at a known value.",
-    "short": (
-        "Triggered events seem to follow much faster than the counts were recorded. The delay is only an upper "
-        "limit, and what looks like triggering may be noise in the counts."
-    ),
-    "long": "Much of the triggering would come later than the data reach, so the branching ratio is an extrapolation.",
-    "supercritical": (
-        "The branching ratio is 1 or more: chains of events need not die out, so the model grows "
-        "without limit. Do not trust long forecasts."
-    ),
-}
 _RATE = "events per {unit}"
 _PARAMETERS = {
     RATIO: ("Branching ratio", "events triggered by each event"),
@@ -89,10 +71,6 @@ _PARAMETERS = {
     "dispersion": ("Extra noise in the counts", "0 is none; 1 doubles the variance"),
 }
 _KERNEL_BY_TIME_POWER = {-1: "Speed at which an event's effect fades", 0: "Shape of the kernel", 1: "Time scale"}
-
-
-def warning(cause: str) -> str:
-    return _WARNINGS.get(cause) or describe(cause)
 
 
 def parameter(result: FitResult, name: str) -> tuple[str, str]:
@@ -118,21 +96,19 @@ def ratio_sentence(value: float, low: float, high: float) -> str:
     return f"Each event directly triggers about {value:.2f} others{interval}."
 
 
-def outcomes(checks: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def outcomes(values: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each of :data:`CHECKS`, whether there were enough observations for it, and whether it passes."""
-    variance, pattern, shape = (checks[key] for key in ("residual_variance", "autocorrelation_p", "uniformity_p"))
-    size = (checks["observations"] >= 20) & ~np.isnan(variance), (variance >= 1 / _SPREAD) & (variance <= _SPREAD)
-    return dict(zip(CHECKS, [size, *((~np.isnan(p), p >= _SIGNIFICANCE) for p in (pattern, shape))], strict=True))
+    return dict(zip(CHECKS, checks.outcomes(values), strict=True))
 
 
-def verdicts(checks: Mapping[str, np.ndarray]) -> list[tuple[str, bool | None, str]]:
+def verdicts(values: Mapping[str, np.ndarray]) -> list[tuple[str, bool | None, str]]:
     """For one fit: each check's name, whether it passes (``None`` if it cannot be made), and what it found."""
-    times = f"{number(float(checks['residual_variance']) ** 0.5)} times as widely as"
+    times = f"{number(float(values['residual_variance']) ** 0.5)} times as widely as"
     return [
         (name, bool(passed), CHECKS[name][not passed].replace("more or less widely than", times))
         if made
         else (name, None, "Too few observations to tell.")
-        for name, (made, passed) in outcomes(checks).items()
+        for name, (made, passed) in outcomes(values).items()
     ]
 
 

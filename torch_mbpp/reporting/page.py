@@ -10,6 +10,7 @@ from torch_mbpp import __version__
 from torch_mbpp.data import Panel
 from torch_mbpp.data.ties import tie_warning, tied_times
 from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.warnings import FOR_THE_RATIO
 from torch_mbpp.io.tables.table import WARNING_MARK
 from torch_mbpp.kernels import KernelSum
 from torch_mbpp.reporting import _examples, _overview, _sections, _wording
@@ -59,7 +60,7 @@ def _model_facts(result: FitResult) -> dict[str, str]:
     if result.criterion.traits(model).mean_only:
         facts["Note"] = (
             "This loss fits only the average course. Its branching ratio can serve forecasts and still be far from "
-            "the true one; to estimate that, use --loss conditional."
+            f"the true one; to estimate that, use {FOR_THE_RATIO}."
         )
     return facts
 
