@@ -49,7 +49,9 @@ def form_of(data: object) -> str:
         return "text"
     with open_binary(data) as stream:
         start = stream.read(4)
-    is_workbook = start.startswith(b"PK") and data.suffix.lower() == ".xlsx"
+    is_workbook = start.startswith(b"\xd0\xcf") or (
+        start.startswith(b"PK") and not {".xlsx", ".xlsm", ".ods"}.isdisjoint(map(str.lower, data.suffixes))
+    )
     return "a Parquet file" if start == b"PAR1" else "a workbook" if is_workbook else "text"
 
 

@@ -17,6 +17,7 @@ from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables import limits
 from torch_mbpp.io.tables.loading import table_of_frame
+from torch_mbpp.io.tables.parquet_columns import ParquetColumns
 from torch_mbpp.io.tables.roles import id_columns
 from torch_mbpp.io.tables.table import Table
 
@@ -73,15 +74,15 @@ def _whole_series(path: Path, options: TableOptions) -> Iterator[Table]:
 
     def as_table(frame: pd.DataFrame) -> Table:
         table = table_of_frame(path.name, frame)
-        return replace(table, rows=table.rows + first_row)
+        return replace(table, rows=table.rows + first_row, nested=file.nested)
 
     try:
-        file = parquet.ParquetFile(path, pre_buffer=False)
-        if file.metadata.num_rows > limits.MAX_PARQUET_ROWS:
+        file = ParquetColumns(path.name, path, path.stat().st_size)
+        if file.rows > limits.MAX_PARQUET_ROWS:
             raise InputError(f"{path.name} has more than the limit of {limits.MAX_PARQUET_ROWS:,} rows. Split it.")
-        for piece in file.iter_batches(ROWS_AT_ONCE):
-            frame = piece.to_pandas(date_as_object=False)
-            frame = frame if held is None else pd.concat([held, frame])
+        for piece in file.pieces(ROWS_AT_ONCE):
+            frame = piece if held is None else pd.concat([held, piece])
+            file.check_rows(len(frame))
             table, is_last = as_table(frame), np.ones(len(frame), dtype=bool)
             for column in id_columns(table, options):
                 codes = pd.factorize(table.columns[column])[0]

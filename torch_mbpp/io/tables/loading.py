@@ -3,21 +3,29 @@
 import io
 import os
 import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as parquet
 
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.errors import InputError
-from torch_mbpp.io._files import open_binary
+from torch_mbpp.io._files import check_ratio, open_binary
 from torch_mbpp.io.tables import limits
-from torch_mbpp.io.tables.excel import read_excel
+from torch_mbpp.io.tables.excel import read_ods, read_xls, read_xlsx
+from torch_mbpp.io.tables.parquet_columns import ParquetColumns
 from torch_mbpp.io.tables.table import Table
 from torch_mbpp.io.tables.text_files import read_text
+
+_ZIP = b"PK\x03\x04"
+# The members by which an archive is known to be a workbook.
+_XLSX, _ODS = "[Content_Types].xml", "content.xml"
 
 
 def load_table(source: Any, options: TableOptions) -> Table:
@@ -28,17 +36,22 @@ def load_table(source: Any, options: TableOptions) -> Table:
         raise InputError(f"A table is a path or a DataFrame, not {type(source).__name__}. Put arrays in a Panel.")
     path = Path(source).expanduser()
     name, data = path.name, _read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        member = _only_member(name, data)
-        if member is None:
-            return read_excel(name, data, options)
-        data = member
-    if options.sheet is not None:
-        raise InputError(f"{name} is not an Excel workbook, so it has no sheets. Leave out --sheet.")
-    if data.startswith(b"PAR1"):
-        return table_of_frame(name, _read_parquet(name, data))
+    packed = path.stat().st_size
+    if data.startswith(_ZIP):
+        data = _only_member(name, data, packed)
+    if data.startswith(_ZIP):
+        members = _members(name, data, packed)
+        if _XLSX in members:
+            return read_xlsx(name, data, options)
+        if _ODS in members:
+            return read_ods(name, data, options)
+        raise InputError(f"{name} is an archive within an archive. Unpack it.")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is an old or password-protected Excel file. Save it as plain .xlsx or CSV.")
+        return read_xls(name, data, options)
+    if options.sheet is not None:
+        raise InputError(f"{name} is not a workbook, so it has no sheets. Leave out --sheet.")
+    if data.startswith(b"PAR1"):
+        return _read_parquet(name, data, packed)
     return read_text(name, data, options)
 
 
@@ -57,29 +70,45 @@ def _check_size(name: str, size: int) -> None:
         raise InputError(f"{name} unpacks to more than the limit of {limits.MAX_BYTES:,} bytes. Split it by series.")
 
 
-def _only_member(name: str, data: bytes) -> bytes | None:
-    """The one file in a zip archive, or None if the archive is a workbook."""
+@contextmanager
+def _archive(name: str, data: bytes) -> Iterator[zipfile.ZipFile]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX")]
-            _check_size(name, sum(member.file_size for member in members))
-            if "[Content_Types].xml" in archive.namelist():
-                return None
-            if len(members) == 1:
-                return archive.read(members[0])
-    except (zipfile.BadZipFile, RuntimeError) as error:
+            yield archive
+    except (zipfile.BadZipFile, RuntimeError, EOFError, OSError, zlib.error) as error:
         raise InputError(f"{name} is damaged or locked ({error}). Fetch or export it again.") from None
-    raise InputError(f"{name} is an archive of {len(members)} files. Unpack it, or save the table as .xlsx or CSV.")
 
 
-def _read_parquet(name: str, data: bytes) -> pd.DataFrame:
+def _members(name: str, data: bytes, packed: int) -> dict[str, int]:
+    """The size of each file in a zip archive, once it is clear that they can be unpacked."""
+    with _archive(name, data) as archive:
+        files = [member for member in archive.infolist() if not member.is_dir()]
+    size = sum(member.file_size for member in files)
+    _check_size(name, size)
+    check_ratio(name, packed, size, "unpack it first, or save its sheet as CSV")
+    return {m.filename: m.file_size for m in files if not m.filename.startswith("__MACOSX")}
+
+
+def _only_member(name: str, data: bytes, packed: int) -> bytes:
+    """The one file in a zip archive, or the archive itself if it is a workbook."""
+    members = _members(name, data, packed)
+    if _XLSX in members or _ODS in members:
+        return data
+    if len(members) != 1:
+        raise InputError(f"{name} is an archive of {len(members)} files. Unpack it, and give the one with the table.")
+    member, size = members.popitem()
+    with _archive(name, data) as archive, archive.open(member) as stream:
+        return stream.read(size)
+
+
+def _read_parquet(name: str, data: bytes, packed: int) -> Table:
     try:
-        file = parquet.ParquetFile(pa.BufferReader(data))
-        about = file.metadata
-        if about.num_rows * about.num_columns > limits.MAX_CELLS:
+        file = ParquetColumns(name, pa.BufferReader(data), packed)
+        if file.rows * len(file.names) > limits.MAX_CELLS:
             raise InputError(f"{name} has more than the limit of {limits.MAX_CELLS:,} cells. Split it by series.")
-        _check_size(name, sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups)))
-        return file.read().to_pandas(date_as_object=False)
+        _check_size(name, file.stored_bytes)
+        file.check_rows(file.rows)
+        return replace(table_of_frame(name, file.whole()), nested=file.nested)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name} is cut short or damaged ({error}). Fetch or export it again.") from None
 
@@ -95,7 +124,30 @@ def table_of_frame(name: str, frame: pd.DataFrame) -> Table:
         if label not in frame.columns and (label is not None or values.dtype.kind not in "iu"):
             names.append("index" if label is None else str(label))
             columns.append(pd.Series(values))
+    nested = []
     for label, column in frame.items():
-        names.append(str(label))
-        columns.append(column.reset_index(drop=True))
-    return Table(name, names, columns, np.arange(len(frame)) + 1)
+        first = _first_object(column)
+        if isinstance(first, list | dict | set | np.ndarray):
+            nested.append(str(label))
+        else:
+            names.append(str(label))
+            columns.append((_as_text(column) if isinstance(first, bytes) else column).reset_index(drop=True))
+    if not names:
+        raise InputError(f"{name} holds only lists or records. Give a row per count, with plain values.")
+    return Table(name, names, columns, np.arange(len(frame)) + 1, nested=nested)
+
+
+def _first_object(column: pd.Series) -> object:
+    return next(iter(column.dropna().head(1)), None) if column.dtype.kind in "OSV" else None
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    """Some programs store text as bytes. Other bytes, such as a UUID's, are written in hexadecimal."""
+
+    def text(cell: Any) -> str:
+        try:
+            return cell.decode() if isinstance(cell, bytes) else str(cell)
+        except UnicodeDecodeError:
+            return f"0x{cell.hex()}"
+
+    return column.astype(object).map(text, na_action="ignore")

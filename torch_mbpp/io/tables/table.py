@@ -14,6 +14,7 @@ from torch_mbpp.errors import DataWarning, InputError, warn
 
 #: Precedes each warning at the end of a panel's description, which carries them into the report.
 WARNING_MARK = " Warning: "
+SERIAL_ORIGIN = np.datetime64("1899-12-30")
 
 
 @dataclass
@@ -29,6 +30,8 @@ class Table:
         notes: Phrases for the line that says how the table was read.
         headers: For a wide table that was made long, the header above each count; they are its last two columns.
         doubts: The warnings given so far.
+        serial_origin: Day 0 of serial dates, which a workbook may set to 1904.
+        nested: The names of columns that were left out because their cells are lists or records.
     """
 
     name: str
@@ -39,6 +42,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     headers: Any = None
     doubts: list[str] = field(default_factory=list)
+    serial_origin: np.datetime64 = SERIAL_ORIGIN
+    nested: list[str] = field(default_factory=list)
 
     def matches(self, name: str) -> list[int]:
         """The columns with exactly this name, or else those that differ only in case and spacing."""
@@ -47,6 +52,8 @@ class Table:
 
     def find(self, name: str, flag: str) -> int:
         found = self.matches(name)
+        if not found and fold(name) in map(fold, self.nested):
+            raise InputError(f"{self.name}: the column {name!r} holds lists or records, but {flag} needs plain values.")
         if not found:
             raise InputError(f"{self.name} has no column {name!r}. Give {flag} one of: {self.listing()}.")
         if len(found) > 1:

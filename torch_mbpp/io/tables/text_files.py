@@ -15,6 +15,7 @@ import pyarrow.csv as arrow_csv
 
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.errors import InputError
+from torch_mbpp.io.tables import limits
 from torch_mbpp.io.tables.header import HEAD_ROWS, find_header, is_value, tidy
 from torch_mbpp.io.tables.table import Table, plural
 
@@ -38,6 +39,8 @@ def read_text(name: str, data: bytes, options: TableOptions) -> Table:
             f"{name}, row {row} holds a null byte. Give a table in text, Excel or Parquet; "
             "if it is text, remove the byte or give --encoding."
         )
+    if max(data.count(b"\n"), data.count(b"\r")) > limits.MAX_EVENTS:
+        raise InputError(f"{name} has more than the limit of {limits.MAX_EVENTS:,} lines. Split it by series.")
     separator = _separator(data, options)
     if separator == " ":
         data = re.sub(rb"(?m)^ | (?=\r?$)", b"", re.sub(rb"[ \t]+", b" ", data))
