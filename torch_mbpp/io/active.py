@@ -34,12 +34,16 @@ def read_active(
     for name in set(names) - _DRIVERS.keys():
         raise InputError(f"ACTIVE has no driver {name!r}. Choose from {list(_DRIVERS)}.")
     ids: list[str] = []
+    seen: set[str] = set()
     views: list[np.ndarray] = []
     inputs: dict[str, list[np.ndarray]] = {name: [] for name in names}
     with open_text(path) as stream:
         for record in stream_records(stream, str(path)):
             if not isinstance(record.get("YoutubeID"), str):
                 raise InputError(f"Record {len(ids) + 1} of {path} has no YoutubeID, so this is not an ACTIVE file.")
+            if record["YoutubeID"] in seen:
+                raise InputError(f"In {path}, {record['YoutubeID']!r} comes 2 times or more. Keep one of its records.")
+            seen.add(record["YoutubeID"])
             ids.append(record["YoutubeID"])
             views.append(_daily(record, _VIEWS, path))
             for name in names:

@@ -27,6 +27,7 @@ def in_parts(path, monkeypatch):
     return read_table(path, exogenous="shares")
 
 
+@pytest.mark.filterwarnings("ignore:.*is not a whole number")
 def test_a_file_read_in_parts_equals_the_file_read_whole(frame, tmp_path, monkeypatch):
     frame.drop(index=15).to_parquet(path := tmp_path / "large.parquet", index=False)
     whole, parts = read_table(path, exogenous="shares"), in_parts(path, monkeypatch)
@@ -38,6 +39,7 @@ def test_a_file_read_in_parts_equals_the_file_read_whole(frame, tmp_path, monkey
     assert torch.equal(one.future.drivers["shares"].counts, other.future.drivers["shares"].counts)
 
 
+@pytest.mark.filterwarnings("ignore:.*is not a whole number")
 def test_scattered_rows_and_bad_cells_are_named(frame, tmp_path, monkeypatch):
     pd.concat([frame[4:], frame[:4]]).to_parquet(path := tmp_path / "large.parquet", index=False)
     with pytest.raises(mb.InputError, match="those of 'v' do not. Sort"):

@@ -103,6 +103,7 @@ def test_what_surrounds_the_table_is_left_out(read, text):
 
 
 @pytest.mark.parametrize("name", ["t.xlsx", "t.parquet", "t.csv.gz", "t.csv.zip"])
+@pytest.mark.filterwarnings("ignore:.*is not a whole number")
 def test_every_kind_of_file(tmp_path, name):
     save = {"xlsx": FRAME.to_excel, "parquet": FRAME.to_parquet}.get(name.split(".")[1], FRAME.to_csv)
     save(tmp_path / name, index=False)
@@ -144,7 +145,7 @@ def test_the_options_load_no_heavy_library():
 
 
 def test_every_option_is_documented(request):
-    manual = (request.config.rootpath / "docs" / "data.md").read_text()
+    manual = "".join(page.read_text() for page in (request.config.rootpath / "docs").glob("*.md"))
     for field in fields(TableOptions):
         assert f"\n{field.name}: " in TableOptions.__doc__.replace("  ", "")
         assert f"--{field.name.replace('_', '-')}" in manual

@@ -1,6 +1,6 @@
 """Tables with a count per interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,11 +9,12 @@ from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables import totals
-from torch_mbpp.io.tables.clock import Clock
-from torch_mbpp.io.tables.intervals import Intervals, lay_out, positions_within
+from torch_mbpp.io.tables.clock import Clock, Span
+from torch_mbpp.io.tables.intervals import Intervals, allocate, even_ends, lay_out, positions_within, steps_between
 from torch_mbpp.io.tables.numbers import read_flags, read_numbers
 from torch_mbpp.io.tables.roles import count_column, id_columns, read_ids, time_columns
 from torch_mbpp.io.tables.spacing import Rows
+from torch_mbpp.io.tables.summary_rows import without_summaries
 from torch_mbpp.io.tables.table import Table, plural
 from torch_mbpp.io.tables.times import DAY, Times, read_times
 from torch_mbpp.io.tables.wide import is_wide, make_long
@@ -44,8 +45,9 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
     table, ids, time, count = _long_form(table, options)
     drivers = [table.find(name, "--exogenous") for name in options.exogenous]
     immigrants = None if options.immigrants is None else table.find(options.immigrants, "--immigrants")
+    added = [table.find(name, "--add-counts") for name in options.add_counts]
     measured = [count, *([] if immigrants is None else [immigrants]), *drivers]
-    if twice := [column for column in measured if [*ids, *time, *measured].count(column) > 1]:
+    if twice := [column for column in measured + added if [*ids, *time, *measured, *added].count(column) > 1]:
         raise InputError(f"{table.name}: the column {table.names[twice[0]]!r} is given two roles. Give it one.")
     if table.headers is None:
         roles = {"drivers": drivers, "immigrants": measured[1 : len(measured) - len(drivers)]}
@@ -55,7 +57,8 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
     times = read_times(table, time, options) if time else _row_numbers(series)
     clock = clock or Clock.of(times, whole_days=not np.ptp(times.wall % DAY))
     column = time[0] if time else count
-    values = {column: read_numbers(table, column, options) for column in measured}
+    values = {count: _summed(table, [count, *added], options)}
+    values |= {column: read_numbers(table, column, options) for column in measured[1:]}
     if options.reported is not None:
         unreported = ~read_flags(table, table.find(options.reported, "--reported"), "--reported")
         for observed in set(measured) - set(drivers):
@@ -63,6 +66,8 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
     ticks = clock.ticks(times, table, column)
     rows, values = _in_order(Rows(table, column, clock, series, ticks, np.arange(len(series))), values, options)
     grid = lay_out(rows, options, *(clock.bound(table, series, options, which) for which in ("origin", "end")))
+    if options.absent_rows == "zero" and options.end is None and time:
+        grid = _to_last_count(rows, grid, values[count])
 
     placed = {column: _placed(rows, grid, column, values[column], column in drivers, options) for column in measured}
     counts, known = placed.pop(count)
@@ -103,6 +108,8 @@ def as_edges(ends: np.ndarray, lengths: np.ndarray, next_width: float | None = N
 def _long_form(table: Table, options: TableOptions) -> tuple[Table, list[int], list[int], int]:
     """The table with a row per count, and its id, time and count columns."""
     if is_wide(table, options):
+        if options.add_counts:
+            raise InputError(f"{table.name} is wide, so its cells are all counts. Leave out --add-counts.")
         table, ids, time = make_long(table, options)
         table.notes.insert(0, f"wide table of {'running totals' if options.cumulative else 'counts'}")
         count = len(table.names) - 1
@@ -115,7 +122,45 @@ def _long_form(table: Table, options: TableOptions) -> tuple[Table, list[int], l
         table.notes.append(f"times in {table.listing(time)}" if time else "no time column, so rows are taken in order")
     if ids:
         table.notes.append(f"ids in {table.listing(ids)}")
-    return table, ids, time, count
+    return without_summaries(table, time, ids), ids, time, count
+
+
+def _summed(table: Table, columns: list[int], options: TableOptions) -> np.ndarray:
+    """The counts of one column or several. A sum is missing if any of its parts is."""
+    parts = [read_numbers(table, column, options) for column in columns]
+    for column, part in zip(columns, parts, strict=True):
+        totals.warn_if_not_counts(table, column, part)
+    if len(parts) == 1:
+        return parts[0]
+    table.notes.append(f"{table.listing(columns[1:])} added to the counts")
+    gaps = np.isnan(parts)
+    if partial := int((gaps.any(0) & ~gaps.all(0)).sum()):
+        table.warn(
+            f"in {plural(partial, 'row')} only some of {table.listing(columns)} have a value, so the sum is missing. "
+            "If an empty cell means none, write 0."
+        )
+    return np.sum(parts, axis=0)
+
+
+def _to_last_count(rows: Rows, grid: Intervals, counts: np.ndarray) -> Intervals:
+    """Where a zero has no row, a series goes on to the table's last count, though its own rows stop earlier."""
+    span = Span(months=grid.timeline.months) if grid.timeline.months else Span((grid.width or 0) * grid.scale)
+    counted = (grid.row >= 0) & ~np.isnan(counts[grid.row])
+    if not (span.months or span.ticks) or not counted.any():
+        return grid
+    if np.ptp(grid.origins):
+        rows.table.notes.append("each series starts at its own first row, unless --origin gives all one start")
+    last = (grid.origins[grid.series] + grid.ends * grid.scale)[counted].max()
+    last = np.full(len(grid.origins), np.rint(last) if rows.clock.dates else last)
+    own = np.bincount(grid.series)
+    lengths = np.maximum(own, np.floor(steps_between(grid.origins, last, span)))
+    if (lengths == own).all():
+        return grid
+    rows.table.notes.append(f"{int((lengths > own).sum()):,} series continued to the table's last count")
+    series = allocate(rows.table, lengths, np.bincount(rows.series))
+    row = np.full(len(series), -1)
+    row[positions_within(series) < own[series]] = grid.row
+    return replace(grid, series=series, row=row, ends=even_ends(series, grid.origins, span, grid.scale))
 
 
 def _row_numbers(series: np.ndarray) -> Times:

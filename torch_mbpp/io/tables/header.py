@@ -10,16 +10,26 @@ from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables.numbers import MISSING
 from torch_mbpp.io.tables.table import Table, fold, plural
+from torch_mbpp.io.tables.times import looks_like_date
 
 HEAD_ROWS = 100
 _VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/'’+\-TZeE]*")
 _USUAL_NAMES = frozenset(["unique id", "id", "ds", "date", "datetime", "timestamp", "time", "y", "count"])
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?")
+_TAG = r"#[A-Za-z]\w*(\s*\+\s*\w+)*"
+#: Rows that may stand between the header and the data, by what each of their cells looks like.
+_BELOW_HEADER = {"units": r"[(\[][^\d].*[)\]]|-", "tags": _TAG}
 
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number or a date in digits, rather than a name."""
     return bool(_VALUE.fullmatch(cell.strip()))
+
+
+def is_spelt_time(cell: str) -> bool:
+    """Whether a cell is a date or a time of day that could not be a number."""
+    if not re.search(r"\d", cell) or re.fullmatch(r"[-+]?[\d ]*[.,]?\d*", cell):
+        return False
+    return bool(re.search(r"(^|\d[T ,]+)\d\d?:\d\d", cell)) or looks_like_date(cell)
 
 
 def find_header(name: str, head: list[list[str]], options: TableOptions) -> tuple[list[str], int]:
@@ -34,14 +44,43 @@ def find_header(name: str, head: list[list[str]], options: TableOptions) -> tupl
     given = options.skip_rows is not None or options.no_header
     at = min(filled) if given else _likeliest(head, filled, options)
     bare = all(is_value(cell) for cell in filled[at]) and not (options.wide and not head[at][0].strip())
+    if not bare and not options.no_header:
+        below = [head[index] for index in filled if index > at][:5]
+        bare = _is_like(head[at], below, options)
+        unnamed = False
+    else:
+        unnamed = not head[at][0].strip()
     if options.no_header or (bare and all(len(cells) == 1 for cells in filled.values())):
         return [str(column + 1) for column in range(max(len(head[index]) for index in filled))], at
-    if bare and head[at][0].strip():
+    if bare and not unnamed:
+        start = next(i for i, cells in filled.items() if i == at or any(map(_is_datum, cells)))
+        skip = f" --skip-rows {start}" * (start > min(filled) or bool(options.skip_rows))
         raise InputError(
-            f"{name}, row {at + 1}: {' '.join(filled[at])[:60]!r} is data, not a header. Give --no-header and name "
-            "the columns by number, as in --time 1; --skip-rows leaves out rows above the data."
+            f"{name}, row {at + 1}: {' '.join(filled[at])[:60]!r} is data, not a header. Give --no-header{skip} and "
+            "name the columns by number, as in --time 1; --skip-rows leaves out rows above the data."
         )
     return [cell.strip() for cell in head[at]], at + 1
+
+
+def _is_datum(cell: str) -> bool:
+    return is_value(cell) or is_spelt_time(cell)
+
+
+def _is_like(row: list[str], below: list[list[str]], options: TableOptions) -> bool:
+    """Whether a row is like those below it: a time stands above times, and no name above values."""
+    named = {fold(name) for name in (*options.id, *options.time)}
+    # Numbers may head counts, as in a wide table, or the columns of a DataFrame that was saved with its index.
+    numbers = options.events and bool(row[0].strip()) and named.isdisjoint(map(fold, row))
+    alike = False
+    for column, cell in enumerate(map(str.strip, row[:HEAD_ROWS])):
+        under = (own[column].strip() for own in below if column < len(own))
+        value = next((text for text in under if text.casefold() not in MISSING), "")
+        if cell.casefold() in MISSING or not _is_datum(value):
+            continue
+        if not _is_datum(cell):
+            return False
+        alike |= numbers or (is_spelt_time(cell) and is_spelt_time(value))
+    return alike
 
 
 def _likeliest(head: list[list[str]], filled: dict[int, list[str]], options: TableOptions) -> int:
@@ -55,9 +94,10 @@ def _likeliest(head: list[list[str]], filled: dict[int, list[str]], options: Tab
     least = {index: max(usual - (not head[index][0].strip()), min(2, max(sizes))) for index in filled}
     full = [index for index, cells in filled.items() if len(cells) >= least[index]]
     full = [index for index in full if not filled[index][0].startswith("# ")] or list(filled)
+    full = [index for index in full if not all(re.fullmatch(_TAG, cell) for cell in filled[index])] or full
     worded = [i for i in full if not any(is_value(cell) or cell.casefold() in MISSING for cell in filled[i])]
     if max(sizes) == 1:
-        first_value = next((index for index in full if is_value(filled[index][0])), 0)
+        first_value = next((index for index in full if _is_datum(filled[index][0])), 0)
         return max((index for index in worded if index < first_value), default=full[0])
     # Of two header rows, the lower names the columns and the upper groups them.
     if worded[:2] == full[:2] and len(worded) > 1 and _USUAL_NAMES.intersection(map(fold, filled[worded[1]])):
@@ -86,10 +126,13 @@ def tidy(table: Table, first_row: int, options: TableOptions) -> Table:
             if again.any():
                 again &= (column == name).to_numpy(dtype=bool)
         keep &= ~again
-        below = [column.iloc[int(keep.argmax())] for column in table.columns]
-        if keep.sum() > 1 and all(re.fullmatch(r"([(\[][^\d].*[)\]]|-)?", cell) for cell in below) and len(below) > 1:
-            keep[keep.argmax()] = False
-            table.notes.append("a row of units skipped")
+        for index in np.flatnonzero(keep)[:-1][: len(_BELOW_HEADER)]:
+            cells = [cell for column in table.columns if (cell := column.iloc[index])]
+            kinds = [kind for kind, form in _BELOW_HEADER.items() if all(re.fullmatch(form, cell) for cell in cells)]
+            if not kinds or (kinds == ["units"] and len(kept) == 1):
+                break
+            keep[index] = False
+            table.notes.append(f"a row of {kinds[0]} skipped")
     footer = _footer(table, np.flatnonzero(keep), filled)
     keep[footer] = False
     if footer:
@@ -112,7 +155,7 @@ def _footer(table: Table, rows: np.ndarray, filled: np.ndarray) -> list[int]:
         cell = first.iloc[index]
         worded = bool(cell) and not is_value(cell) and cell.casefold() not in MISSING
         note = worded and filled[index] == 1 and (len(table.columns) > 1 or ": " in cell)
-        if not (note or _TOTAL.fullmatch(cell.casefold())) or (first == cell).sum() > 1:
+        if not (note or re.fullmatch(r"(grand )?totals?:?|sum:?", cell.casefold())) or (first == cell).sum() > 1:
             break
         footer.append(int(index))
     return footer

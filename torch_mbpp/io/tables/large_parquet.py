@@ -19,7 +19,7 @@ from torch_mbpp.io.tables import limits
 from torch_mbpp.io.tables.loading import table_of_frame
 from torch_mbpp.io.tables.parquet_columns import ParquetColumns
 from torch_mbpp.io.tables.roles import id_columns
-from torch_mbpp.io.tables.table import Table
+from torch_mbpp.io.tables.table import WARNING_MARK, Table
 
 ROWS_AT_ONCE = 1_000_000
 #: Smaller files are read whole, and so may have their rows in any order.
@@ -42,6 +42,7 @@ def read_in_parts(path: Path, options: TableOptions, read: Callable[[Table, Tabl
     parts: list[Panel] = []
     notes: list[list[str]] = []
     seen: set[str] = set()
+    doubts: list[str] = []
     counts, drivers = _Column(), dict[str, _Column]()
     for table in _whole_series(path, options):
         part = read(table, options)
@@ -55,6 +56,9 @@ def read_in_parts(path: Path, options: TableOptions, read: Callable[[Table, Tabl
                 f"{path.name}: the series from row {table.rows[0]} on have other intervals than the first ones. "
                 "Settle them with --interval and --unit."
             )
+        if len(parts) == 1 and options.absent_rows == "zero" and options.end is None:
+            table.warn("it is read in parts, and zeros run only to the last count of each. Give all series one --end.")
+        doubts += table.doubts
         seen.update(part.ids)
         counts.extend(part.storage.counts, len(part))
         for name, driver in part.storage.drivers.items():
@@ -66,6 +70,7 @@ def read_in_parts(path: Path, options: TableOptions, read: Callable[[Table, Tabl
     panel = _joined(parts, counts, drivers)
     differing = "" if all(part == notes[0] for part in notes) else f" (in the first {len(parts[0].ids):,} series)"
     panel.description = f"Read {len(panel):,} series from {path.name}: {'; '.join(notes[0])}{differing}."
+    panel.description += "".join(WARNING_MARK + message for message in dict.fromkeys(doubts))
     return panel
 
 

@@ -5,13 +5,16 @@ import pandas as pd
 import pyarrow as pa
 
 from torch_mbpp.config.table_options import TableOptions
-from torch_mbpp.io.tables.table import Table, holds, normalised
+from torch_mbpp.io.tables.table import Table, holds, normalised, plural
 
 MISSING = frozenset(
     ["", "-", "--", "–", "—", ".", "..", "...", "…", "?", ":", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "nat"]
 ) | {"null", "(null)", "none", "missing", "unknown", "no data", "not available", "(blank)", "\\n"}
 _TRUE = ["true", "t", "yes", "y", "1", "1.0", "x", "on", "wahr", "ja", "vrai", "oui"]
 _FALSE = ["false", "f", "no", "n", "0", "0.0", "off", "falsch", "nein", "faux", "non"]
+_LESS = r"(?:<|&lt;|less than|fewer than|under)\s*"
+_BELOW_ONE = rf"(?i){_LESS}(?:1(?:[.,]0{{1,2}})?|0?[.,]\d+)"
+_BOUND = rf"(?i)(?:{_LESS}|(?:[<>]=|=<|[>≤≥]|&gt;|more than|over)\s*)\d[\d.,]*|\d+\s*(?:\+|(?:-|–|to)\s*\d+)"
 _SPACES = "[ '’\u00a0\u202f\u2009]"
 
 
@@ -53,6 +56,8 @@ def _parse(table: Table, column: int, options: TableOptions, counts: bool) -> np
     extra = [spelling.strip().lower() for spelling in options.missing_values]
     missing = is_missing(texts) | texts.str.lower().isin(extra).to_numpy(dtype=bool)
     texts = texts.mask(missing, "0")
+    if counts:
+        texts = _without_bounds(table, column, codes, texts)
     fits = {mark: holds(texts, spelling) for mark, spelling in _SPELLINGS.items()}
     remedy = "Correct it, or list it in --missing-values." if counts else "Correct it."
     table.refuse(~(fits["point"] | fits["comma"])[codes], column, f"is not a number. {remedy}")
@@ -63,6 +68,18 @@ def _parse(table: Table, column: int, options: TableOptions, counts: bool) -> np
     plain = texts.str.replace(_SPACES, "", regex=True).str.replace("," if mark == "point" else ".", "")
     values = pa.array(plain.str.replace(",", ".").str.removeprefix("+")).cast(pa.float64())
     return np.where(missing, np.nan, np.asarray(values))[codes]
+
+
+def _without_bounds(table: Table, column: int, codes: np.ndarray, texts: pd.Series) -> pd.Series:
+    """The only count below 1 is 0. Any other bound leaves the count open."""
+    zero = holds(texts, _BELOW_ONE)
+    if (bound := holds(texts, _BOUND) & ~zero).any():
+        spellings = " ".join(f"'{text}'" for text in texts[bound].head(12))
+        problem = f"is a range, not a number. Put an estimate in its place, or give --missing-values {spellings}"
+        table.refuse(bound[codes], column, f"{problem}; but a fit that leaves out only the small counts runs high.")
+    if zero.any():
+        table.notes.append(f"{plural(int(zero[codes].sum()), 'cell')} such as {texts[zero].iloc[0]!r} taken as 0")
+    return texts.mask(zero, "0")
 
 
 def _decimal_mark(

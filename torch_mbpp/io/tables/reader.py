@@ -14,7 +14,9 @@ from torch_mbpp.io.tables.events import DRIVER_NAME, read_events
 from torch_mbpp.io.tables.large_parquet import is_large_parquet, read_in_parts
 from torch_mbpp.io.tables.loading import load_table
 from torch_mbpp.io.tables.options import checked_options
+from torch_mbpp.io.tables.roles import id_columns, time_columns
 from torch_mbpp.io.tables.side_files import as_impulses, read_side_times
+from torch_mbpp.io.tables.summary_rows import without_summaries
 from torch_mbpp.io.tables.table import WARNING_MARK, Table
 
 
@@ -22,7 +24,7 @@ def read_table(source: str | os.PathLike[str] | pd.DataFrame, **options: Any) ->
     """Read counts or events from a table. The panel's ``description`` says in one line how it was read.
 
     Args:
-        source: A DataFrame, or a file: delimited text, Excel or Parquet, compressed or not.
+        source: A DataFrame, or a file: delimited text, a workbook or Parquet, compressed or not.
         options: The attributes of :class:`TableOptions`. A single name may stand for a list of one.
 
     Raises:
@@ -37,6 +39,9 @@ def read_table(source: str | os.PathLike[str] | pd.DataFrame, **options: Any) ->
     if isinstance(source, str | os.PathLike) and is_large_parquet(path := Path(source).expanduser(), checked):
         return read_in_parts(path, checked, _count_panel)
     table = load_table(source, checked)
+    if checked.events:
+        ids = id_columns(table, checked)
+        table = without_summaries(table, time_columns(table, checked, ids), ids)
     panel = read_events(table, checked) if checked.events else _count_panel(table, checked)
     panel.description = f"Read {len(panel):,} series from {table.name}: {'; '.join(dict.fromkeys(table.notes))}."
     panel.description += "".join(WARNING_MARK + message for message in table.doubts)

@@ -49,6 +49,7 @@ def time_columns(table: Table, options: TableOptions, ids: list[int]) -> list[in
     raise InputError(
         f"{table.name}: which column holds the time? Give --time one of: {table.listing(found or None)}."
         + " If there is a column per time, give --wide." * (not options.events and is_value(table.names[-1]))
+        + " If these are values, not names, give --no-header instead." * _may_be_data(table, options)
     )
 
 
@@ -64,6 +65,8 @@ def count_column(table: Table, options: TableOptions, taken: list[int]) -> int:
         raise InputError(
             f"{table.name}: which column holds the counts? Give --count one of: {table.listing(found)}. "
             "If each row is one event, give --events; if each column is a series, --wide."
+            + " If these are values, not names, give --no-header instead."
+            * _may_be_data(table, options)
         )
     _refuse_data_as_header(table, found[0], options, "--count")
     return found[0]
@@ -76,7 +79,8 @@ def read_ids(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]]:
         return series, ["series"]
     parts = []
     for column in columns:
-        codes, texts = table.distinct(column)
+        _warn_if_rounded(table, column)
+        codes, texts = _in_one_form(*table.distinct(column))
         series = pd.factorize(series * len(texts) + codes)[0]
         parts.append((codes, texts.to_numpy(dtype=object)))
     first = np.flatnonzero(np.diff(np.maximum.accumulate(series), prepend=-1))
@@ -95,12 +99,50 @@ def read_ids(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]]:
         raise InputError(
             f"{table.name}: joining {table.listing(columns)} by ' / ' gives two series one id. Rename one."
         )
+    _warn_of_names(table, list(distinct))
     return merged[series], list(distinct)
 
 
+def _in_one_form(codes: np.ndarray, texts: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """An accented letter is one character or two, as systems differ. The form that comes first stands for both."""
+    if holds(texts, "[ -~]*").all():
+        return codes, texts
+    same = pd.factorize(texts.str.normalize("NFC"))[0]
+    return np.unique(same, return_index=True)[1][same][codes], texts
+
+
+def _warn_if_rounded(table: Table, column: int) -> None:
+    cells = table.columns[column]
+    if cells.dtype.kind == "f" and (cells.abs() >= 2**53).any():
+        table.warn(
+            f"the ids in {table.names[column]!r} are floats too large to be exact, so several series may have "
+            "become one. Store them as text or integers."
+        )
+
+
+def _warn_of_names(table: Table, names: list[str]) -> None:
+    texts = pd.Series(names, dtype="string[pyarrow]")
+    plain = texts if holds(texts, "[ -~]*").all() else texts.str.normalize("NFKC").str.casefold()
+    plain = plain.str.lower().str.replace("[\u200b\ufeff\u00ad]", "", regex=True)
+    plain = plain.str.replace(r"\s+", " ", regex=True).str.strip()
+    if (again := plain.duplicated()).any():
+        first, second = texts[plain == plain[again].iloc[0]].iloc[:2]
+        table.warn(
+            f"ids such as {first!r} and {second!r} differ only in letter case, spacing or width, and are read as "
+            f"separate series ({int(again.sum()):,} in all). If they are one, give them one spelling."
+        )
+
+
+def _may_be_data(table: Table, options: TableOptions) -> bool:
+    return table.separator is not None and not options.no_header and any(map(is_value, table.names))
+
+
 def _refuse_data_as_header(table: Table, column: int, options: TableOptions, flag: str) -> None:
-    if table.separator is not None and is_value(table.names[column]) and len(table.names) > 1 and not options.no_header:
-        raise InputError(f"{table.name}: the header {table.listing()} looks like data. Give --no-header or {flag}.")
+    if _may_be_data(table, options) and is_value(table.names[column]) and len(table.names) > 1:
+        raise InputError(
+            f"{table.name}: the header {table.listing()} looks like data. If it is, give --no-header and name the "
+            f"columns by number. Only if it holds their names, give {flag}."
+        )
 
 
 def _unwrapped(text: str) -> str:
@@ -115,6 +157,7 @@ def _is_spelt_date(text: str) -> bool:
 def _free(table: Table, options: TableOptions, taken: list[int]) -> list[int]:
     """The columns that no option names. One without a header only numbers the rows, unless it holds dates."""
     named = [*options.id, *options.time, *options.exogenous, options.count, options.immigrants, options.reported]
+    named += options.add_counts
     named += [name for name in (options.origin, options.end) if name and not name[:1].isdigit()]
     used = {*taken, *(column for name in named if name for column in table.matches(name))}
     return [

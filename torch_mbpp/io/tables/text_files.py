@@ -18,6 +18,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables import limits
 from torch_mbpp.io.tables.header import HEAD_ROWS, find_header, is_value, tidy
 from torch_mbpp.io.tables.table import Table, plural
+from torch_mbpp.io.tables.times import looks_like_date
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -91,6 +92,8 @@ def _separator(data: bytes, options: TableOptions) -> str:
     unquoted = [re.sub(r'"[^"]*"', "q", line) for line in lines]
     if re.fullmatch(r"[^,;|\t\d]+", unquoted[0]) and all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines[1:]):
         return _NONE
+    if _is_list_of_times(lines):
+        return _NONE
     agreement = {}
     for mark in "\t;|,":
         marks = Counter(line.count(mark) for line in unquoted if mark in line)
@@ -102,6 +105,14 @@ def _separator(data: bytes, options: TableOptions) -> str:
     words = [line.split() for line in unquoted]
     numeric = all(is_value(word) and ":" not in word for word in words[-1])
     return " " if len(words[-1]) > 1 and (numeric or len(words[0]) == len(words[-1]) > 2) else _NONE
+
+
+def _is_list_of_times(lines: list[str]) -> bool:
+    """The commas and spaces within "Jan 5, 2024 3:00 PM" separate nothing, unless a header names the parts."""
+    if not all(re.search(r"[A-Za-z]{3}|\d \d\d?:\d\d", line) and looks_like_date(line) for line in lines[-3:]):
+        return False
+    parts = re.search("[,;|\t]", lines[0]) or len(lines[0].split()) == len(lines[-1].split())
+    return looks_like_date(lines[0]) or not parts
 
 
 def _records(name: str, data: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:

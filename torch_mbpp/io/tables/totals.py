@@ -1,13 +1,19 @@
 """Running totals, downward corrections, and counts that cover several intervals."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.io.tables.spacing import Rows
-from torch_mbpp.io.tables.table import plural
+from torch_mbpp.io.tables.table import Table, fold, plural
 
 _OUTCOMES = {"missing": "made missing", "zero": "made zero", "revise": "taken off earlier counts"}
+_DERIVED = re.compile(
+    r"\b(rate|percent|percentage|pct|avg|average|mean|rolling|moving|smoothed|ma ?\d+|\d+ ?d?ma)\b|%"
+    r"|per ?(capita|thousand|million|10+ ?k|1[0, .]{3,})"
+)
 REMEDY = "Correct it, or give --corrections missing, zero or revise."
 
 
@@ -42,6 +48,23 @@ def warn_if_cumulative(rows: Rows, column: int, values: np.ndarray, flag: str) -
     if rises >= 10 and falls <= 0.02 * rises:
         name = rows.table.names[column]
         rows.table.warn(f"the values in {name!r} almost never fall, like running totals. If they are, give {flag}.")
+
+
+def warn_if_not_counts(table: Table, column: int, values: np.ndarray) -> None:
+    """Rates and moving means have another variance than counts, and smoothing looks like excitation."""
+    name = table.names[column]
+    broken = np.abs(values - np.rint(values)) > 1e-6
+    if broken.any():
+        place = table.place(int(broken.argmax()), column).removeprefix(f"{table.name}, ")
+        sign = f"{place} is not a whole number ({plural(int(broken.sum()), 'such value')})"
+    elif _DERIVED.search(fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", name))):
+        sign = f"{name!r} holds whole numbers, but is named like a rate or a mean"
+    else:
+        return
+    table.warn(
+        f"{sign}. The model is for counts: rates give wrong errors and intervals, and moving means look like "
+        "excitation. Give the raw counts if you have them."
+    )
 
 
 def warn_if_started_earlier(rows: Rows, counts: np.ndarray, first_rows: np.ndarray) -> None:
