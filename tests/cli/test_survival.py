@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -10,12 +11,11 @@ import time
 from pathlib import Path
 
 import pandas as pd
+import pyarrow.parquet
 import pytest
 import torch
 
 from torch_mbpp.fitting.fitter import Fitter
-from torch_mbpp.io.folder import RunFolder
-from torch_mbpp.io.writer import TableWriter
 
 FIT = "fit videos.csv --count views --exogenous shares --train 30 --horizon 5 --loss icll --starts 2 --batch-size 1"
 TABLES = ("parameters.parquet", "forecast.parquet", "fitted.parquet")
@@ -42,7 +42,11 @@ def assert_same_tables(first, second):
         )
 
 
-@pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)], ids=["kill", "ctrl-c"])
+@pytest.mark.parametrize(
+    ("stop", "status"),
+    [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)],
+    ids=["kill", "ctrl-c", "term"],
+)
 def test_a_killed_run_resumes_to_the_same_tables_and_repeats_no_batch(mbpp, monkeypatch, stop, status):
     mbpp(f"{FIT} --out unbroken")
     command = [sys.executable, "-c", STALLING, *FIT.split(), "--out", "run"]
@@ -53,7 +57,9 @@ def test_a_killed_run_resumes_to_the_same_tables_and_repeats_no_batch(mbpp, monk
             time.sleep(0.05)
         assert "Another run is writing" in mbpp(f"{FIT} --out run --resume", 1)
         process.send_signal(stop)
-        assert "Traceback" not in process.communicate()[1]
+        said = process.communicate()[1]
+    assert "Traceback" not in said
+    assert stop == signal.SIGKILL or "--resume" in said
     assert process.returncode == status
     assert not Path("run/parameters.parquet").exists()
 
@@ -80,12 +86,13 @@ def test_a_full_disk_leaves_the_earlier_run_whole_and_the_fit_resumable(mbpp, mo
     mbpp(f"{FIT} --out run")
     before = {name: Path("run", name).read_bytes() for name in TABLES}
 
-    def full(*arguments):
+    def full(*arguments, **named):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch:
-        patch.setattr(TableWriter, "write", full)
-        assert "No space left" in mbpp(f"{FIT} --train 20 --out run --overwrite", 1)
+        patch.setattr(pyarrow.parquet.ParquetWriter, "write_table", full)
+        said = mbpp(f"{FIT} --train 20 --out run --overwrite", 1)
+    assert re.search(r"staging.\w+\.(csv|parquet) \(No space left.*--resume", said)
     assert before == {name: Path("run", name).read_bytes() for name in TABLES}
     mbpp(f"{FIT} --train 20 --out run --resume")
     assert pd.read_parquet("run/fitted.parquet")["time"].max() == 20
@@ -95,24 +102,6 @@ def test_an_unwritable_folder_is_found_before_the_data_are_read(mbpp):
     printed = mbpp(f"{FIT} --out videos.csv/run", 1)
     assert "Cannot write to videos.csv/run" in printed
     assert "Read " not in printed
-
-
-def test_results_that_were_half_moved_in_are_completed(tmp_path, monkeypatch):
-    replace = Path.replace
-
-    def dying(self, target):
-        if self.name == "config.yaml":
-            raise KeyboardInterrupt
-        return replace(self, target)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt), RunFolder(tmp_path) as folder:
-        for name in ("config.yaml", "metrics.json"):
-            (folder.staging / name).write_text(name)
-        patch.setattr(Path, "replace", dying)
-        folder.publish()
-    with RunFolder(tmp_path, resume=True) as folder:
-        assert folder.finished
-    assert (tmp_path / "config.yaml").read_text() == "config.yaml"
 
 
 def test_a_damaged_checkpoint_is_named(mbpp):

@@ -109,7 +109,7 @@ def test_a_setting_at_its_default_overrides_a_saved_run_and_a_config(mbpp):
 def test_a_flag_changes_one_entry_of_a_section_in_the_config(mbpp):
     Path("some.yaml").write_text("parameters: {kappa: 0.25, nu: 3}\n")
     assert "kappa = 0.25, theta = 1, gamma = 0, nu = 2" in mbpp("simulate --config some.yaml --parameters.nu 2 --out a")
-    assert "already finished" in mbpp("simulate --out a --resume")
+    assert "already finished" in mbpp("simulate --config a/config.yaml --out a --resume")
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from torch_mbpp.cli import main
 from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.exogenous import SteadyPast
 from torch_mbpp.io import load_result, save_result
+from torch_mbpp.io.folder import RunFolder
 from torch_mbpp.io.saved_result import _PANEL
 from torch_mbpp.io.tables import read_table
 from torch_mbpp.reporting import load_run, write_report
@@ -149,6 +150,8 @@ def test_nothing_is_replaced_unasked(result, tmp_path):
     save_result(result, tmp_path, overwrite=True)
     with pytest.raises(mb.InputError, match="Cannot write"):
         save_result(result, tmp_path / "model.pt")
-    (tmp_path / "parameters.csv").touch()
+    with RunFolder(tmp_path) as folder:
+        (folder.staging / "parameters.csv").touch()
+        folder.publish()
     with pytest.raises(mb.InputError, match="holds a run"):
         save_result(result, tmp_path, overwrite=True)

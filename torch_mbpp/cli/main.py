@@ -1,9 +1,14 @@
 """Dispatch to a command, and turn errors and warnings into plain lines."""
 
 import argparse
+import io
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from torch_mbpp import __version__
@@ -13,8 +18,12 @@ from torch_mbpp.errors import InputError, MBPPWarning
 from torch_mbpp.workflows.launch import is_first_process, launch
 
 
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, as a scheduler sends it, stops a run in the way of Ctrl-C."""
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command line. Returns 0, or 1 for bad input, 2 for bad usage and 130 when interrupted."""
+    """Run a command line. Returns 0, or 1 for bad input, 2 for bad usage, 130 after Ctrl-C and 143 after SIGTERM."""
     parser = argparse.ArgumentParser(
         prog="mbpp",
         description="Fit and forecast self-exciting processes from counts per interval.",
@@ -24,26 +33,40 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"torch_mbpp {__version__}")
     parser.add_argument("command", choices=list(COMMANDS), metavar="COMMAND", help="see below, and mbpp COMMAND --help")
     words = list(sys.argv[1:] if arguments is None else arguments)
-    with warnings.catch_warnings():
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # As on stderr, a letter that the terminal's encoding lacks is escaped.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings(), _stopping_on_sigterm():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", MBPPWarning)
         try:
             name = parser.parse_args(words[:1] or ["--help"]).command
-            launch(parse(name, words[1:]), _say)
+            settings, config = parse(name, words[1:])
+            launch(settings, partial(print, flush=True), config)
         except SystemExit as stop:
             return stop.code if isinstance(stop.code, int) else 1
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as stop:
             print("Interrupted. If a fit had finished a batch, add --resume to go on from there.", file=sys.stderr)
-            return 130
+            return 143 if isinstance(stop, _Terminated) else 130
         except (InputError, OSError) as error:
             print(f"mbpp: error: {error}", file=sys.stderr)
             return 1
     return 0
 
 
-def _say(text: str) -> None:
-    if is_first_process():
-        print(text, flush=True)
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    def stop(*place: Any) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():  # No other may handle signals.
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:

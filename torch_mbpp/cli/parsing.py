@@ -1,5 +1,7 @@
 """From a command line to settings. A flag always wins over the config."""
 
+from pathlib import Path
+
 import jsonargparse
 
 from torch_mbpp.config.commands import COMMANDS
@@ -8,7 +10,8 @@ from torch_mbpp.config.settings import Settings, read_config
 from torch_mbpp.errors import InputError
 
 
-def parse(name: str, words: list[str]) -> Settings:
+def parse(name: str, words: list[str]) -> tuple[Settings, Path | None]:
+    """The settings, and the config file if there is one."""
     parser = make_parser(name)
 
     def flags(**config: object) -> dict[str, object]:
@@ -18,7 +21,8 @@ def parse(name: str, words: list[str]) -> Settings:
     positionals = COMMANDS[name].positionals
     try:
         direct = flags()
-        config = read_config(name, str(direct.pop("config", "")))
+        file = str(direct.pop("config", ""))
+        config = read_config(name, file)
         # Again, because a flag such as --trainer.devices changes one entry of the config's section.
         merged = flags(**{key: value for key, value in config.items() if isinstance(value, dict)})
     except jsonargparse.ArgumentError as error:
@@ -27,4 +31,4 @@ def parse(name: str, words: list[str]) -> Settings:
     settings.require_positionals()
     if "out" in COMMANDS[name].types and not settings["out"]:
         raise InputError("--out is missing. Say where the results go.")
-    return settings
+    return settings, Path(file) if file else None

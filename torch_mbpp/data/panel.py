@@ -224,11 +224,16 @@ class Panel:
         return counts
 
 
+MAX_HORIZON = 100_000
+
+
 def check_window(train: int | None, horizon: int) -> None:
     if train is not None and (not isinstance(train, int | np.integer) or train < 1):
         raise InputError(f"train must be a whole number of intervals, at least 1, but got {train!r}.")
     if not isinstance(horizon, int | np.integer) or horizon < 0:
         raise InputError(f"horizon must be a whole number of intervals, 0 or more, but got {horizon!r}.")
+    if horizon > MAX_HORIZON:
+        raise InputError(f"horizon is {horizon:,} intervals, but the limit is {MAX_HORIZON:,}. Lower it.")
 
 
 def _checked_ids(ids: Sequence[Any] | None, count: int) -> list[str]:

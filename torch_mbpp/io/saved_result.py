@@ -16,8 +16,8 @@ from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.adoption import AdoptedResult
 from torch_mbpp.io._plain import from_plain, to_plain
 from torch_mbpp.io.description import Classes, describe_with_classes, rebuild
-from torch_mbpp.io.folder import RESULTS
-from torch_mbpp.io.model_file import MODEL_FILE, write_model_file
+from torch_mbpp.io.model_file import MODEL_FILE, read_model_file, write_model_file
+from torch_mbpp.io.record import Record
 from torch_mbpp.io.saved_fit import fit_content, read_fit, restore_fit, task_and_solution
 from torch_mbpp.io.sources import as_panel
 
@@ -48,10 +48,15 @@ def save_result(result: FitResult, path: str | Path, *, with_data: bool = True, 
     if isinstance(result, _OnOtherData):
         raise InputError("This result was opened on other data than it was fitted to. Keep the folder it came from.")
     folder = Path(path).expanduser()
-    if others := [name for name in RESULTS if name != MODEL_FILE and (folder / name).exists()]:
+    if others := [name for name in Record.read(folder).files if name != MODEL_FILE and (folder / name).exists()]:
         raise InputError(f"{folder} holds a run ({others[0]}), whose tables are of its own model. Choose another.")
     if (folder / MODEL_FILE).exists() and not overwrite:
         raise InputError(f"{folder} already holds a result. Choose another folder, or pass overwrite=True.")
+    if (folder / MODEL_FILE).exists():
+        try:
+            read_model_file(folder)
+        except InputError:
+            raise InputError(f"{folder / MODEL_FILE} is no saved result, so it is never replaced. Move it.") from None
     task, classes = describe_with_classes(result.task)
     content = fit_content(result, task, _NO_RUN)
     content["adopted"], content["probe"] = isinstance(result, AdoptedResult), _probe(result.task, result)

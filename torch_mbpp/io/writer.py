@@ -38,7 +38,9 @@ class TableWriter:
         if not self._writers:
             kinds = ((pyarrow.parquet.ParquetWriter, ".parquet"), (pyarrow.csv.CSVWriter, ".csv"))
             for (kind, suffix), table in zip(kinds, tables, strict=False):
-                self._writers.append(self._files.enter_context(kind(str(self.stem.with_suffix(suffix)), table.schema)))
+                # Given a name, pyarrow would take one with a colon for a URI.
+                file = self._files.enter_context(self.stem.with_suffix(suffix).open("wb"))
+                self._writers.append(self._files.enter_context(kind(file, table.schema)))
         for writer, table in zip(self._writers, tables, strict=True):
             writer.write_table(table)
 

@@ -10,9 +10,9 @@ from torch_mbpp.io.saved_fit import save_fit
 from torch_mbpp.reporting.predictors import FitPredictor
 from torch_mbpp.training import MBPPDataModule, MBPPModule
 from torch_mbpp.workflows._job import Job, Outcome
+from torch_mbpp.workflows._processes import is_first_process
 from torch_mbpp.workflows._steps import choose_model, for_later_forecasts, read_data, write_results
 from torch_mbpp.workflows._trainer import Checkpoints, run_trainer
-from torch_mbpp.workflows.launch import is_first_process
 
 
 def work(job: Job) -> Outcome | None:

@@ -16,13 +16,17 @@ from torch_mbpp.reporting.predictors import Predictor
 from torch_mbpp.reporting.summary import model_line, reading_line, result_lines
 from torch_mbpp.reporting.tables import write_tables
 from torch_mbpp.workflows._job import Job, Outcome
+from torch_mbpp.workflows._limits import check_forecast_size
+from torch_mbpp.workflows._request import input_files
 
 
 def read_data(job: Job) -> Panel:
     if isinstance(job.settings["data"], str):
         job.settle(data=locate(job.settings["data"]))
+    job.folder.protect(input_files(job.settings).values())
     panel = as_panel(job.settings["data"], job.settings.group(TableOptions))
     job.say(reading_line(panel))
+    check_forecast_size(len(panel), job.settings["horizon"])
     return panel
 
 

@@ -14,9 +14,9 @@ from torch_mbpp.networks.encoder_config import build_encoder, resolve_encoder
 from torch_mbpp.reporting.predictors import NetworkPredictor
 from torch_mbpp.training import NetworkDataModule, NetworkModule
 from torch_mbpp.workflows._job import Job, Outcome
+from torch_mbpp.workflows._processes import is_first_process
 from torch_mbpp.workflows._steps import for_later_forecasts, read_data, warn_of_idle, write_results
 from torch_mbpp.workflows._trainer import Checkpoints, run_trainer
-from torch_mbpp.workflows.launch import is_first_process
 
 _LONGEST_CONTEXT = 120
 

@@ -17,10 +17,12 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.callbacks import Callback, Checkpoint
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities import rank_zero_only
 
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.setup import default_device
 from torch_mbpp.io.folder import RunFolder
+from torch_mbpp.workflows._processes import is_first_process
 
 
 class _PassOnInterrupt(Callback):
@@ -51,6 +53,18 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+@contextmanager
+def _own_rank() -> Iterator[None]:
+    """Lightning read a rank from the environment on import, and its logger writes only if that is 0."""
+    state = vars(rank_zero_only)
+    before = state["rank"]
+    state["rank"] = 0 if is_first_process() else before or 1
+    try:
+        yield
+    finally:
+        state["rank"] = before
+
+
 def run_trainer(
     module: lightning.LightningModule,
     data: lightning.LightningDataModule,
@@ -60,7 +74,7 @@ def run_trainer(
 ) -> lightning.Trainer:
     """Train from the start, or from the folder's checkpoint if the run resumes."""
     resume_from = checkpoints.to_resume()
-    with quiet_lightning():
+    with quiet_lightning(), _own_rank():
         trainer = _make_trainer(checkpoints.folder, overrides, checkpoints, max_epochs=epochs)
         trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
     return trainer
@@ -82,7 +96,7 @@ def _make_trainer(folder: RunFolder, overrides: dict[str, Any], *callbacks: Call
     arguments["callbacks"] = [_PassOnInterrupt(), *callbacks, *(extra if isinstance(extra, list) else [extra])]
     try:
         return lightning.Trainer(**arguments)
-    except (MisconfigurationException, ValueError, TypeError) as error:
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"Lightning refuses the trainer settings {overrides}: {error}") from None
 
 

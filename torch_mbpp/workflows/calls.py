@@ -71,4 +71,5 @@ def download(dataset: str | None = None, *, config: File | None = None, **option
 def _call(command: str, config: File | None, options: dict[str, Any], data: Any = None) -> Run:
     is_file = isinstance(data, str | os.PathLike)
     settings = gather(command, config, options | {"data": data} if is_file else options)
-    return launch(settings if is_file or data is None else settings.updated(data=data))
+    settings = settings if is_file or data is None else settings.updated(data=data)
+    return launch(settings, config=Path(config) if config else None)
