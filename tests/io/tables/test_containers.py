@@ -16,7 +16,7 @@ from openpyxl.utils.datetime import MAC_EPOCH
 from torch_mbpp.errors import DataWarning, InputError
 from torch_mbpp.io import _files
 from torch_mbpp.io.active import read_active
-from torch_mbpp.io.tables import TableOptions, large_parquet, read_table
+from torch_mbpp.io.tables import TableOptions, large_parquet, limits, read_table
 from torch_mbpp.io.tables.loading import load_table
 
 FILES = Path(__file__).parent / "files"
@@ -141,3 +141,11 @@ def test_workbooks_parquet_and_json_have_the_same_limit(write, tmp_path, low_flo
             read_table(path)
     with pytest.raises(InputError, match="limit of 200 times its size"):
         read_active(write(gzip.compress(b"[" + b" " * 10**6), "videos.json.gz"))
+
+
+def test_short_lines_and_endless_columns_are_limited_too(write, low_floor, monkeypatch):
+    with pytest.raises(InputError, match="limit of 200 times its size"):
+        read_table(write(gzip.compress(b"1\n" * 4000)))
+    monkeypatch.setattr(limits, "MAX_COLUMNS", 10)
+    with pytest.raises(InputError, match="limit of 10 columns"):
+        read_table(write("y" + "," * 10))

@@ -36,7 +36,7 @@ def load_table(source: Any, options: TableOptions) -> Table:
         raise InputError(f"A table is a path or a DataFrame, not {type(source).__name__}. Put arrays in a Panel.")
     path = Path(source).expanduser()
     name, data = path.name, _read_bytes(path)
-    packed = path.stat().st_size
+    packed = path.stat().st_size or len(data)
     if data.startswith(_ZIP):
         data = _only_member(name, data, packed)
     if data.startswith(_ZIP):
@@ -52,7 +52,7 @@ def load_table(source: Any, options: TableOptions) -> Table:
         raise InputError(f"{name} is not a workbook, so it has no sheets. Leave out --sheet.")
     if data.startswith(b"PAR1"):
         return _read_parquet(name, data, packed)
-    return read_text(name, data, options)
+    return read_text(name, data, packed, options)
 
 
 def _read_bytes(path: Path) -> bytes:

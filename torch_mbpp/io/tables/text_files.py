@@ -15,6 +15,7 @@ import pyarrow.csv as arrow_csv
 
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.errors import InputError
+from torch_mbpp.io._files import check_ratio
 from torch_mbpp.io.tables import limits
 from torch_mbpp.io.tables.header import HEAD_ROWS, find_header, is_value, tidy
 from torch_mbpp.io.tables.table import Table, plural
@@ -31,7 +32,7 @@ _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "sp
 _NONE = "\x1f"
 
 
-def read_text(name: str, data: bytes, options: TableOptions) -> Table:
+def read_text(name: str, data: bytes, packed: int, options: TableOptions) -> Table:
     notes: list[str] = []
     data = _as_utf8(name, data, options.encoding, notes).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
     if b"\0" in data:
@@ -40,7 +41,10 @@ def read_text(name: str, data: bytes, options: TableOptions) -> Table:
             f"{name}, row {row} holds a null byte. Give a table in text, Excel or Parquet; "
             "if it is text, remove the byte or give --encoding."
         )
-    if max(data.count(b"\n"), data.count(b"\r")) > limits.MAX_EVENTS:
+    lines = max(data.count(b"\n"), data.count(b"\r"))
+    # However short, each line takes a number's room.
+    check_ratio(name, packed, 8 * lines)
+    if lines > limits.MAX_EVENTS:
         raise InputError(f"{name} has more than the limit of {limits.MAX_EVENTS:,} lines. Split it by series.")
     separator = _separator(data, options)
     if separator == " ":
@@ -121,6 +125,8 @@ def _records(name: str, data: bytes, separator: str) -> Iterator[tuple[int, list
     reader = csv.reader(stream, delimiter=separator, skipinitialspace=separator != " ")
     try:
         for cells in reader:
+            if len(cells) > limits.MAX_COLUMNS:
+                raise InputError(f"{name} has more than the limit of {limits.MAX_COLUMNS:,} columns. Make it long.")
             yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"{name}, row {reader.line_num}: {error}. Look for an unclosed quote above it.") from None
