@@ -113,3 +113,8 @@ def test_counts_may_be_the_sum_of_several_columns():
         assert_array_equal(counts(read_table(frame, count="home", add_counts=["work", "other"])), [[7, np.nan, 6]])
     with pytest.raises(InputError, match="two roles"):
         read_table(frame, count="home", add_counts="home")
+
+
+def test_a_side_file_may_have_its_ids_in_another_unicode_form(read, write):
+    side = write("id,time\nZ\u00fcrich,0.5\n", "side.csv")
+    assert "immigrants' times in side.csv" in read("id,t,y|Zu\u0308rich,1,5", immigrant_times=side).description

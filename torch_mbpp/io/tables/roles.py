@@ -1,6 +1,7 @@
 """Which column is what. A column that is not named is taken only if no other could be meant."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -101,6 +102,12 @@ def read_ids(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]]:
         )
     _warn_of_names(table, list(distinct))
     return merged[series], list(distinct)
+
+
+def find_ids(names: list[str], among: list[str]) -> np.ndarray:
+    """Each name's position among another file's ids, in whichever Unicode form, or -1."""
+    positions = {unicodedata.normalize("NFC", name): position for position, name in enumerate(among)}
+    return np.array([positions.get(unicodedata.normalize("NFC", name), -1) for name in names], dtype=np.int64)
 
 
 def _in_one_form(codes: np.ndarray, texts: pd.Series) -> tuple[np.ndarray, pd.Series]:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.ragged import Ragged
@@ -13,7 +12,7 @@ from torch_mbpp.io.tables import limits
 from torch_mbpp.io.tables.clock import Clock
 from torch_mbpp.io.tables.counts import Axis, read_counts
 from torch_mbpp.io.tables.loading import load_table
-from torch_mbpp.io.tables.roles import id_columns, read_ids, time_columns
+from torch_mbpp.io.tables.roles import find_ids, id_columns, read_ids, time_columns
 from torch_mbpp.io.tables.table import Table, plural
 from torch_mbpp.io.tables.times import read_times
 
@@ -45,7 +44,7 @@ def read_side_times(path: str, options: TableOptions, ids: list[str], id_names: 
         _check_size(table, len(ticks) * len(ids))
         return Events(table, np.repeat(np.arange(len(ids)), len(ticks)), np.tile(ticks, len(ids)))
     codes, names = read_ids(table, columns)
-    series = pd.Index(ids).get_indexer(pd.Index(names))[codes]
+    series = find_ids(names, ids)[codes]
     unknown = series < 0
     if unknown.all():
         table.fail(0, columns[0], "names no series of the data, and nor does any other row. Use the same ids in both.")
@@ -98,7 +97,7 @@ class SideCounts:
 def read_side_counts(path: str, options: TableOptions, ids: list[str], id_names: list[str], clock: Clock) -> SideCounts:
     table, own = _load(path, options, id_names, events=False)
     read = read_counts(table, replace(own, interval=options.immigrant_interval, stamp=options.stamp), clock)
-    rows = pd.Index(read.axis.ids).get_indexer(pd.Index(ids)) if own.id else np.zeros(len(ids), dtype=np.int64)
+    rows = find_ids(ids, read.axis.ids) if own.id else np.zeros(len(ids), dtype=np.int64)
     if (rows < 0).any():
         raise InputError(f"{table.name} has no counts for series {ids[int(rows.argmin())]!r}. Add them.")
     remedy = "Fill it in, with 0 if there were none."
