@@ -97,6 +97,14 @@ def test_a_run_without_a_record_is_resumed_and_overwritten(mbpp):
     assert "already holds a run" in mbpp(line, 1)
     assert "already finished" in mbpp(f"{line} --horizon 2 --resume")
     assert "differs in horizon" in mbpp(f"{line} --resume", 1)
+    for other in (
+        "forecast run --out more",
+        "backtest videos.csv --count views --horizon 5 --train 35 --loss icll --starts 1 --out back",
+    ):
+        mbpp(other)
+        Path(other.split()[-1], ".run.json").unlink()
+        assert "already finished" in mbpp(f"{other} --resume")
+        assert "differs in train" in mbpp(f"{other} --train 30 --resume", 1)
     mbpp(f"{line} --overwrite")
     assert not Path("run/forecast.csv").exists()
     assert Path("run/totals.csv").read_text() == "mine"

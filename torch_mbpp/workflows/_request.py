@@ -17,7 +17,7 @@ from torch_mbpp.io.record import Record, digest, unrecorded_run
 from torch_mbpp.io.sources import as_panel, locate
 
 #: The config of an unrecorded run holds what was chosen for these, and not what was asked.
-_CHOSEN = ("loss_options", "origins", "baselines", "step", "context", "encoder")
+_CHOSEN = ("loss_options", "origins", "baselines", "context", "encoder")
 
 
 def input_files(settings: Settings) -> dict[str, Path]:
@@ -72,14 +72,20 @@ def _unrecorded_differences(settings: Settings, asked: dict[str, Any], folder: P
             return fingerprint(as_panel(settings["data"], settings.group(TableOptions))) != saved
         if key in files:
             return Path(settings[key]).expanduser().resolve() != Path(config.get(key) or "").expanduser().resolve()
-        was_chosen = key in _CHOSEN or defaults[key] == "auto" or command == "forecast"
-        if (was_chosen and asked[key] == defaults[key]) or (command == "backtest" and key in ("train", "step")):
-            return key == "train" and asked[key] not in (None, *config["origins"][:1])
+        if command == "backtest" and key in ("train", "step"):
+            origins = config["origins"]
+            return asked[key] not in (None, origins[0] if key == "train" else _step(origins, asked[key]))
+        if asked[key] == defaults[key] and (key in _CHOSEN or defaults[key] == "auto" or command == "forecast"):
+            return False
         if key == "encoder" and isinstance(asked[key], str) and isinstance(config[key], dict):
             return not config[key]["class_path"].endswith(asked[key])
         return key in config and asked[key] != config[key]
 
     return [key for key in asked if key != "command" and differs(key)]
+
+
+def _step(origins: list[int], otherwise: int | None) -> int | None:
+    return origins[1] - origins[0] if len(origins) > 1 else otherwise
 
 
 def _digest_in_memory(data: Any) -> str:
