@@ -46,7 +46,8 @@ class Timeline:
         zone = find_zone(self.zone)
         distinct, index = np.unique(dates, return_inverse=True)
         clock = zone if self.wall_clock else UTC
-        aware = [date and date.replace(tzinfo=clock).astimezone(zone) for date in distinct.tolist()]
+        # By way of UTC, a midnight that the clocks skip becomes the day's first moment.
+        aware = [date and date.replace(tzinfo=clock).astimezone(UTC).astimezone(zone) for date in distinct.tolist()]
         return np.array(aware, dtype=object)[index].reshape(dates.shape)
 
     def months_after(self, rows: np.ndarray, times: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -185,7 +185,7 @@ def test_an_assumed_last_edge_is_pointed_out(read):
         ("t,n|1,1|2,1", {"end": 1e12}, "limits"),
         ("t,n|7,1|14,1|21,1|28,1|36,1", {}, "row 6…--interval"),
         ("id,t,n|a,1,1|a,2,1|a,3,1|a,4,1|b,7,1|b,14,1|b,21,1|b,28,1", {}, "row 7…--interval"),
-        ("t,n|202351,1|202352,1|202401,1", {}, "2024-W01"),
+        ("t,n|202305,1|202306,1|202401,1", {}, "--date-numbers yyyyww"),
         ("t,n|1,5|2,1,234", {}, "row 3 has 3 cells"),
         ('t,n,note|1,5,"a|2,3,b', {}, "row 2 opens a quote"),
         ("1,5|2,3", {}, "--no-header"),

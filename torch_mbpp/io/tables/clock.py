@@ -1,8 +1,8 @@
 """The one scale on which a table's times, its side files and its flags are compared."""
 
 import re
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables.table import Table, cell_table
-from torch_mbpp.io.tables.times import DAY, SECOND, Times, as_dates, in_zone, read_times
+from torch_mbpp.io.tables.times import DAY, SECOND, Times, as_dates, in_zone, read_times, unit_word
 
 _UNITS = {
     "week": 7 * DAY,
@@ -22,11 +22,6 @@ _UNITS = {
     "microsecond": 1.0,
 }
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
-_SHORT = {"w": "week", "d": "day", "h": "hour", "hr": "hour", "min": "minute", "s": "second", "sec": "second"} | {
-    "ms": "millisecond",
-    "daily": "day",
-    **{f"{name}ly": name for name in ("hour", "week", *_MONTHS)},
-}
 
 
 @dataclass(frozen=True)
@@ -37,17 +32,11 @@ class Span:
     months: int = 0
 
 
-def _unit_word(text: str) -> str:
-    word = text.strip().lower()
-    word = _SHORT.get(word) or _SHORT.get(word.removesuffix("s")) or word.removesuffix("s")
-    return word if word in _UNITS or word in _MONTHS else text.strip()
-
-
 def read_span(text: str, flag: str, dates: bool, unit: str | None = None) -> Span:
     """A length such as ``5``, ``3 days`` or ``month``. ``unit`` is what times that are numbers count."""
-    found = re.fullmatch(r"\s*(\d*\.?\d+(?:e[+-]?\d+)?)?\s*([a-zA-Z]*)\s*", text)
-    size, word = (float(found[1] or 1), _unit_word(found[2])) if found and text.strip() else (0.0, "")
-    own = _unit_word(unit or "")
+    found = re.fullmatch(r"\s*(\d*\.?\d+(?:e[+-]?\d+)?)?\s*([a-zA-Zµ]*)\s*", text)
+    size, word = (float(found[1] or 1), unit_word(found[2])) if found and text.strip() else (0.0, "")
+    own = unit_word(unit or "")
     if 0 < size < np.inf:
         if not dates and word in ("", own):
             return Span(size)
@@ -69,13 +58,18 @@ class Clock:
     dates: bool
     zone: str | None = None
     wall: bool = True
+    settled: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, times: Times, whole_days: bool) -> "Clock":
         """Days are counted on the wall clock, so that summer time does not make them unequal."""
         if times.utc is None or whole_days:
-            return cls(times.dates, times.zone)
-        return cls(True, times.zone or "UTC", wall=False)
+            return cls(times.dates, times.zone, settled=times.settled)
+        return cls(True, times.zone or "UTC", wall=False, settled=times.settled)
+
+    def alike(self, options: TableOptions) -> TableOptions:
+        """The options with which a flag or a side file is read as the table's own times were."""
+        return replace(options, **self.settled) if self.dates else replace(options, date_numbers="plain")
 
     def ticks(self, times: Times, table: Table, column: int) -> np.ndarray:
         if times.dates != self.dates:
@@ -99,15 +93,17 @@ class Clock:
         own = bool(table.matches(text)) and not text[:1].isdigit()
         source, column = (table, table.find(text, flag)) if own else (cell_table(flag, flag, text), 0)
         try:
-            times = read_times(source, [column], options if own else replace(options, decimal=None))
+            times = read_times(source, [column], self.alike(options if own else replace(options, decimal=None)))
+            # Nine digits or more tell the hour, as a colon does.
+            timed = re.search(r":|\d{9}", text) or (own and times.settled.get("unit"))
+            if which == "end" and times.dates and not timed and not (times.wall % DAY).any():
+                times = _next_midnight(times)
             ticks = self.ticks(times, source, column)
         except InputError:
             if own:
                 raise
             kind = f"a date like 2024-01-31{'' if self.zone else ', without a zone'}" if self.dates else "a number"
             raise InputError(f"{flag} must be {kind}, or a column of {table.name}, not {text!r}.") from None
-        if which == "end" and self.dates and ":" not in text and not (times.wall % DAY).any():
-            ticks = ticks + DAY
         bounds = np.empty(series.max() + 1)
         bounds[series] = ticks
         if own:
@@ -118,7 +114,8 @@ class Clock:
         """The ticks in one unit of model time: ``step`` for dates, unless a unit is given."""
         if not self.dates:
             return 1.0
-        unit = Span(step) if options.unit is None else read_span(options.unit, "--unit", True)
+        name = self.alike(options).unit
+        unit = Span(step) if name is None else read_span(name, "--unit", True)
         if unit.months:
             raise InputError(f"--unit must have a fixed length, such as day or week, not {options.unit!r}.")
         return unit.ticks
@@ -133,7 +130,7 @@ class Clock:
         last_day: bool = False,
     ) -> Timeline:
         if not self.dates:
-            return Timeline(origins, 1.0, _unit_word(options.unit or "time unit"), stamp)
+            return Timeline(origins, 1.0, unit_word(options.unit or "time unit"), stamp)
         size, _, word = self.length(Span(scale)).partition(" ")
         name = word if size == "1" else f"{size}-{word.removesuffix('s')} period"
         unit = np.timedelta64(int(scale), "us")
@@ -155,3 +152,10 @@ class Clock:
         else:
             texts = [f"{end:.12g}" for end in ends]
         return texts[0] if len(texts) == 1 else f"{texts[0]} to {texts[1]} by series"
+
+
+def _next_midnight(times: Times) -> Times:
+    """The start of the following day, which is 23 or 25 hours later when the clocks change."""
+    if times.zone is not None:
+        return in_zone(Times(times.wall + DAY, True), times.zone)
+    return Times(times.wall + DAY, True, None if times.utc is None else times.utc + DAY)

@@ -10,13 +10,15 @@ from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables import totals
 from torch_mbpp.io.tables.clock import Clock, Span
+from torch_mbpp.io.tables.coverage import warn_if_gathered
 from torch_mbpp.io.tables.intervals import Intervals, allocate, even_ends, lay_out, positions_within, steps_between
 from torch_mbpp.io.tables.numbers import read_flags, read_numbers
 from torch_mbpp.io.tables.roles import count_column, id_columns, read_ids, time_columns
+from torch_mbpp.io.tables.row_times import dated_rows, read_row_times
 from torch_mbpp.io.tables.spacing import Rows
 from torch_mbpp.io.tables.summary_rows import without_summaries
 from torch_mbpp.io.tables.table import Table, plural
-from torch_mbpp.io.tables.times import DAY, Times, read_times
+from torch_mbpp.io.tables.times import DAY, Times
 from torch_mbpp.io.tables.wide import is_wide, make_long
 
 
@@ -53,8 +55,9 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
         roles = {"drivers": drivers, "immigrants": measured[1 : len(measured) - len(drivers)]}
         table.notes += [f"{role} in {table.listing(columns)}" for role, columns in roles.items() if columns]
 
+    table = dated_rows(table, time, options)
     series, names = read_ids(table, ids)
-    times = read_times(table, time, options) if time else _row_numbers(series)
+    times = read_row_times(table, time, series, options) if time else _row_numbers(series)
     clock = clock or Clock.of(times, whole_days=not np.ptp(times.wall % DAY))
     column = time[0] if time else count
     values = {count: _summed(table, [count, *added], options)}
@@ -71,6 +74,7 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
 
     placed = {column: _placed(rows, grid, column, values[column], column in drivers, options) for column in measured}
     counts, known = placed.pop(count)
+    warn_if_gathered(table, grid.series, counts, options)
     inputs = {}
     for column, (own, own_known) in placed.items():
         gathers = options.cumulative_exogenous if column in drivers else options.cumulative or options.accumulated

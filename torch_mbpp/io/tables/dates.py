@@ -11,7 +11,7 @@ from torch_mbpp.io.tables.table import Table
 ORDERS = ("dmy", "mdy", "ymd")
 # Written out, because the calendar module's names follow the locale.
 _MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:size]: month for month, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
+MONTHS = {name[:size]: month for month, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 _FILLER = re.compile(
     r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|of)\b|(?<=\d)(?:st|nd|rd|th)\b"
 )
@@ -46,25 +46,30 @@ def _unambiguous(text: str, parts: list[str]) -> date | None:
     if len(parts) == 2:
         year, month = parts if re.fullmatch(r"\d{4}", parts[0]) else parts[::-1]
         if re.fullmatch(r"\d{4}", year):
-            return date(int(year), _MONTHS.get(month) or int(month), 1)
+            return date(int(year), MONTHS.get(month) or int(month), 1)
     return None
+
+
+def full_year(digits: str) -> int:
+    """The century of a two-digit year is POSIX's."""
+    return int(digits) if len(digits) == 4 else int(digits) + (1900 if int(digits) >= 69 else 2000)
 
 
 def _in_order(parts: list[str], order: str) -> date | None:
     day, month, year = (parts[order.index(letter)] for letter in "dmy")
     if not (day.isdigit() and len(day) <= 2 and year.isdigit() and len(year) in (2, 4)):
         return None
-    number = int(month) if month.isdigit() else _MONTHS.get(month, 0)
-    # The century of a two-digit year is POSIX's.
-    full_year = int(year) if len(year) == 4 else int(year) + (1900 if int(year) >= 69 else 2000)
-    if full_year and 1 <= number <= 12 and 1 <= int(day) <= calendar.monthrange(full_year, number)[1]:
-        return date(full_year, number, int(day))
+    number = int(month) if month.isdigit() else MONTHS.get(month, 0)
+    whole = full_year(year)
+    if whole and 1 <= number <= 12 and 1 <= int(day) <= calendar.monthrange(whole, number)[1]:
+        return date(whole, number, int(day))
     return None
 
 
-def read_dates(table: Table, column: int, codes: np.ndarray, texts: list[str], order: str | None) -> np.ndarray:
-    """The ``datetime64`` of each distinct text, in the one order that reads them all."""
-    found = [readings(text) for text in texts]
+def read_dates(
+    table: Table, column: int, codes: np.ndarray, texts: list[str], found: list[dict[str, date]], order: str | None
+) -> np.ndarray:
+    """The ``datetime64`` of each distinct text, in the one order that is among the readings ``found`` for all."""
     unread = np.array([not options for options in found])
     table.refuse(unread[codes], column, "is not a date. Write it like 2024-01-31, or give --time another column.")
     fits = {name: np.array([name in options for options in found]) for name in ORDERS}

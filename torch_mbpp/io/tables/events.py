@@ -1,5 +1,6 @@
 """Tables with a row per event, kept as times or counted into intervals."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,15 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables import limits
 from torch_mbpp.io.tables.clock import Clock, Span, read_span
 from torch_mbpp.io.tables.counts import Axis, as_edges
+from torch_mbpp.io.tables.coverage import warn_if_partial
 from torch_mbpp.io.tables.intervals import allocate, describe_scale, even_ends, steps_between
 from torch_mbpp.io.tables.numbers import read_flags
 from torch_mbpp.io.tables.roles import id_columns, read_ids, time_columns
+from torch_mbpp.io.tables.row_times import dated_rows, read_row_times
 from torch_mbpp.io.tables.side_files import Events, as_impulses, padded_steps, read_side_counts, read_side_times
-from torch_mbpp.io.tables.table import Table, plural
-from torch_mbpp.io.tables.times import DAY, as_dates, as_ticks, read_times
+from torch_mbpp.io.tables.spacing import MISTYPED_GAP
+from torch_mbpp.io.tables.table import Table, fold, plural
+from torch_mbpp.io.tables.times import DAY, as_dates, as_ticks
 
 DRIVER_NAME = "exogenous_times"
 
@@ -27,20 +31,24 @@ def read_events(table: Table, options: TableOptions) -> Panel:
         raise InputError(f"{table.name} has more than the limit of {limits.MAX_EVENTS:,} events. Split it by series.")
     columns = id_columns(table, options)
     time = time_columns(table, options, columns)
+    table = dated_rows(table, time, options)
     table.notes.insert(0, f"list of {plural(len(table.rows), 'event')}")
     table.notes += [f"{role} in {table.listing(own)}" for role, own in (("times", time), ("ids", columns)) if own]
     series, ids = read_ids(table, columns)
     id_names = [table.names[column] for column in columns]
-    times = read_times(table, time, options)
+    times = read_row_times(table, time, series, options)
+    options = replace(options, unit=times.settled.get("unit", options.unit))
     span = None if options.interval is None else read_span(options.interval, "--interval", times.dates, options.unit)
     clock = Clock.of(times, whole_days=span is not None and span.ticks % DAY == 0)
     events = everything = Events(table, series, clock.ticks(times, table, time[0]))
+    if clock.dates and span is not None:
+        _refuse_mistyped_year(events, time[0], options)
     if clock.dates:
         _warn_if_stray(events, time[0])
 
     immigrants = steps = None
     if options.immigrants is not None:
-        marked = read_flags(table, table.find(options.immigrants, "--immigrants"), "--immigrants with --events")
+        marked = _marked(table, table.find(options.immigrants, "--immigrants"), options.immigrant_value)
         events, immigrants = events.where(~marked), events.where(marked)
         table.notes.append(f"{plural(int(marked.sum()), 'immigrant')} marked in {options.immigrants!r}")
     elif options.immigrant_times is not None:
@@ -82,6 +90,10 @@ def read_events(table: Table, options: TableOptions) -> Panel:
         lengths = _interval_counts(own, axis, span, ends)
         counts, edges = binned(events, axis, span, lengths)
         stops = edges.values[edges.offsets[1:] - 1]
+        unset = [f"--{which}" for which in ("origin", "end") if getattr(options, which) is None and steps is None]
+        seen = own.where(_slots(own, axis, span, lengths) >= 0)
+        if len(seen.ticks):
+            warn_if_partial(table, clock, span, seen.ticks, origins[seen.series], _slots(seen, axis, span), unset)
         _inside(events, _slots(events, axis, span, lengths) >= 0)
         table.notes.append(f"end {clock.show(origins + stops * scale)}")
         table.notes.append(f"counted into intervals of {clock.length(span)}; a stamp {stamp}s its interval")
@@ -94,6 +106,29 @@ def read_events(table: Table, options: TableOptions) -> Panel:
     elif immigrants is not None:
         inputs["immigrants"] = as_impulses(immigrants, axis, counted=span is not None)
     return Panel.from_events(model_times, stops, **inputs) if span is None else Panel(counts, edges, **inputs)
+
+
+def _marked(table: Table, column: int, values: list[str]) -> np.ndarray:
+    """Which rows are immigrants: those with one of the values, or else those that are true."""
+    codes, texts = table.distinct(column)
+    held = ", ".join(repr(text[:30]) for text in texts.head(8))
+    if not values:
+        try:
+            return read_flags(table, column, "--immigrants with --events")
+        except InputError as error:
+            raise InputError(f"{error} Or give --immigrant-value those that mark an import, from: {held}.") from None
+    folded = [fold(text) for text in texts]
+    for value in values:
+        if fold(value) not in folded:
+            raise InputError(
+                f"{table.name}: {table.names[column]!r} has no {value!r}. Give --immigrant-value from: {held}."
+            )
+    marked = np.isin(folded, [fold(value) for value in values])
+    if "" in folded and not marked[folded.index("")]:
+        table.notes.append(
+            f"{plural(int((codes == folded.index('')).sum()), 'event')} without a category taken as local"
+        )
+    return marked[codes]
 
 
 def _default_origins(events: Events, clock: Clock, span: Span | None) -> np.ndarray:
@@ -172,6 +207,18 @@ def _note_ties(table: Table, times: Ragged) -> None:
         table.notes.append(plural(ties, "tied time"))
     if message := tie_warning(ties, len(times.values), "Count them into intervals instead, with --interval."):
         table.warn(message)
+
+
+def _refuse_mistyped_year(events: Events, column: int, options: TableOptions) -> None:
+    """One such year would make centuries of empty intervals."""
+    ticks, middle = events.ticks, np.quantile(events.ticks, 0.5, method="nearest")
+    far = np.abs(ticks - middle) > max(MISTYPED_GAP, 100 * np.median(np.abs(ticks - middle)))
+    for flag, side in (("origin", ticks < middle), ("end", ticks > middle)):
+        if getattr(options, flag) is None:
+            problem = (
+                f"is far from the other events. If it is mistyped, correct it; or say with --{flag} which to count."
+            )
+            events.table.refuse(far & side, column, problem)
 
 
 def _warn_if_stray(events: Events, column: int) -> None:

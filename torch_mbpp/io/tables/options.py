@@ -39,8 +39,8 @@ def checked_options(given: dict[str, Any]) -> TableOptions:
         raise InputError("--immigrant-value needs the column that holds it. Give --immigrants.")
     if options.cumulative_exogenous and not options.exogenous:
         raise InputError("--cumulative-exogenous needs a driver's column. Give --exogenous.")
-    if len(options.time) > 2:
-        raise InputError(f"--time takes one column, or a date and a time of day, not {options.time}.")
+    if len(options.time) > 6:
+        raise InputError(f"--time takes one column, or the parts of a time from year to second, not {options.time}.")
     if options.timezone is not None:
         try:
             find_zone(options.timezone)

@@ -11,8 +11,10 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.io.spreadsheet import unprotect
 from torch_mbpp.io.tables.header import is_value
 from torch_mbpp.io.tables.numbers import is_missing, is_number
+from torch_mbpp.io.tables.parts import find_parts, needs_parts
+from torch_mbpp.io.tables.periods import named_part
 from torch_mbpp.io.tables.table import Table, fold, holds
-from torch_mbpp.io.tables.times import looks_like_date
+from torch_mbpp.io.tables.times import looks_like_date, looks_like_period
 
 _IDS = ("unique id", "id", "series")
 _COUNTS = ("y", "count", "counts")
@@ -38,6 +40,10 @@ def time_columns(table: Table, options: TableOptions, ids: list[int]) -> list[in
         return days + clocks
     dated = [column for column in free if any(map(_is_spelt_date, _sample(table, column).head(3)))]
     found = _called(table, ("ds",), free) or _called(table, _TIMES, free) or dated or _called(table, _STEPS, free)
+    if (parts := find_parts(table, free)) and needs_parts(table, parts, found, ids, options):
+        return parts
+    if not found and len(free) > (options.count is None and not options.events):
+        found = [column for column in free if _holds_periods(table, column)]
     if not found and options.events:
         found = free
     if len(found) == 1:
@@ -159,6 +165,12 @@ def _unwrapped(text: str) -> str:
 
 def _is_spelt_date(text: str) -> bool:
     return not re.fullmatch(r"[\d ]*[.,]?\d*", text) and looks_like_date(text)
+
+
+def _holds_periods(table: Table, column: int) -> bool:
+    texts = _sample(table, column).head(3)
+    numbered = named_part(table.names[column]) in ("week", "month") and holds(texts, r"\d{4}\.?\d\d").all()
+    return len(texts) > 0 and (bool(numbered) or all(not text.isdigit() and looks_like_period(text) for text in texts))
 
 
 def _free(table: Table, options: TableOptions, taken: list[int]) -> list[int]:

@@ -13,6 +13,7 @@ from torch_mbpp.io.tables.clock import Clock
 from torch_mbpp.io.tables.counts import Axis, read_counts
 from torch_mbpp.io.tables.loading import load_table
 from torch_mbpp.io.tables.roles import find_ids, id_columns, read_ids, time_columns
+from torch_mbpp.io.tables.row_times import dated_rows
 from torch_mbpp.io.tables.table import Table, plural
 from torch_mbpp.io.tables.times import read_times
 
@@ -36,7 +37,7 @@ class Events:
 
 def read_side_times(path: str, options: TableOptions, ids: list[str], id_names: list[str], clock: Clock) -> Events:
     """A file of event times. Without the id columns, its events belong to every series."""
-    table, own = _load(path, options, id_names, events=True)
+    table, own = _load(path, clock.alike(options), id_names, events=True)
     columns = id_columns(table, own) if own.id else []
     time = time_columns(table, own, columns)
     ticks = clock.ticks(read_times(table, time, own), table, time[0])
@@ -95,7 +96,7 @@ class SideCounts:
 
 
 def read_side_counts(path: str, options: TableOptions, ids: list[str], id_names: list[str], clock: Clock) -> SideCounts:
-    table, own = _load(path, options, id_names, events=False)
+    table, own = _load(path, clock.alike(options), id_names, events=False)
     read = read_counts(table, replace(own, interval=options.immigrant_interval, stamp=options.stamp), clock)
     rows = find_ids(ids, read.axis.ids) if own.id else np.zeros(len(ids), dtype=np.int64)
     if (rows < 0).any():
@@ -126,6 +127,9 @@ def _load(path: str, options: TableOptions, id_names: list[str], events: bool) -
         timezone=options.timezone,
         decimal=options.decimal,
         encoding=options.encoding,
+        undated=options.undated,
+        weeks=options.weeks,
+        date_numbers=options.date_numbers,
     )
     table = load_table(path, own)
     if id_names and all(table.matches(name) for name in id_names):
@@ -135,10 +139,13 @@ def _load(path: str, options: TableOptions, id_names: list[str], events: bool) -
     if options.time and not options.no_header and all(table.matches(name) for name in options.time):
         own = replace(own, time=options.time)
     try:
-        time_columns(table, own, id_columns(table, own))
+        time = time_columns(table, own, id_columns(table, own))
     except InputError:
         raise InputError(f"{table.name}: which of {table.listing()} holds the time? Call that one 'time'.") from None
-    return table, own
+    dated = dated_rows(table, time, own)
+    if skipped := len(table.rows) - len(dated.rows):
+        table.warn(f"{plural(skipped, 'row')} without a time skipped.")
+    return dated, own
 
 
 def _check_size(table: Table, size: int) -> None:

@@ -13,6 +13,9 @@ from torch_mbpp.io.tables.table import Table
 from torch_mbpp.io.tables.times import DAY, as_dates
 
 TOLERANCE = 1e-6
+#: A stray time this far from the rest is refused even when the length of an interval is given.
+MISTYPED_GAP = 50 * 365 * DAY
+_REMEDY = "Give --interval '{}' if rows are absent, or --interval irregular if each row runs up to the next."
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,12 @@ def find_spacing(rows: Rows, options: TableOptions) -> Span | None:
         )
     if given is None:
         _refuse_doubtful(rows, later, steps / size, usual, clock.length(span))
+        _check_strays(rows, later, steps / size, clock.length(span), options)
     if len(steps) and steps.max() / size > limits.MAX_EMPTY_INTERVALS:
         limit = f"{limits.MAX_EMPTY_INTERVALS:,} intervals of {clock.length(span)}"
         rows.fail(later[steps.argmax()], f"follows a gap of more than the limit of {limit}. Check it and --interval.")
+    if given is not None:
+        _check_strays(rows, later, steps / size, clock.length(span), options)
     return span
 
 
@@ -104,16 +110,36 @@ def _off_grid(steps: np.ndarray, size: float) -> np.ndarray:
 def _refuse_doubtful(rows: Rows, later: np.ndarray, ratios: np.ndarray, usual: np.ndarray, length: str) -> None:
     series = rows.series[later]
     steps, usual_steps = np.bincount(series), np.bincount(series, usual)
-    remedy = f"Give --interval '{length}' if rows are absent, or --interval irregular if each row runs up to the next."
+    remedy = _REMEDY.format(length)
     # A series with one wider step throughout is more likely weekly among daily ones than six days in seven absent.
     alike = np.bincount(series, ratios**2) * steps <= np.bincount(series, ratios) ** 2 * (1 + 1e-12)
     coarser = ((steps >= 3) & (usual_steps == 0) & alike)[series]
     if coarser.any() or (len(ratios) >= 4 and usual.mean() < 0.3):
         row = later[(coarser if coarser.any() else ~usual).argmax()]
         rows.fail(row, f"is more than {length} after the time before it, as are most rows of its series. {remedy}")
+
+
+def _check_strays(rows: Rows, later: np.ndarray, ratios: np.ndarray, length: str, options: TableOptions) -> None:
+    series = rows.series[later]
+    steps = np.bincount(series)
     stray = ratios > np.maximum(300, 2 * steps[series])
-    if stray.any():
-        at = int(stray.argmax())
-        # The mistyped time is on the side of the gap that has fewer rows.
-        row = later[at] - (2 * (later[at] - rows.firsts[series[at]]) <= steps[series[at]])
-        rows.fail(row, f"is {ratios[at]:,.0f} intervals from the rest of its series. Is it mistyped? If not: {remedy}")
+    if not stray.any():
+        return
+    at = int((ratios * stray).argmax())
+    # The mistyped time is on the side of the gap that has fewer rows.
+    early = 2 * (later[at] - rows.firsts[series[at]]) <= steps[series[at]]
+    row, flag = later[at] - early, "origin" if early else "end"
+    doubt = f"is {ratios[at]:,.0f} intervals from the rest of its series. Is it mistyped?"
+    far = rows.clock.dates and rows.ticks[later[at]] - rows.ticks[later[at] - 1] > MISTYPED_GAP
+    if far and getattr(options, flag) is None:
+        rows.fail(row, f"{doubt} Correct it, or give --interval '{length}' and say with --{flag} which times to use.")
+    if options.interval is None:
+        rows.fail(row, f"{doubt} If not: {_REMEDY.format(length)}")
+    if (
+        rows.clock.dates
+        and getattr(options, flag) is None
+        and rows.ticks[later[at]] - rows.ticks[later[at] - 1] > 300 * DAY
+    ):
+        rows.table.warn(
+            f"{rows.table.place(rows.index[row], rows.column).removeprefix(f'{rows.table.name}, ')} {doubt}"
+        )

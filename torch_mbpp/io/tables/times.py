@@ -1,36 +1,45 @@
 """A column of times, as ticks: numbers as they stand, and dates as microseconds since 1970."""
 
-from dataclasses import dataclass, replace
+import re
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as compute
 
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.timeline import find_zone
 from torch_mbpp.io.tables.dates import read_dates, readings
 from torch_mbpp.io.tables.numbers import is_missing, is_number, read_numbers
+from torch_mbpp.io.tables.parts import joined
+from torch_mbpp.io.tables.periods import is_label, read_periods
+from torch_mbpp.io.tables.spellings import first_days, split, zone_offsets
 from torch_mbpp.io.tables.table import Table, fold, holds, normalised
 
 SECOND = 1e6
 DAY = 86_400 * SECOND
-_SERIAL_OF_1970 = 25_569
-_DATE_AND_TIME = (
-    r"(?i)^(?P<date>.*?)(?:(?:T|,?\s+(?:at\s+)?)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r"\s*(?P<half>[ap]\.?m\.?)?\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
-    r"(?P<year>\s\d{4})?)?$"
-)
+#: A spreadsheet's serial number of 1 January 1970.
+_SERIALS = {"excel": 25_569, "excel1904": 24_107}
+#: The ticks in each unit that time since 1970 is counted in.
+_EPOCH_UNITS = {"second": SECOND, "millisecond": 1e3, "microsecond": 1.0, "nanosecond": 1e-3}
+_SHORT_UNITS = {"w": "week", "d": "day", "h": "hour", "hr": "hour", "min": "minute", "s": "second", "sec": "second"}
+_SHORT_UNITS |= {"ms": "millisecond", "us": "microsecond", "µs": "microsecond", "ns": "nanosecond", "daily": "day"}
+_SHORT_UNITS |= {f"{name}ly": name for name in ("hour", "week", "month", "quarter", "year")}
+_COMPACT = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?"
 
 
 @dataclass(frozen=True)
 class Times:
-    """``wall`` is what the clock on the wall showed. ``utc`` is known with a zone, and NaN where it is in doubt."""
+    """``wall`` is what the clock on the wall showed. ``utc`` is known with a zone, and NaN where it is in doubt.
+
+    ``settled`` holds the options that the column's values have settled, by which flags and side files are read too.
+    """
 
     wall: np.ndarray
     dates: bool
     utc: np.ndarray | None = None
     zone: str | None = None
+    settled: dict[str, str] = field(default_factory=dict)
 
     def take(self, rows: np.ndarray) -> "Times":
         return replace(self, wall=self.wall[rows], utc=None if self.utc is None else self.utc[rows])
@@ -44,15 +53,27 @@ def as_ticks(dates: np.ndarray) -> np.ndarray:
     return np.where(np.isnat(dates), np.nan, dates.astype("datetime64[us]").astype(np.int64))
 
 
+def unit_word(text: str) -> str:
+    """A unit's full name in the singular, or the text itself if it is no unit of time."""
+    word = text.strip().lower()
+    word = _SHORT_UNITS.get(word) or _SHORT_UNITS.get(word.removesuffix("s")) or word.removesuffix("s")
+    return word if word in _SHORT_UNITS.values() else text.strip()
+
+
 def looks_like_date(text: str) -> bool:
-    return bool(readings(_split(pd.Series([text.strip()], dtype="string[pyarrow]"))["date"].iloc[0]))
+    return bool(readings(split(pd.Series([text.strip()], dtype="string[pyarrow]"))["date"].iloc[0]))
+
+
+def looks_like_period(text: str) -> bool:
+    """Whether a text is a date, a range of dates, or the label of a week or month."""
+    return is_label(text.strip()) or bool(first_days(text.strip())) or looks_like_date(text)
 
 
 def read_times(table: Table, columns: list[int], options: TableOptions) -> Times:
-    """One column of numbers or dates, or a column of dates and one of times of day."""
+    """One column of numbers or dates, or several that hold the parts of a date."""
     column = columns[0]
-    if len(columns) == 2:
-        table, column = _joined(table, columns), 0
+    if len(columns) > 1:
+        table, column = joined(table, columns, options), 0
     cells = table.columns[column]
     if isinstance(cells.dtype, pd.PeriodDtype):
         cells = cells.dt.start_time
@@ -71,19 +92,14 @@ def read_times(table: Table, columns: list[int], options: TableOptions) -> Times
 def in_zone(times: Times, zone: str) -> Times:
     if times.utc is not None:
         index = pd.DatetimeIndex(as_dates(times.utc)).tz_localize("UTC").tz_convert(find_zone(zone))
-        return Times(as_ticks(index.tz_localize(None).to_numpy()), True, times.utc, zone)
-    index = pd.DatetimeIndex(as_dates(times.wall)).tz_localize(find_zone(zone), ambiguous="NaT", nonexistent="NaT")
-    return Times(times.wall, True, as_ticks(index.tz_convert(None).to_numpy()), zone)
-
-
-def _joined(table: Table, columns: list[int]) -> Table:
-    (day_codes, days), (clock_codes, clocks) = (table.distinct(column) for column in columns)
-    clocks = clocks.str.strip().str.removeprefix("0 days ")
-    problem = "is not a time of day such as 17:30, which the second column of --time must be."
-    table.refuse(~holds(clocks, r"\d\d?:\d\d.*")[clock_codes], columns[1], problem)
-    days = days.str.strip().str.replace(r"[T ]00:00(:00)?$", "", regex=True)
-    joined = days.take(day_codes).reset_index(drop=True) + " " + clocks.take(clock_codes).reset_index(drop=True)
-    return replace(table, names=[" ".join(table.names[column] for column in columns)], columns=[joined], headers=None)
+        return replace(times, wall=as_ticks(index.tz_localize(None).to_numpy()), zone=zone)
+    index = pd.DatetimeIndex(as_dates(times.wall))
+    if (times.wall % DAY).any():
+        index = index.tz_localize(find_zone(zone), ambiguous="NaT", nonexistent="NaT")
+    else:
+        # A date means the first moment of its day, also where the clocks skip or repeat midnight.
+        index = index.tz_localize(find_zone(zone), ambiguous=np.ones(len(index), bool), nonexistent="shift_forward")
+    return replace(times, utc=as_ticks(index.tz_convert(None).to_numpy()), zone=zone)
 
 
 def _from_index(index: pd.DatetimeIndex) -> Times:
@@ -103,22 +119,78 @@ def _fixed_zone(offsets: np.ndarray) -> str | None:
 
 
 def _from_numbers(table: Table, column: int, options: TableOptions) -> Times:
+    """The first rule that takes the numbers for dates holds."""
     values = read_numbers(table, column, options, counts=False)
-    low, high = values.min(), values.max()
-    if options.unit is None and fold(table.names[column]) in ("date", "ds") and low > 10_000 and high < 80_000:
-        table.notes.append("dates as a spreadsheet's serial numbers")
-        return Times(np.rint((values - _SERIAL_OF_1970) * DAY / SECOND) * SECOND, True)
-    if options.unit is None and low >= 190001 and not (values % 1).any():
-        if low > 1900_00_00 and high < 2100_00_00:
-            codes, distinct = pd.factorize(values.astype(np.int64))
-            texts = [str(value) for value in distinct]
-            # One mistyped day must not turn the dates into numbers.
-            if sum(bool(readings(text)) for text in texts) > 0.8 * len(texts):
-                return Times(as_ticks(read_dates(table, column, codes, texts, "ymd"))[codes], True)
-        if high < 2100_00 and low // 100 < high // 100 and ((values - 1) % 100 < 53).all():
-            problem = "looks like a year with a month or week. Write it like 2024-01 or 2024-W01"
-            table.fail(0, column, f"{problem}; or, if it is a plain number, name its --unit.")
+    for rule in () if options.date_numbers == "plain" else (_compact, _labels, _day_numbers, _epoch):
+        if (times := rule(table, column, values, options)) is not None:
+            return times
     return Times(values, False)
+
+
+def _compact(table: Table, column: int, values: np.ndarray, options: TableOptions) -> Times | None:
+    """20240131, perhaps with the hour, minute and second."""
+    if np.median(values[:1000]) < 1900_00_00 or values.max() > 1e15 or (values % 1).any():
+        return None
+    if values.max() < 1e8 and unit_word(options.unit or "day") not in ("day", "week"):
+        return None
+    if values.min() > 1e9 and values.max() < 1e10 and options.date_numbers == "unix":
+        return None
+    codes, distinct = pd.factorize(values.astype(np.int64))
+    texts = pd.Series(distinct).astype(str).astype("string[pyarrow]")
+    # One mistyped day must not turn the dates into numbers.
+    return _from_spelt(table, column, codes, texts, options) if holds(texts, _COMPACT).mean() > 0.8 else None
+
+
+def _labels(table: Table, column: int, values: np.ndarray, options: TableOptions) -> Times | None:
+    """202240 and 2022.40."""
+    if values.min() < 1600 or values.max() > 2100_00:
+        return None
+    codes, texts = table.distinct(column)
+    found = read_periods(table, column, codes, normalised(texts).str.replace(",", "."), options)
+    return found and Times(as_ticks(found[0])[codes], True, settled=found[1])
+
+
+def _day_numbers(table: Table, column: int, values: np.ndarray, options: TableOptions) -> Times | None:
+    """Days since a spreadsheet's day 0, or since 1970 as in R."""
+    kind, name = options.date_numbers, table.names[column]
+    if kind is None and options.unit is None and fold(name) in ("date", "ds") and values.min() > 10_000:
+        kind = "excel1904" if table.serial_origin >= np.datetime64("1904") else "excel"
+        if values.max() < _SERIALS["excel"]:
+            kind = kind if table.separator == "" else "unix"
+            table.warn(
+                f"{name!r} may count days since 1970, as R does, or be a spreadsheet's serial dates before 1970. "
+                f"It is read as with --date-numbers {kind}; give unix or excel to settle it."
+            )
+    if kind not in ("unix", *_SERIALS) or np.abs(values).max() >= 80_000:
+        return None
+    table.notes.append("dates as days since 1970" if kind == "unix" else "dates as a spreadsheet's serial numbers")
+    ticks = np.rint((values - _SERIALS.get(kind, 0)) * DAY / SECOND) * SECOND
+    return Times(ticks, True, settled={"date_numbers": kind})
+
+
+def _epoch(table: Table, column: int, values: np.ndarray, options: TableOptions) -> Times | None:
+    """Seconds since 1970, or their fractions. Unless told, only those that fall in 1990 to 2039 are taken for such."""
+    told, given = options.date_numbers == "unix", unit_word(options.unit or "day")
+    low, high = (-4e9, 1e10) if told else (6.3e8, 2.2e9)
+    fits = [
+        u
+        for u, size in _EPOCH_UNITS.items()
+        if low < values.min() * size / SECOND <= values.max() * size / SECOND < high
+    ]
+    if not fits or not (told or given in (fits[0], "minute", "hour", "day", "week")):
+        return None
+    # Flags in bare numbers show that the times are meant as numbers; so does a name such as "t", without a unit.
+    flags = (options.origin, options.end, options.interval, options.immigrant_interval)
+    numeric = any(re.fullmatch(r"[\d.e+]+", flag or "") for flag in flags)
+    if not told and (numeric or (options.unit is None and fold(table.names[column]) in ("t", "time"))):
+        table.notes.append(f"times as plain numbers (--date-numbers unix reads them as {fits[0]}s since 1970)")
+        return None
+    table.notes.append(f"dates as {fits[0]}s since 1970")
+    ticks = np.rint(values * _EPOCH_UNITS[fits[0]])
+    # The model keeps the unit that the file counts in, down to a tick.
+    unit = options.unit or fits[0]
+    unit = "microsecond" if unit_word(unit) == "nanosecond" else unit
+    return Times(ticks, True, ticks, "UTC", {"date_numbers": "unix", "unit": unit})
 
 
 def _from_text(table: Table, column: int, options: TableOptions) -> Times:
@@ -128,16 +200,23 @@ def _from_text(table: Table, column: int, options: TableOptions) -> Times:
     table.refuse(is_missing(texts)[codes], column, problem)
     if is_number(texts.head(1000)).mean() > 0.5:
         return _from_numbers(table, column, options)
+    if found := read_periods(table, column, codes, texts, options):
+        return Times(as_ticks(found[0])[codes], True, settled=found[1])
     try:
         return Times(as_ticks(np.asarray(pa.array(texts).cast(pa.timestamp("us"))))[codes], True)
     except pa.ArrowInvalid:
-        parts = _split(texts)
+        return _from_spelt(table, column, codes, texts, options)
+
+
+def _from_spelt(table: Table, column: int, codes: np.ndarray, texts: pd.Series, options: TableOptions) -> Times:
+    parts = split(texts)
 
     def number(name: str) -> np.ndarray:
         return parts[name].replace("", "0").str.replace(",", ".").astype("float64[pyarrow]").to_numpy(dtype=np.float64)
 
     day_codes, days = pd.factorize(parts["date"])
-    wall = as_ticks(read_dates(table, column, day_codes[codes], list(days), options.date_order))[day_codes]
+    found = [first_days(day) for day in days]
+    wall = as_ticks(read_dates(table, column, day_codes[codes], list(days), found, options.date_order))[day_codes]
     hour, minute, second = number("hour"), number("minute"), number("second")
     halved = holds(parts["half"], ".+")
     seconds = 3600 * np.where(halved, hour % 12 + 12 * holds(parts["half"], "[pP].*"), hour) + 60 * minute + second
@@ -149,16 +228,11 @@ def _from_text(table: Table, column: int, options: TableOptions) -> Times:
         return Times(wall[codes], True)
     table.refuse(~zoned[codes], column, "names no time zone, though other rows do. Add it.")
     offsets = np.where(holds(parts["sign"], "-"), -1, 1) * (60 * number("hours") + number("minutes")) * 60 * SECOND
+    if (lettered := holds(parts["letters"], ".+")).any():
+        letters = parts["letters"].str.upper()
+        known = zone_offsets(set(letters), options.timezone, as_dates(wall[:1])[0].item().year)
+        hours = letters.map(known).to_numpy(dtype=np.float64, na_value=np.nan)
+        problem = "names a zone in letters that are unknown or have several meanings. Give --timezone, as Asia/Kolkata."
+        table.refuse((lettered & np.isnan(hours))[codes], column, problem)
+        offsets = np.where(lettered, hours * 3600 * SECOND, offsets)
     return Times(wall, True, wall - offsets, _fixed_zone(offsets)).take(codes)
-
-
-def _split(texts: pd.Series) -> dict[str, pd.Series]:
-    flat = texts.str.replace("[\\s\u00a0\u202f]+", " ", regex=True)
-    groups = compute.extract_regex(pa.array(flat), _DATE_AND_TIME)
-    parts = {
-        field.name: pd.Series(pd.arrays.ArrowStringArray(compute.struct_field(groups, field.name)))
-        for field in groups.type
-    }
-    # Twitter and Unix's date put the year last.
-    parts["date"] = parts["date"] + parts["year"]
-    return parts

@@ -11,13 +11,19 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables.header import is_value
 from torch_mbpp.io.tables.roles import id_columns, time_columns
 from torch_mbpp.io.tables.table import Table
-from torch_mbpp.io.tables.times import looks_like_date
+from torch_mbpp.io.tables.times import looks_like_date, looks_like_period
+
+#: What may stand before a time in a header: R's X, or a word as in "Day 1" and "cases_2024-01-31".
+_PREFIXED = re.compile(r"([^\W\d_]+(?:[ ._][^\W\d_]+)*)[ ._]*(\d.*)")
+_STEP = re.compile(r"(?i)(.*[ ._])?(d|day|w|wk|week|month|quarter|y|yr|year|h|hr|hour|t|time|period|step)")
 
 
 def is_wide(table: Table, options: TableOptions) -> bool:
     if options.wide or options.time or options.count or options.no_header or len(table.names) < 3:
         return options.wide
-    return sum(map(looks_like_date, table.names[-4:])) >= 3
+    if sum(map(looks_like_date, table.names[-4:])) >= 3:
+        return True
+    return not options.exogenous and len(_labelled_headers(table, options)[1]) >= 3
 
 
 def make_long(table: Table, options: TableOptions) -> tuple[Table, list[int], list[int]]:
@@ -25,13 +31,15 @@ def make_long(table: Table, options: TableOptions) -> tuple[Table, list[int], li
     for flag in ("count", "exogenous", "immigrants", "reported"):
         if getattr(options, flag):
             raise InputError(f"{table.name} is wide, so its cells are all counts. Leave out --{flag}, or make it long.")
-    stamps = [] if options.time else _time_headers(table)
+    label, labels = ("header", {}) if options.time else _labelled_headers(table, options)
+    table = replace(table, names=[labels.get(column, name) for column, name in enumerate(table.names)])
+    stamps = [] if options.time else _time_headers(table, list(labels))
     if stamps:
         others = [column for column in range(len(table.names)) if column not in stamps]
         ids = id_columns(table, options) or others
         if not options.id and len(ids) > 1:
             raise InputError(f"{table.name}: which columns name a series? Give --id from: {table.listing(others)}.")
-        long = _melted(table, others, stamps, "header")
+        long = _melted(table, others, stamps, label)
         table.notes.append(f"a column per time, from {table.names[stamps[0]]!r} to {table.names[stamps[-1]]!r}")
         return long, [others.index(column) for column in ids], [len(others)]
     ids = id_columns(table, options) if options.id else []
@@ -44,9 +52,37 @@ def make_long(table: Table, options: TableOptions) -> tuple[Table, list[int], li
     return _melted(table, kept, series, "header"), [*range(len(ids)), len(kept)], list(range(len(ids), len(kept)))
 
 
-def _time_headers(table: Table) -> list[int]:
+def _labelled_headers(table: Table, options: TableOptions) -> tuple[str, dict[int, str]]:
+    """The prefix and the times of headers such as Day 1, X1.16.23 and Mar-20, unless a column holds the times."""
+    groups: dict[str, dict[int, str]] = {}
+    for column, name in enumerate(table.names):
+        if looks_like_period(name):
+            groups.setdefault("header", {})[column] = name
+        elif found := _PREFIXED.fullmatch(name):
+            prefix, rest = found.groups()
+            numbered = _STEP.fullmatch(prefix) or (prefix == "X" and (options.id or len(rest) >= 4))
+            if looks_like_period(rest) or (numbered and rest.isdigit()):
+                groups.setdefault(prefix, {})[column] = rest
+    groups = {prefix: own for prefix, own in groups.items() if len(own) > 1}
+    rest_of_table = [column for column in range(len(table.names)) if all(column not in own for own in groups.values())]
+    if not groups or _has_time_column(table, rest_of_table, options):
+        return "header", {}
+    if len(groups) > 1:
+        raise InputError(f"{table.name} has a column per time for each of {list(groups)}. Keep one set of them.")
+    return groups.popitem()
+
+
+def _has_time_column(table: Table, among: list[int], options: TableOptions) -> bool:
+    part = replace(table, names=[table.names[c] for c in among], columns=[table.columns[c] for c in among])
+    try:
+        return bool(time_columns(part, options, id_columns(part, options)))
+    except InputError:
+        return False
+
+
+def _time_headers(table: Table, known: list[int]) -> list[int]:
     """All columns from the first time to the last, so that a mistyped one is refused and not passed over."""
-    found = [
+    found = known or [
         column for column, name in enumerate(table.names) if re.fullmatch(r"-?[\d.,]+", name) or looks_like_date(name)
     ]
     if not found:
