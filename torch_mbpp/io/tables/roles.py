@@ -55,7 +55,8 @@ def time_columns(table: Table, options: TableOptions, ids: list[int]) -> list[in
         return []
     raise InputError(
         f"{table.name}: which column holds the time? Give --time one of: {table.listing(found or None)}."
-        + " If there is a column per time, give --wide." * (not options.events and is_value(table.names[-1]))
+        + " If there is a column per time, give --wide instead, with --date-numbers if the headers stand for dates."
+        * (not options.events and is_value(table.names[-1]))
         + " If these are values, not names, give --no-header instead." * _may_be_data(table, options)
     )
 
