@@ -118,3 +118,10 @@ def test_counts_may_be_the_sum_of_several_columns():
 def test_a_side_file_may_have_its_ids_in_another_unicode_form(read, write):
     side = write("id,time\nZ\u00fcrich,0.5\n", "side.csv")
     assert "immigrants' times in side.csv" in read("id,t,y|Zu\u0308rich,1,5", immigrant_times=side).description
+
+
+def test_serial_dates_under_another_name_get_a_warning(read):
+    text = "time|45299.25|45300.5"
+    with pytest.warns(DataWarning, match="--date-numbers excel"):
+        read(text, events=True)
+    assert read(text, events=True, date_numbers="excel").timeline.origins[0] == np.datetime64("2024-01-08T06:00")
