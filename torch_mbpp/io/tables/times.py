@@ -161,12 +161,12 @@ def _day_numbers(table: Table, column: int, values: np.ndarray, options: TableOp
                 f"{name!r} may count days since 1970, as R does, or be a spreadsheet's serial dates before 1970. "
                 f"It is read as with --date-numbers {kind}; give unix or excel to settle it."
             )
-    elif kind is None and options.unit is None and re.search("date|time", fold(name)):
-        if 36_526 <= values.min() <= values.max() < 51_136:  # The years 2000 to 2039.
-            table.warn(
-                f"{name!r} is read as plain numbers, but may hold a spreadsheet's serial dates. "
-                "Give --date-numbers excel, excel1904 or plain to settle it."
-            )
+    recent = 36_526 <= values.min() <= values.max() < 51_136  # The years 2000 to 2039.
+    if recent and kind is None and options.unit is None and re.search("date|time", fold(name)):
+        table.warn(
+            f"{name!r} is read as plain numbers, but may hold a spreadsheet's serial dates. "
+            "Give --date-numbers excel, excel1904 or plain to settle it."
+        )
     if kind not in ("unix", *_SERIALS) or np.abs(values).max() >= 80_000:
         return None
     table.notes.append("dates as days since 1970" if kind == "unix" else "dates as a spreadsheet's serial numbers")
