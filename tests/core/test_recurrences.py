@@ -6,6 +6,7 @@ import torch
 from scipy.signal import lfilter
 
 from tests.components import assert_close
+from torch_mbpp._core.devices import gpu_path
 from torch_mbpp._core.numerics.convolution import convolve, resolvent
 from torch_mbpp._core.numerics.scan import linear_scan
 
@@ -32,12 +33,37 @@ def test_the_resolvent_equals_a_recursive_filter(length, rows):
 
 
 @pytest.mark.parametrize("length", [*LENGTHS, 160, 4200])
-def test_the_scan_equals_a_plain_loop(length):
+@pytest.mark.parametrize("as_on_gpu", [False, True])
+def test_the_scan_equals_a_plain_loop(length, as_on_gpu):
     decay, drive = uniform(2, length) + 0.45, uniform(2, length, seed=1)
     expected = drive.numpy().copy()
     for i in range(1, length):
         expected[:, i] += decay.numpy()[:, i] * expected[:, i - 1]
-    assert_close(linear_scan(decay, drive), expected)
+    with gpu_path(as_on_gpu):
+        assert_close(linear_scan(decay, drive), expected)
+
+
+class Scan(torch.nn.Module):
+    def forward(self, x):
+        return linear_scan(x, x.sin()) * linear_scan(torch.ones(7).double(), torch.ones(7).double())
+
+
+def test_the_scan_under_function_transforms():
+    x, scan, func = uniform(7), Scan(), torch.func
+    jacobian = torch.autograd.functional.jacobian(scan, x)
+    hessian = torch.autograd.functional.hessian(lambda x: scan(x).sum(), x)
+    assert_close(func.grad(lambda x: scan(x).sum())(x), jacobian.sum(0))
+    assert_close(func.jacrev(scan)(x), jacobian)
+    assert_close(func.jacfwd(scan)(x), jacobian)
+    assert_close(func.hessian(scan)(x).sum(0), hessian)
+    assert_close(func.jacfwd(func.jacfwd(scan))(x).sum(0), hessian)
+    assert_close(func.vmap(scan)(uniform(3, 7)), scan(uniform(3, 7)))
+
+
+def test_the_scan_is_traced_whole():
+    x, other = uniform(2, 7), uniform(2, 7, seed=1)
+    assert_close(torch.export.export(Scan(), (x,)).module()(other), Scan()(other))
+    assert_close(torch.compile(Scan(), fullgraph=True, backend="eager")(other), Scan()(other))
 
 
 @pytest.mark.parametrize("length", [6, 150])

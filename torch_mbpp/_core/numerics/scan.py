@@ -1,9 +1,11 @@
-"""The first-order linear recurrence, in linear time and few Python steps."""
+"""The first-order linear recurrence, in linear time on a CPU and in logarithmically many steps elsewhere."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_mbpp._core.devices import takes_gpu_path
 
 _LONGEST_LOOP = 128
 _BLOCK = 32
@@ -11,7 +13,27 @@ _BLOCK = 32
 
 def linear_scan(decay: Tensor, drive: Tensor) -> Tensor:
     """``y[i] = decay[i] * y[i - 1] + drive[i]`` along the last dimension, from ``y[-1] = 0``."""
-    return _LinearScan.apply(*torch.broadcast_tensors(decay, drive))
+    decay, drive = torch.broadcast_tensors(decay, drive)
+    if torch.compiler.is_compiling() or takes_gpu_path(drive.device) or _is_transformed(decay, drive):
+        return _doubling_scan(decay, drive)
+    return _LinearScan.apply(decay, drive)
+
+
+def _is_transformed(*tensors: Tensor) -> bool:
+    """Whether torch.func may have wrapped one of them. Before torch 2.7 there is no public way to tell."""
+    if not hasattr(torch.func, "debug_unwrap"):
+        return True
+    return any(torch.func.debug_unwrap(tensor, recurse=False) is not tensor for tensor in tensors)
+
+
+def _doubling_scan(decay: Tensor, values: Tensor) -> Tensor:
+    """Hillis and Steele's scan, in plain operations: each round doubles the number of steps that a value sums."""
+    reach, span = decay[..., 1:], 1
+    while span < values.shape[-1]:
+        later = torch.addcmul(values[..., span:], reach, values[..., :-span])
+        values = torch.cat([values[..., :span], later], dim=-1)
+        reach, span = reach[..., span:] * reach[..., :-span], 2 * span
+    return values
 
 
 def scan_in_place(decay: Tensor, values: Tensor) -> Tensor:
@@ -37,12 +59,17 @@ def scan_in_place(decay: Tensor, values: Tensor) -> Tensor:
 
 
 class _LinearScan(torch.autograd.Function):
+    # torch.func asks for this even of a call on tensors that it does not transform.
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, decay: Tensor, drive: Tensor) -> Tensor:
+    def forward(decay: Tensor, drive: Tensor) -> Tensor:
         values = drive.movedim(-1, 0).clone(memory_format=torch.contiguous_format)
-        result = scan_in_place(decay.movedim(-1, 0), values).movedim(0, -1).contiguous()
-        ctx.save_for_backward(decay, result)
-        return result
+        return scan_in_place(decay.movedim(-1, 0), values).movedim(0, -1).contiguous()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor]:
