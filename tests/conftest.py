@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from torch.distributions import Distribution
 
 
 @pytest.fixture(scope="session")
@@ -13,3 +14,10 @@ def shared():
     if not Path(name).is_dir():
         pytest.fail(f"MBPP_SHARED is {name!r}, which is not a folder. Correct it, or unset it to skip these tests.")
     return Path(name)
+
+
+@pytest.fixture(autouse=True)
+def restore_value_checks():
+    """The first use of torch.compile switches torch's checks off for the process, and ours follow them."""
+    yield
+    Distribution.set_default_validate_args(True)

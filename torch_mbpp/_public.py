@@ -1,5 +1,6 @@
 """The names of the top-level package."""
 
+from torch_mbpp._core.checks import set_validate_args
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import AccuracyWarning, DataWarning, InputError, MBPPWarning
 from torch_mbpp.exogenous import (
@@ -129,5 +130,6 @@ __all__ = [
     "read_active",
     "result_of",
     "save_result",
+    "set_validate_args",
     "simulate",
 ]

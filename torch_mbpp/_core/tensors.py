@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.checks import checking_values
 from torch_mbpp.errors import InputError
 
 
@@ -50,8 +51,8 @@ def running_total(values: Tensor) -> Tensor:
 
 
 def refuse(bad: Tensor, values: Tensor, problem: str, remedy: str, ids: Sequence[str] | None = None) -> None:
-    """Raise an error that names the first value where ``bad`` is true, and its place."""
-    if not bad.any():
+    """Raise an error that names the first value where ``bad`` is true, and its place, while values are checked."""
+    if not checking_values(bad) or not bad.any():
         return
     *series, position = (int(i) for i in torch.atleast_1d(bad).nonzero()[0])
     value = torch.atleast_1d(values.detach().expand(bad.shape))[(*series, position)].item()

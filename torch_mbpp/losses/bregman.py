@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.checks import checking_values
 from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp._core.tensors import refuse
 from torch_mbpp.data import Batch
@@ -38,7 +39,7 @@ class BregmanLoss(CountLoss):
 
     def forward(self, input: Tensor, target: object, mask: object = None, weight: object = None) -> Tensor:
         loss = super().forward(input, target, mask, weight)
-        if not loss.isfinite().all():
+        if checking_values(loss) and not loss.isfinite().all():
             raise InputError("The generator is not finite at some count. If that count is 0, shift it: g(x + 1).")
         return loss
 

@@ -1,0 +1,63 @@
+"""When values may be read back from tensors, and when they are checked."""
+
+import torch
+from torch import Tensor
+from torch._C import _are_functorch_transforms_active
+from torch._subclasses import FakeTensor
+from torch.distributions import Distribution
+
+from torch_mbpp.errors import InputError
+
+
+class _Switch(Distribution):
+    """As a subclass it inherits torch's default, for which there is no getter."""
+
+    chosen: bool | None = None
+
+    @classmethod
+    def is_on(cls) -> bool:
+        return cls._validate_args if cls.chosen is None else cls.chosen
+
+
+class set_validate_args:
+    """Switch the checks on values on or off, for good or within a ``with`` block. Shapes and names are always checked.
+
+    Unchecked, a value outside its range gives NaN or a meaningless number. Checks are skipped whatever the switch
+    says under ``torch.func``, ``torch.compile`` and ``torch.export``, and on the meta device.
+
+    Args:
+        value: ``None``, the default state, follows ``torch.distributions.Distribution.set_default_validate_args``.
+            The first use of ``torch.compile`` turns that off for the whole process.
+
+    Example:
+        >>> import torch_mbpp as mb
+        >>> with mb.set_validate_args(False):
+        ...     mb.SSELoss()(torch.tensor([-1.0]), [2]).item()
+        9.0
+    """
+
+    def __init__(self, value: bool | None) -> None:
+        if value is not None and not isinstance(value, bool):
+            raise InputError(f"set_validate_args takes True, False or None, not {value!r}.")
+        self._before, _Switch.chosen = _Switch.chosen, value
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *error: object) -> None:
+        _Switch.chosen = self._before
+
+
+def has_values(*tensors: Tensor) -> bool:
+    """False while a graph is traced, and for meta and fake tensors."""
+    return not (torch.compiler.is_compiling() or any(t.is_meta or isinstance(t, FakeTensor) for t in tensors))
+
+
+def is_transformed() -> bool:
+    """Whether this runs inside a transform of ``torch.func``."""
+    return _are_functorch_transforms_active()
+
+
+def checking_values(*tensors: Tensor) -> bool:
+    """Whether to check values now. Pass the tensors in question, since they may hold none."""
+    return has_values(*tensors) and _Switch.is_on() and not is_transformed()
