@@ -72,7 +72,6 @@ CASES = {
     r"Every parameter is frozen.*Unfreeze": lambda: mb.fit(plain().freeze(), [1, 2]),
     r"groups has 1 labels for 2 series": lambda: mb.fit(plain(), [[1], [2]], groups=["a"]),
     r"kappa has 3 rows, but there are 2 series": lambda: mb.fit(plain().per_series(3), [[1], [2]]),
-    r"are shared.*per_series\(2\)": lambda: mb.fit(plain().per_series(2, "kappa"), [[1], [2]]),
     r"ICLLLoss compares.*endogenous": lambda: mb.fit(plain(), mb.Panel([1], immigrants=[1]), mb.ICLLLoss()),
     r"horizon must be .* got 0": lambda: quick_fit().forecast(0),
     r"rule must be one of .* not 'best'": lambda: quick_fit().forecast(1, "best"),

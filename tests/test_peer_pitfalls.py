@@ -93,7 +93,8 @@ def test_totals_over_alternating_three_and_four_days():
     edges = np.cumsum([0] + [3, 4] * 8)
     dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(edges, "D")
     frame = pd.DataFrame({"date": dates[:-1], "count": MEANS(edges).tolist()})
-    panel = read_table(frame, interval="irregular", end="2024-02-25")
+    with pytest.warns(mb.DataWarning, match="not a whole number"):
+        panel = read_table(frame, interval="irregular", end="2024-02-25")
     assert estimates(fit(panel)) == pytest.approx([0.6, 0.3, 20], rel=1e-2)
 
 

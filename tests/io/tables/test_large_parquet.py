@@ -47,3 +47,9 @@ def test_scattered_rows_and_bad_cells_are_named(frame, tmp_path, monkeypatch):
     frame.assign(shares=frame["shares"].mask(frame.index == 50, -3)).to_parquet(path, index=False)
     with pytest.raises(mb.InputError, match="row 51, column 'shares'"):
         in_parts(path, monkeypatch)
+
+
+def test_a_name_with_a_colon_is_no_address(frame, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "day-01:43.parquet").write_bytes(frame.round({"y": 0}).to_parquet())
+    assert in_parts("day-01:43.parquet", monkeypatch).lengths.tolist() == [9, 30, 4, 12, 7]

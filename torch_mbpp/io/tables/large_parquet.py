@@ -32,7 +32,9 @@ def is_large_parquet(path: Path, options: TableOptions) -> bool:
     if options.immigrant_times or options.exogenous_times:
         return False
     try:
-        return parquet.ParquetFile(path).metadata.num_rows > LARGE_ROWS
+        # Given a name, pyarrow would read one with a colon as a URI.
+        with path.open("rb") as file:
+            return parquet.ParquetFile(file).metadata.num_rows > LARGE_ROWS
     except (pa.ArrowException, OSError):
         return False
 
@@ -82,7 +84,7 @@ def _whole_series(path: Path, options: TableOptions) -> Iterator[Table]:
         return replace(table, rows=table.rows + first_row, nested=file.nested)
 
     try:
-        file = ParquetColumns(path.name, path, path.stat().st_size)
+        file = ParquetColumns(path.name, pa.OSFile(str(path)), path.stat().st_size)
         if file.rows > limits.MAX_PARQUET_ROWS:
             raise InputError(f"{path.name} has more than the limit of {limits.MAX_PARQUET_ROWS:,} rows. Split it.")
         for piece in file.pieces(ROWS_AT_ONCE):
