@@ -66,6 +66,7 @@ def test_few_private_members_are_reached_from_outside_their_object():
 
 def test_the_manual_names_the_whole_model_interface():
     manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
-    classes = Parametrised, Process, mb.MBPP, mb.Hawkes, mb.Kernel, Curve, mb.Exogenous, Compensator, mb.Objective
+    bases = [kind for kind in Parametrised.__mro__ if kind.__module__.startswith("torch_mbpp")]
+    classes = *bases, Process, mb.MBPP, mb.Hawkes, mb.Kernel, Curve, mb.Exogenous, Compensator, mb.Objective
     members = {name for kind in (*classes, mb.CountLoss, mb.Batch, mb.Panel) for name in vars(kind) if name[0] != "_"}
     assert {name for name in members - set(dir(torch.nn.Module)) if not re.search(rf"`{name}[`(]", manual)} == set()

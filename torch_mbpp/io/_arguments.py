@@ -40,6 +40,8 @@ def arguments_of(module: nn.Module) -> tuple[list[Any], dict[str, Any]]:
             named[name] = special.pop(name)
         elif name in slots:
             named |= {} if optional else {name: slots[name].declaration.decode(slots[name].raw.detach())}
+        elif optional and name == getattr(module, "scaled_quantity", None):
+            continue  # The parameters hold it.
         elif name not in _SET_LATER and hasattr(module, name):
             value = getattr(module, name)
             is_parameter = isinstance(value, nn.Parameter)

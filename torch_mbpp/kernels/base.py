@@ -1,7 +1,7 @@
 """What every kernel can do, given no more than its parameters and its density; and sums of kernels."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -12,7 +12,7 @@ from torch_mbpp._core.shortcuts import drop_outdated
 from torch_mbpp._core.tensors import as_rows, as_tensor, common_rows, refuse
 from torch_mbpp.errors import InputError
 from torch_mbpp.kernels.curve import Curve
-from torch_mbpp.parameters import Parametrised
+from torch_mbpp.parameters import Amplitude, Bounds, Parametrised
 
 _QUADRATURE_ELEMENTS = 4_000_000
 _FORMS = ("is_exponential", "is_exponential_sum", "is_mixture")
@@ -27,6 +27,12 @@ class Kernel(Parametrised):
     A subclass that overrides ``_density`` inherits none of them, nor a closed form.
     ``a + b`` is the sum of two kernels.
 
+    Args:
+        branching_ratio: Scale the amplitudes to give this ratio. They may then be left out.
+        frozen: Names of parameters that no optimiser may move.
+        bounds: ``{name: (low, high)}``.
+        values: The value of each declared parameter.
+
     Example:
         >>> import torch_mbpp as mb
         >>> class HalfNormal(mb.Kernel):
@@ -37,12 +43,27 @@ class Kernel(Parametrised):
         0.7
     """
 
+    scaled_quantity = "branching_ratio"
     #: The density is one exponential, given by ``_exponential``; the closed form applies.
     is_exponential: ClassVar[bool] = False
     #: The density is a sum of a few exponentials, whose columns ``_exponential`` gives.
     is_exponential_sum: ClassVar[bool] = False
     #: The density is a positive mixture of exponentials, given by ``_mixture``; no grid is needed to solve it.
     is_mixture: ClassVar[bool] = False
+
+    def __init__(
+        self, *, branching_ratio: Any = None, frozen: Sequence[str] = (), bounds: Bounds | None = None, **values: Any
+    ) -> None:
+        sized = {} if branching_ratio is None else {"branching_ratio": branching_ratio}
+        if sized and "branching_ratio" not in self.domains:
+            amplitudes = [name for name, domain in self.domains.items() if isinstance(domain, Amplitude)]
+            given = {name: value for name, value in values.items() if value is not None}
+            starts: dict[str, Any] = dict.fromkeys(amplitudes, 1.0)
+            super().__init__(**starts | given)
+            self.set(**given, **sized)
+        else:
+            super().__init__(**values, **sized)
+        self._constrain(frozen, bounds)
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -62,7 +83,7 @@ class Kernel(Parametrised):
 
     @property
     def branching_ratio(self) -> Tensor:
-        """Φ(∞), the expected number of an event's direct offspring: a scalar or ``(series,)``."""
+        """Φ(∞), the expected number of an event's direct offspring: a scalar or ``(series,)``. It can be set."""
         ratio = self.as_curve().mass()[:, 0]
         return ratio if self._per_series else ratio[0]
 
@@ -75,7 +96,7 @@ class Kernel(Parametrised):
         """The kernel at its present values, as solvers use it."""
         hooks = {name: getattr(self, f"_{name}") for name in ("density", *_FORMULAS)}
         exact = frozenset(name for name in _FORMULAS if getattr(type(self), f"_{name}") is not vars(Kernel)[f"_{name}"])
-        return Curve(self._columns(), hooks, exact)
+        return Curve(self._columns(self._precision), hooks, exact, self._precision, self.dtype)
 
     def __add__(self, other: "Kernel") -> "KernelSum":
         return KernelSum(self, other) if isinstance(other, Kernel) else NotImplemented
@@ -98,7 +119,8 @@ class Kernel(Parametrised):
         # The trapezoid rule in log time converges geometrically and needs no knowledge of the kernel's scale.
         step, reach = 0.05, 60
         ages = torch.arange(-reach, reach, step, dtype=torch.float64, device=self.device).exp()[None]
-        mass = self._density(ages, **{name: value.double() for name, value in kwargs.items()}) * ages
+        dtype = self._precision or torch.float64
+        mass = self._density(ages.to(dtype), **{name: value.to(dtype) for name, value in kwargs.items()}) * ages
         # A power of t may overflow at absurd ages where the exponential beside it has long been 0.
         total = mass.nan_to_num(0.0, math.inf).sum(1, keepdim=True) * step
         return total.to(self.dtype)
@@ -122,6 +144,13 @@ class Kernel(Parametrised):
     def _mixture(self, *args: Any, **kwargs: Any) -> Tensor:
         """ρ(rate) of a density ``∫ ρ(rate) * exp(-rate * t) d log(rate)``."""
         raise NotImplementedError
+
+    @property
+    def _precision(self) -> torch.dtype | None:
+        """The one precision that the hooks must be called in, if there is one."""
+        if self.dtype != torch.float64 and self._holds_weights():
+            return self.dtype
+        return torch.float64 if any(self._is_widened(name) for name in self._declarations) else None
 
     @property
     def _per_series(self) -> bool:

@@ -19,6 +19,9 @@ class Curve:
     _values: Mapping[str, Tensor]
     _hooks: Mapping[str, Callable[..., Any]]
     _exact: frozenset[str]
+    #: The precision that the hooks need, if they cannot take any, and that of the kernel's module.
+    _precision: torch.dtype | None = None
+    _dtype: torch.dtype | None = None
 
     @classmethod
     def total(cls, parts: list["Curve"], like: Tensor) -> "Curve":
@@ -55,12 +58,12 @@ class Curve:
 
     def mass(self) -> Tensor:
         """The branching ratio, ``(1 or series, 1)``."""
-        return self._hooks["branching_ratio"](**self._values)
+        return self._hooks["branching_ratio"](**self._values).to(self._dtype)
 
     def tail(self, t: Tensor) -> Tensor:
         """The mass beyond ages ``(1 or series, points)``."""
         if self.has_formula("tail"):
-            return self._hooks["tail"](t, **self._values)
+            return self._call("tail", t)
         return (self.mass() - self.integral(t)).clamp_min(0)
 
     def exponentials(self, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
@@ -69,15 +72,22 @@ class Curve:
 
     def mixture(self, rate: Tensor) -> Tensor:
         """The weight of each decay rate per unit of its logarithm, if ``is_mixture``."""
-        return self._hooks["mixture"](rate, **self._in(rate.dtype))
+        return self._call("mixture", rate)
 
     def fourier(self, frequency: Tensor) -> Tensor:
-        return self._hooks["fourier"](frequency, **self._values)
+        return self._call("fourier", frequency)
 
     def inverse_integral(self, mass: Tensor, series: Tensor) -> Tensor:
         """The age at which the integral reaches each of a vector of masses, for the series beside it."""
-        own = {name: value[0] if len(value) == 1 else value[series, 0] for name, value in self._in(mass.dtype).items()}
-        return self._hooks["inverse_integral"](mass, **own)
+        own = {name: value[0] if len(value) == 1 else value[series, 0] for name, value in self._values.items()}
+        return self._call("inverse_integral", mass, own)
+
+    def _call(self, hook: str, points: Tensor, values: Mapping[str, Tensor] | None = None) -> Tensor:
+        dtype = self._precision or points.dtype
+        result = self._hooks[hook](points.to(dtype), **{k: v.to(dtype) for k, v in (values or self._values).items()})
+        if dtype == points.dtype:
+            return result
+        return result.to(points.dtype.to_complex() if result.is_complex() else points.dtype)
 
     def _in(self, dtype: torch.dtype | None) -> Mapping[str, Tensor]:
         return self._values if dtype is None else {name: value.to(dtype) for name, value in self._values.items()}
@@ -86,5 +96,5 @@ class Curve:
         """0 where the age is not positive."""
         ages = t.flatten(1)
         born = ages > 0
-        values = torch.where(born, self._hooks[hook](torch.where(born, ages, 1), **self._in(t.dtype)), 0)
+        values = torch.where(born, self._call(hook, torch.where(born, ages, 1)), 0)
         return values.unflatten(1, t.shape[1:])

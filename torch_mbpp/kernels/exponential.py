@@ -16,6 +16,7 @@ class ExponentialKernel(Kernel):
     Args:
         kappa: The branching ratio, 0 or more. A scalar or ``(series,)``, like every parameter.
         theta: The decay rate, above 0. The mean delay from parent to offspring is 1/θ.
+        branching_ratio: Give this in place of ``kappa``, which is 0.5 if neither is given.
         frozen: Parameters to hold fixed.
         bounds: ``{name: (low, high)}``.
     """
@@ -27,9 +28,16 @@ class ExponentialKernel(Kernel):
     is_exponential = True
 
     def __init__(
-        self, kappa: Any = 0.5, theta: Any = 1.0, *, frozen: Sequence[str] = (), bounds: Bounds | None = None
+        self,
+        kappa: Any = None,
+        theta: Any = 1.0,
+        *,
+        branching_ratio: Any = None,
+        frozen: Sequence[str] = (),
+        bounds: Bounds | None = None,
     ) -> None:
-        super().__init__(kappa=kappa, theta=theta, frozen=frozen, bounds=bounds)
+        kappa = 0.5 if kappa is None and branching_ratio is None else kappa
+        super().__init__(kappa=kappa, theta=theta, branching_ratio=branching_ratio, frozen=frozen, bounds=bounds)
 
     def _density(self, t: Tensor, kappa: Tensor, theta: Tensor) -> Tensor:
         return kappa * theta * torch.exp(-theta * t)

@@ -18,6 +18,7 @@ class ExponentialSumKernel(Kernel):
     Args:
         kappa: Each component's share of the branching ratio; each a scalar or ``(series,)``.
         theta: Each component's decay rate. A fit starts with the fastest first, but may swap them.
+        branching_ratio: Scale the shares so that they add up to this.
         frozen: Parameters to hold fixed.
         bounds: ``{name: (low, high)}``.
     """
@@ -29,6 +30,7 @@ class ExponentialSumKernel(Kernel):
         kappa: Sequence[Any] = (0.3, 0.3),
         theta: Sequence[Any] = (1.0, 0.1),
         *,
+        branching_ratio: Any = None,
         frozen: Sequence[str] = (),
         bounds: Bounds | None = None,
     ) -> None:
@@ -41,6 +43,8 @@ class ExponentialSumKernel(Kernel):
             typical = (0.2 * 8**index, 0.5 / 8 ** (len(kappa) - 1 - index))
             self.declare(f"kappa_{index + 1}", Amplitude(), share)
             self.declare(f"theta_{index + 1}", Positive(time_power=-1, search=search, typical=typical), rate)
+        if branching_ratio is not None:
+            self.set(branching_ratio=branching_ratio)
         self._constrain(frozen, bounds)
 
     def _density(self, t: Tensor, **values: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ class GammaKernel(Kernel):
         kappa: The branching ratio, 0 or more.
         mean: The mean delay from parent to offspring.
         shape: (mean / standard deviation)². At 1 the kernel is exponential; the fitter searches from 1 to 50.
+        branching_ratio: Give this in place of ``kappa``, which is 0.5 if neither is given.
         frozen: Parameters to hold fixed.
         bounds: ``{name: (low, high)}``.
     """
@@ -29,14 +30,18 @@ class GammaKernel(Kernel):
 
     def __init__(
         self,
-        kappa: Any = 0.5,
+        kappa: Any = None,
         mean: Any = 1.0,
         shape: Any = 2.0,
         *,
+        branching_ratio: Any = None,
         frozen: Sequence[str] = (),
         bounds: Bounds | None = None,
     ) -> None:
-        super().__init__(kappa=kappa, mean=mean, shape=shape, frozen=frozen, bounds=bounds)
+        kappa = 0.5 if kappa is None and branching_ratio is None else kappa
+        super().__init__(
+            kappa=kappa, mean=mean, shape=shape, branching_ratio=branching_ratio, frozen=frozen, bounds=bounds
+        )
 
     def _density(self, t: Tensor, kappa: Tensor, mean: Tensor, shape: Tensor) -> Tensor:
         rate = shape / mean

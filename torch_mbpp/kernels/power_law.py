@@ -17,6 +17,7 @@ class PowerLawKernel(Kernel):
         kappa: The amplitude, 0 or more. It is not the branching ratio.
         theta: The exponent of the tail, above 0.
         c: The age at which the decay sets in, above 0.
+        branching_ratio: Give this in place of ``kappa``, which is 0.4 if neither is given.
         frozen: Parameters to hold fixed.
         bounds: ``{name: (low, high)}``.
     """
@@ -31,14 +32,16 @@ class PowerLawKernel(Kernel):
 
     def __init__(
         self,
-        kappa: Any = 0.4,
+        kappa: Any = None,
         theta: Any = 0.8,
         c: Any = 1.0,
         *,
+        branching_ratio: Any = None,
         frozen: Sequence[str] = (),
         bounds: Bounds | None = None,
     ) -> None:
-        super().__init__(kappa=kappa, theta=theta, c=c, frozen=frozen, bounds=bounds)
+        kappa = 0.4 if kappa is None and branching_ratio is None else kappa
+        super().__init__(kappa=kappa, theta=theta, c=c, branching_ratio=branching_ratio, frozen=frozen, bounds=bounds)
 
     def _density(self, t: Tensor, kappa: Tensor, theta: Tensor, c: Tensor) -> Tensor:
         return kappa * torch.exp(-(1 + theta) * torch.log(t + c))

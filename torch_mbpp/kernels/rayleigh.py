@@ -16,6 +16,7 @@ class RayleighKernel(Kernel):
     Args:
         kappa: The branching ratio, 0 or more.
         theta: The age at which it peaks, above 0.
+        branching_ratio: Give this in place of ``kappa``, which is 0.5 if neither is given.
         frozen: Parameters to hold fixed.
         bounds: ``{name: (low, high)}``.
     """
@@ -26,9 +27,16 @@ class RayleighKernel(Kernel):
     }
 
     def __init__(
-        self, kappa: Any = 0.5, theta: Any = 1.0, *, frozen: Sequence[str] = (), bounds: Bounds | None = None
+        self,
+        kappa: Any = None,
+        theta: Any = 1.0,
+        *,
+        branching_ratio: Any = None,
+        frozen: Sequence[str] = (),
+        bounds: Bounds | None = None,
     ) -> None:
-        super().__init__(kappa=kappa, theta=theta, frozen=frozen, bounds=bounds)
+        kappa = 0.5 if kappa is None and branching_ratio is None else kappa
+        super().__init__(kappa=kappa, theta=theta, branching_ratio=branching_ratio, frozen=frozen, bounds=bounds)
 
     def _density(self, t: Tensor, kappa: Tensor, theta: Tensor) -> Tensor:
         return kappa * t / theta**2 * torch.exp(-0.5 * (t / theta) ** 2)
