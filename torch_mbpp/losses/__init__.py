@@ -7,6 +7,7 @@ from torch_mbpp.losses.icll import EndogenousICLLLoss, ICLLLoss
 from torch_mbpp.losses.negative_binomial import EndogenousNegativeBinomialLoss, NegativeBinomialLoss
 from torch_mbpp.losses.objective import Objective
 from torch_mbpp.losses.ppll import EndogenousPPLLLoss, PPLLLoss
+from torch_mbpp.losses.series import SeriesDistribution
 from torch_mbpp.losses.sse import EndogenousSSELoss, SSELoss
 from torch_mbpp.losses.tweedie import EndogenousGammaLoss, EndogenousTweedieLoss, GammaLoss, TweedieLoss
 from torch_mbpp.losses.whittle import WhittleLoss
@@ -29,6 +30,7 @@ __all__ = [
     "Objective",
     "PPLLLoss",
     "SSELoss",
+    "SeriesDistribution",
     "TweedieLoss",
     "WhittleLoss",
 ]

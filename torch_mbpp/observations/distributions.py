@@ -1,10 +1,13 @@
 """The distribution of each interval's count. Parameters are ``(series, intervals)``, or broadcast to that."""
 
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+
+from torch_mbpp._core.tensors import refuse
 
 # Beyond this count, a cumulative probability comes from the distribution's continuous limit.
 _SUMMED_COUNTS = 300
@@ -14,15 +17,20 @@ _LEAST = 1e-9
 class CountDistribution(Distribution):
     """A ``torch.distributions`` object with ``mean``, ``variance``, ``log_prob`` and ``sample``.
 
-    Counts need not be whole, since corrected and spread-out reports are not.
+    Counts need not be whole, since corrected and spread-out reports are not. Values are checked only with
+    ``validate_args=True``, since a prediction may have overflowed on padding.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, Any]] = {"mean": constraints.nonnegative, "variance": constraints.nonnegative}
     support = constraints.nonnegative
 
-    def __init__(self, mean: Tensor, variance: Tensor) -> None:
+    def __init__(self, mean: Tensor, variance: Tensor, validate_args: bool | None = False) -> None:
         self._mean, self._variance = torch.broadcast_tensors(mean, variance)
-        super().__init__(self._mean.shape, validate_args=False)
+        super().__init__(self._mean.shape, validate_args=validate_args)
+
+    def __call__(self, sample_shape: Any = ()) -> Tensor:
+        """A sample, as Pyro asks for one."""
+        return self.sample(sample_shape)
 
     @property
     def mean(self) -> Tensor:
@@ -32,17 +40,28 @@ class CountDistribution(Distribution):
     def variance(self) -> Tensor:
         return self._variance
 
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+        return self._like(part.expand(batch_shape) for part in self._arguments)
+
     def below(self, counts: Tensor) -> Tensor:
         """P(X < count), for whole counts."""
         raise NotImplementedError
 
     def on(self, mask: Tensor, least: float = _LEAST) -> Self:
         """With harmless parameters where ``mask`` is false, and none below ``least``: padding may have overflowed."""
-        return type(self)(*(torch.where(mask, part, 1).clamp_min(least) for part in self._arguments))
+        return self._like(torch.where(mask, part, 1).clamp_min(least) for part in self._arguments)
 
     @property
     def _arguments(self) -> tuple[Tensor, ...]:
         return self._mean, self._variance
+
+    def _like(self, arguments: Iterable[Tensor]) -> Self:
+        build: Callable[..., Self] = type(self)
+        return build(*arguments, validate_args=self._validate_args)
+
+    def _check(self, value: Tensor) -> None:
+        if self._validate_args:
+            self._validate_sample(value)
 
     def _summed_below(self, counts: Tensor, limit: Tensor, most: int) -> Tensor:
         """``limit`` for counts above ``most``, and the sum of the probabilities for the others."""
@@ -53,15 +72,20 @@ class CountDistribution(Distribution):
         for value in range(most):
             if not len(left := left[counts[left] > value]):
                 break
-            below[left] += type(self)(*(part[left] for part in arguments)).log_prob(counts.new_full((), value)).exp()
+            below[left] += self._like(part[left] for part in arguments).log_prob(counts.new_full((), value)).exp()
         return below.view(limit.shape)
 
 
 class Poisson(CountDistribution):
-    def __init__(self, mean: Tensor) -> None:
-        super().__init__(mean, mean)
+    """With the variance equal to the mean."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"mean": constraints.nonnegative}
+
+    def __init__(self, mean: Tensor, validate_args: bool | None = False) -> None:
+        super().__init__(mean, mean, validate_args)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        self._check(value)
         return torch.xlogy(value, self.mean) - self.mean - torch.lgamma(value + 1)
 
     def below(self, counts: Tensor) -> Tensor:
@@ -78,9 +102,16 @@ class Poisson(CountDistribution):
 class GeneralisedPoisson(CountDistribution):
     """The total size of a Poisson number of branching clusters. At ``variance == mean`` it is the Poisson."""
 
+    arg_constraints: ClassVar[dict[str, Any]] = {"mean": constraints.positive, "variance": constraints.positive}
     _summed: ClassVar[int] = _SUMMED_COUNTS
 
+    def __init__(self, mean: Tensor, variance: Tensor, validate_args: bool | None = False) -> None:
+        super().__init__(mean, variance, validate_args)
+        if self._validate_args:
+            refuse(variance < mean, variance, "variance must be at least the mean", "Clusters only add to it.")
+
     def log_prob(self, value: Tensor) -> Tensor:
+        self._check(value)
         roots = (self.mean / self.variance).sqrt()
         start = self.mean * roots
         total = start + value * (1 - roots)
@@ -112,11 +143,14 @@ class ScaledScatter(GeneralisedPoisson):
 class NegativeBinomial(CountDistribution):
     """With the variance mean + dispersion·mean²."""
 
-    def __init__(self, mean: Tensor, dispersion: Tensor) -> None:
-        super().__init__(mean, mean * (1 + dispersion * mean))
+    arg_constraints: ClassVar[dict[str, Any]] = {"mean": constraints.positive, "dispersion": constraints.positive}
+
+    def __init__(self, mean: Tensor, dispersion: Tensor, validate_args: bool | None = False) -> None:
         self.dispersion = dispersion
+        super().__init__(mean, mean * (1 + dispersion * mean), validate_args)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        self._check(value)
         size, excess = 1 / self.dispersion, self.dispersion * self.mean
         ways = torch.lgamma(value + size) - torch.lgamma(size) - torch.lgamma(value + 1)
         return ways + value * excess.log() - (value + size) * excess.log1p()
