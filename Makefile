@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST ?= .venv-lowest
 
-.PHONY: install demo test test-lowest lint check-wheel check-released
+.PHONY: install demo test test-lowest lint docs check-wheel check-released
 
 install: $(READY)
 
@@ -31,6 +31,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/docs
 
 check-wheel: $(READY)
 	.ci/check-wheel
