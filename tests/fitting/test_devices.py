@@ -1,4 +1,4 @@
-"""The GPU path is the CPU's code. These prove what can be proved of it without a GPU, and the rest with one."""
+"""Reads from the device and tensors made without one, which need no GPU to find, and the tests that need one."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_mbpp as mb
 from tests.components import LOSSES, METHODS, UNIT_INTERVALS_ONLY, assert_close, build, driver_counts, drivers_for
+from torch_mbpp._core.devices import gpu_path
 from torch_mbpp.fitting import fitter
 
 CASES = [("exponential" if method == "closed_form" else "power_law", "augmented", method, "icll") for method in METHODS]
@@ -89,7 +90,8 @@ def test_the_inner_loop_reads_from_the_device_once_an_iteration(case, even, monk
     minimise, runs = fitter.minimise, []
 
     def counted(*arguments):
-        with HostReads() as reads, HostCopies(reads.seen):
+        arguments[0].single_steps = 1
+        with gpu_path(), HostReads() as reads, HostCopies(reads.seen):
             found = minimise(*arguments)
         runs.append(reads.seen)
         return found

@@ -8,9 +8,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.exponentials import exp_curvature, exp_slope, phi, phi1
-from torch_mbpp._core.numerics.scan import delay, linear_scan, scan_in_place
+from torch_mbpp._core.numerics.scan import SteadyScan, delay, linear_scan, scan_in_place
 from torch_mbpp._core.sources import (
     Counts,
     Impulses,
@@ -64,6 +65,8 @@ class ClosedFormCompensator(Compensator):
         if not (grid.even and all(is_on_grid(term.source) for term in terms)):
             return super().linearise(grid, endogenous, leaves, kernel_leaves)
         quantities = sensitive_quantities(self.kernel, terms, grid.widths)
+        if takes_gpu_path(grid.edges.device):
+            return _linearise_in_few_calls(quantities, terms, grid, endogenous, leaves)
         (growth, gain), chain = quantities[:2], chain_rule(quantities, leaves)
         with torch.no_grad():
             rows = len(leaves[0])
@@ -181,3 +184,37 @@ def _sensitivities(z: Tensor, gain: Tensor, terms: list[Term], size: int, endoge
             own[0] += outside
             mean[0] += outside * term.weight[:, 0]
     return mean, columns
+
+
+def _linearise_in_few_calls(
+    quantities: list[Tensor], terms: list[Term], grid: Grid, endogenous: bool, leaves: Sequence[Tensor]
+) -> Linearisation:
+    """As :func:`_sensitivities` and the chain rule, with all terms in each call and one backward pass."""
+    rows, count = len(leaves[0]), len(quantities)
+    values = torch.stack([quantity.expand(rows, 1) for quantity in quantities])
+    seeds = torch.eye(count, dtype=values.dtype, device=values.device)[..., None, None].expand(-1, -1, rows, 1)
+    links: Sequence[Tensor | None] = [None] * len(leaves)
+    if values.requires_grad:
+        links = torch.autograd.grad(values, leaves, seeds, retain_graph=True, allow_unused=True, is_grads_batched=True)
+    chain = torch.stack([values.new_zeros(count, rows) if link is None else link for link in links], dim=1)
+
+    z, gain, weights = values.detach()[0], values.detach()[1], values.detach()[2:]
+    with torch.no_grad():
+        decay, (p1, p2, p3), scan = z.exp(), phi(z, 3), SteadyScan(z, grid.size)
+        slope1, slope2 = p1 - p2, torch.sub(p2, p3, alpha=2)
+        outside = torch.stack([term.source.masses(grid).expand(rows, -1) for term in terms])
+        # An impulse is in the state from the start of its interval, so all that it does is one order of φ lower.
+        is_impulse = [isinstance(term.source, Impulses) for term in terms]
+        by_kind = (p1, p2, slope1, slope2), (decay, p1, decay, slope1)
+        shares = torch.stack([share for kind in is_impulse for share in by_kind[kind]]).unflatten(0, (-1, 4))
+        left, born, left_slope, born_slope = shares.unbind(1)
+        states = scan(outside * left)
+        offspring = (outside * born).addcmul_(states, p1)
+        by_weight = offspring * gain if endogenous else torch.addcmul(outside, offspring, gain)
+
+        state, weighted = (states * weights).sum(0), outside * weights
+        state_slope = scan((weighted * left_slope).sum(0).addcmul_(state, decay))
+        by_growth = (weighted * born_slope).sum(0).addcmul_(state, slope1).addcmul_(state_slope, p1).mul_(gain)
+        by_gain = (offspring * weights).sum(0)
+        columns = torch.stack([by_growth, by_gain, *by_weight], dim=1).transpose(0, 1)
+        return Linearisation((by_weight * weights).sum(0), columns, chain)

@@ -6,6 +6,8 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.devices import takes_gpu_path
+from torch_mbpp._core.tensors import constant
 from torch_mbpp.fitting._step import boxed_step, predicted_fall
 
 _FIRST_DAMPING = 1e-2
@@ -14,6 +16,11 @@ _MOST_DAMPING = 1e10
 _CATCH_UP = 2.5
 _SAME_VALLEY = 0.25
 _FAR_BEHIND = 0.2
+_MOST_STALLS = 3
+# Multiples of a start's damping: none, its own, and others with the largest last.
+_FAN_DAMPINGS = (0.0, 1.0, 0.03, 30.0)
+# Multiples of the step and of the last move. Adding the last move straightens a zigzag along a valley.
+_FAN_MIXES = ((1.0, 0.0), (0.4, 0.0), (2.0, 0.0), (5.0, 0.0), (1.0, 1.0), (0.5, 0.4), (2.0, 2.0))
 
 
 @dataclass
@@ -33,11 +40,15 @@ class Point:
 
 
 class Problems(Protocol):
-    """``low`` and ``high`` are the bounds, ``(coordinates, problems)``. Every start gets ``patience`` steps."""
+    """``low`` and ``high`` are the bounds, ``(coordinates, problems)``. Every start gets ``patience`` steps.
+
+    On a GPU, a start tries many steps at once after its first ``single_steps``.
+    """
 
     low: Tensor
     high: Tensor
     patience: int
+    single_steps: int
 
     def step_limits(self, position: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
         """How far down and up each coordinate may move in one step."""
@@ -69,16 +80,14 @@ def minimise(problems: Problems, starts: Tensor, owners: Tensor, max_iterations:
     positions, values = point.position.clone(), point.value.clone()
     iterations, settled = torch.zeros_like(rows), torch.zeros_like(rows, dtype=torch.bool)
     damping, stalls = torch.full_like(values, _FIRST_DAMPING), torch.zeros_like(rows)
+    fan = _Fan(values) if takes_gpu_path(starts.device) else None
 
     for iteration in range(max_iterations + 1):
-        low, high = problems.step_limits(point.position, owner[rows])
-        bold = boxed_step(point.gradient, point.curvature, _LEAST_DAMPING, low, high)
-        potential = predicted_fall(point.gradient, point.curvature, bold)
-        step = boxed_step(point.gradient, point.curvature, damping, low, high)
-        expected = predicted_fall(point.gradient, point.curvature, step)
+        low, high = problems.step_limits(point.position, owner)
+        step, potential, expected = (_steps if fan is None else fan.open)(point, damping, low, high)
         negligible = tolerance * point.value.abs()
 
-        done = ((potential.abs() <= negligible) & (expected.abs() <= negligible)) | (stalls >= 3)
+        done = ((potential.abs() <= negligible) & (expected.abs() <= negligible)) | (stalls >= _MOST_STALLS)
         done |= (damping > _MOST_DAMPING) | (step.abs().amax(0) < 1e-13)
         settled[rows], iterations[rows] = done, torch.full_like(rows, iteration)
         going = ~done & point.value.isfinite()
@@ -88,19 +97,65 @@ def minimise(problems: Problems, starts: Tensor, owners: Tensor, max_iterations:
         keep = going.nonzero()[:, 0]
         if not len(keep) or iteration == max_iterations:
             break
-        rows, point, step, expected = rows[keep], point.take(keep), step[:, keep], expected[keep]
+        rows, owner, point, expected = rows[keep], owner[keep], point.take(keep), expected[keep]
         damping, stalls, negligible = damping[keep], stalls[keep], negligible[keep]
 
-        target = torch.clamp(point.position + step, problems.low[:, owner[rows]], problems.high[:, owner[rows]])
-        trial = problems.expand(target, owner[rows])
-        fall = point.value - trial.value
-        damping = _next_damping(damping, fall, expected)
-        stalls = torch.where((fall <= negligible) & (expected.abs() <= negligible), stalls + 1, 0)
+        if fan is None or iteration < problems.single_steps:
+            trial = _expand_inside(problems, point.position + step[:, keep], owner)
+            fall = point.value - trial.value
+            damping, tried = _next_damping(damping, fall, expected), 1
+        else:
+            (trial, fall, damping), tried = fan.try_all(problems, point, owner, keep), _MOST_STALLS
+        stalls = torch.where((fall <= negligible) & (expected.abs() <= negligible), stalls + tried, 0)
         point = trial.where(fall > 0, point)
         positions[:, rows], values[rows] = point.position, point.value
 
     best = _leaders(values, tries)
     return Minimum(positions[:, best], values[best], iterations[best], settled[best])
+
+
+def _steps(point: Point, damping: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The step at each start's damping, and the falls predicted without damping and with it."""
+    bold, step = (boxed_step(point.gradient, point.curvature, d, low, high) for d in (_LEAST_DAMPING, damping))
+    potential, expected = (predicted_fall(point.gradient, point.curvature, move) for move in (bold, step))
+    return step, potential, expected
+
+
+def _expand_inside(problems: Problems, target: Tensor, owner: Tensor) -> Point:
+    return problems.expand(target.clamp(problems.low[:, owner], problems.high[:, owner]), owner)
+
+
+class _Fan:
+    """Steps of several dampings and lengths, tried at once. On a GPU, more rows cost less than more iterations."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._factors = constant(_FAN_DAMPINGS, like)[:, None]
+        self._lengths, self._momenta = constant(_FAN_MIXES, like).T[..., None, None]
+        self._moved = like.new_zeros(1, 1)
+
+    def open(self, point: Point, damping: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As :func:`_steps`, keeping all the steps for :meth:`try_all`."""
+        count = len(self._factors)
+        self._dampings = (self._factors * damping).clamp_min(_LEAST_DAMPING)
+        gradient, curvature = point.gradient.tile(count), point.curvature.tile(count)
+        steps = boxed_step(gradient, curvature, self._dampings.flatten(), low.tile(count), high.tile(count))
+        falls = predicted_fall(gradient, curvature, steps).view(count, -1)
+        steps = steps.unflatten(1, (count, -1))
+        mixed = torch.addcmul(steps[:, None] * self._lengths, self._moved[:, None, None], self._momenta)
+        self._steps = mixed.clamp(low[:, None, None], high[:, None, None]).flatten(1, 2)
+        return steps[:, 1], falls[0], falls[1]
+
+    def try_all(self, problems: Problems, point: Point, owner: Tensor, keep: Tensor) -> tuple[Point, Tensor, Tensor]:
+        """For the rows ``keep`` of the last opening: the best trial, its fall, and the damping to go on with."""
+        targets = point.position[:, None] + self._steps[..., keep]
+        trials = _expand_inside(problems, targets.flatten(1), owner.tile(targets.shape[1]))
+        best = trials.value.view(-1, len(keep)).argmin(0)
+        trial = trials.take(torch.arange(len(keep), device=keep.device).add_(best, alpha=len(keep)))
+        fall = point.value - trial.value
+        better = fall > 0
+        self._moved = (trial.position - point.position).where(better, 0)
+        used, firmer = self._dampings[best % len(self._factors), keep], self._dampings[-1, keep] * 100
+        return trial, fall, torch.where(better, used, firmer.clamp_min(1e-6))
 
 
 def _next_damping(damping: Tensor, fall: Tensor, expected: Tensor) -> Tensor:

@@ -23,10 +23,11 @@ def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low
     identity = torch.eye(len(gradient), dtype=gradient.dtype, device=gradient.device)[..., None]
     damped = curvature + identity * (damping * diagonal)
     pinned = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (diagonal <= 0) | (low >= high)
-    step = torch.zeros_like(gradient)
+    step, downhill = torch.zeros_like(gradient), -gradient
     for _ in range(_ROUNDS):
         system = torch.where(pinned[:, None], identity, damped)
-        free = solve(system, torch.where(pinned, step, -gradient))
+        # Pivoting may round a pinned coordinate off its side.
+        free = torch.where(pinned, step, solve(system, torch.where(pinned, step, downhill)))
         step = torch.clamp(free, low, high)
         pinned = pinned | (step != free)
     return step

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core import fused
+from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp._core.numerics.small_matrices import matrix_abs, uncoupled
 from torch_mbpp.data import Batch
@@ -14,11 +15,14 @@ from torch_mbpp.fitting._fused_expansions import Expander, fused_expander
 from torch_mbpp.fitting._optimiser import Point
 from torch_mbpp.fitting.space import SearchSpace
 from torch_mbpp.fitting.task import Task
+from torch_mbpp.losses.criterion import CountLoss
 
 # Series times intervals in one evaluation: on a CPU, few enough to stay in the cache.
 _CPU_ELEMENTS = 300_000
 _GPU_ELEMENTS = 8_000_000
 _FUSED_ROWS = 16_384
+# By then only the slowest starts are left, and it pays to try many steps for each even where one is dear.
+_SINGLE_STEPS = 20
 
 
 class BatchProblems:
@@ -31,11 +35,14 @@ class BatchProblems:
         self.low, self.high = space.low, space.high
         # Each parameter that enters nonlinearly takes a start a step or two longer to find its valley.
         self.patience = max(1, 2 * sum(not coordinate.is_amplitude for coordinate in space.coordinates) - 1)
+        is_cheap = isinstance(task.loss, CountLoss) and task.model.has_fast_paths and task.model.method == "closed_form"
+        self.single_steps = self.patience + 1 if is_cheap else _SINGLE_STEPS
         self.rescale = space.scale_is_free and members.shape[1] == 1
-        budget = _CPU_ELEMENTS if task.device.type == "cpu" else _GPU_ELEMENTS
+        on_cpu = not takes_gpu_path(task.device)
+        budget = _CPU_ELEMENTS if on_cpu else _GPU_ELEMENTS
         footprint = task.loss.footprint(task.model, batch)
         self.series_at_once = max(1, budget // footprint)
-        self.is_fused = task.device.type == "cpu" and len(batch) * footprint >= fused.LEAST_WORK
+        self.is_fused = on_cpu and len(batch) * footprint >= fused.LEAST_WORK
 
     @cached_property
     def _expander(self) -> Expander | None:
@@ -59,12 +66,15 @@ class BatchProblems:
     def expand_exactly(self, position: Tensor, owner: Tensor) -> Point:
         size = self.members.shape[1]
         series = self.members[owner].flatten()
-        spread = position.repeat_interleave(size, dim=1), owner.repeat_interleave(size)
-        # Padding repeats a real member, which keeps its numbers finite.
-        real = torch.where(series < 0, self.members[spread[1], 0], series)
+        spread, real = (position, owner), series
+        if size > 1:
+            spread = position.repeat_interleave(size, dim=1), owner.repeat_interleave(size)
+            # Padding repeats a real member, which keeps its numbers finite.
+            real = torch.where(series < 0, self.members[spread[1], 0], series)
         pieces = -(-len(series) // (_FUSED_ROWS if self._expander else self.series_at_once))
         parts = zip(spread[0].chunk(pieces, dim=1), spread[1].chunk(pieces), real.chunk(pieces), strict=True)
-        moved, *sums = (torch.cat(part, dim=-1) for part in zip(*(self._expand(*part) for part in parts), strict=True))
+        found = [self._expand(*part) for part in parts]
+        moved, *sums = found[0] if pieces == 1 else (torch.cat(part, dim=-1) for part in zip(*found, strict=True))
         if size > 1:
             moved = position
             sums = [torch.where(series >= 0, part, 0).unflatten(-1, (-1, size)).sum(-1) for part in sums]
@@ -86,7 +96,8 @@ class BatchProblems:
         return task, self.batch.take(series), leaves
 
     def _task_at(self, task: Task, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Task, list[Tensor]]:
-        task, leaves = task.take(series), [coordinate.clone().requires_grad_() for coordinate in position]
+        copied = position.clone(memory_format=torch.contiguous_format)
+        task, leaves = task.take(series), [coordinate.detach().requires_grad_() for coordinate in copied]
         return task.at(self.space.natural(leaves, task, owner)), leaves
 
     def _expand(self, position: Tensor, owner: Tensor, series: Tensor) -> tuple[Tensor, ...]:

@@ -114,9 +114,9 @@ class SearchSpace:
             shares = draw[weights] + 0.1
             position[weights] = (shares / shares.sum())[:, None] * outside
 
-        masses = self._masses_at(position)
-        for k in amplitudes:
-            if not self.coordinates[k].is_mass:
+        if plain := [k for k in amplitudes if not self.coordinates[k].is_mass]:
+            masses = self._masses_at(position)
+            for k in plain:
                 position[k] /= masses[self.coordinates[k].name]
         return position
 

@@ -29,7 +29,7 @@ class Evidence:
     @classmethod
     def of(cls, forecast: Tensor, recent: Tensor, volatility: Tensor, reach: int) -> Self:
         """``recent`` is what the latest counts suggest for each step. Beyond ``reach``, nothing was held out."""
-        step = torch.arange(1, forecast.shape[1] + 1).to(forecast).expand_as(forecast)
+        step = torch.arange(1, forecast.shape[1] + 1, device=forecast.device).to(forecast).expand_as(forecast)
         distance, level = step.clamp_max(reach).log() - math.log(reach) / 2, forecast.log1p()
         gap = (recent.log1p() - level).clamp(-3, 3)
         sparsity = (1 + forecast).rsqrt()
@@ -76,8 +76,9 @@ class Spread:
         """The error at normal ``scores``, which broadcast against ``(series, steps, 1)``."""
         position = (scores - SCORES[0]) / (SCORES[1] - SCORES[0])
         left = position.floor().clamp(0, len(SCORES) - 2).long()
-        widths = torch.lerp(self.shape[left], self.shape[left + 1], (position - left).clamp(0, 1))
-        median, below, above = (part[..., None] for part in _place(self.weights, evidence))
+        shape = self.shape.to(scores)
+        widths = torch.lerp(shape[left], shape[left + 1], (position - left).clamp(0, 1))
+        median, below, above = (part[..., None] for part in _place(self.weights.to(scores), evidence))
         return median + widths * torch.where(widths < 0, below, above)
 
 

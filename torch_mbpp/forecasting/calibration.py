@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.tensors import as_rows
+from torch_mbpp._core.tensors import as_rows, constant
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting._spread import Evidence, Spread
@@ -27,7 +27,8 @@ class Calibration:
     """How far outcomes fall from a method's forecasts, given each series' size, volatility and latest counts.
 
     It is pooled: every series that it was fitted on shapes the intervals of all. With few held-out forecasts it
-    leans on each series' own volatility. Results are in float64 on the CPU, and NaN where the forecast is.
+    leans on each series' own volatility. Results are in float64, and NaN where the forecast is. They are computed
+    and left on the ``device`` of each call, by default the CPU.
 
     Attributes:
         cases: The number of held-out forecasts behind it.
@@ -56,7 +57,7 @@ class Calibration:
         """As :meth:`fit`, from several batches or origins. With none, intervals rest on volatility alone."""
         parts = []
         for forecast, observed, batch in held_out:
-            predicted, recent, volatility = _inputs(forecast, batch)
+            predicted, recent, volatility = _inputs(forecast, batch, "cpu")
             actual = as_rows(observed, "observed").detach().to(predicted)
             if actual.shape != predicted.shape:
                 raise InputError(f"observed has shape {tuple(actual.shape)}, not {tuple(predicted.shape)} as forecast.")
@@ -78,26 +79,32 @@ class Calibration:
     def __repr__(self) -> str:
         return f"Calibration({self.cases} held-out forecasts of up to {self.reach} steps)"
 
-    def quantiles(self, forecast: Any, batch: Batch, levels: Sequence[float] = LEVELS) -> Tensor:
+    def quantiles(
+        self, forecast: Any, batch: Batch, levels: Sequence[float] = LEVELS, *, device: torch.device | str = "cpu"
+    ) -> Tensor:
         """Of each step's count: ``(series, horizon, levels)``."""
-        return self.expected(self._steps, *_inputs(forecast, batch), _scores(levels))
+        return self.expected(self._steps, *_inputs(forecast, batch, device), _scores(levels))
 
-    def total_quantiles(self, forecast: Any, batch: Batch, levels: Sequence[float] = LEVELS) -> Tensor:
+    def total_quantiles(
+        self, forecast: Any, batch: Batch, levels: Sequence[float] = LEVELS, *, device: torch.device | str = "cpu"
+    ) -> Tensor:
         """Of the horizon's total: ``(series, levels)``. They are calibrated on totals, not added up from steps."""
-        predicted, recent, volatility = _inputs(forecast, batch)
+        predicted, recent, volatility = _inputs(forecast, batch, device)
         return self.expected(self._totals, predicted.cumsum(1), recent.cumsum(1), volatility, _scores(levels))[:, -1]
 
-    def sample_paths(self, forecast: Any, batch: Batch, paths: int = 100, seed: int = 0) -> Tensor:
+    def sample_paths(
+        self, forecast: Any, batch: Batch, paths: int = 100, seed: int = 0, *, device: torch.device | str = "cpu"
+    ) -> Tensor:
         """Whole counts ``(series, paths, horizon)``. Each step follows :meth:`quantiles`, and errors persist from
         step to step as the held-out ones did."""
         for name, value, least in (("paths", paths, 1), ("seed", seed, 0)):
             if not isinstance(value, int | np.integer) or value < least:
                 raise InputError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
-        predicted, recent, volatility = _inputs(forecast, batch)
+        predicted, recent, volatility = _inputs(forecast, batch, device)
         # A stream for each series, so that batches do not matter.
         size = (2, predicted.shape[1], paths)
         draws = np.stack([np.random.default_rng([seed, row]).standard_normal(size) for row in batch.rows.tolist()])
-        lasting, passing = torch.from_numpy(draws).unbind(1)
+        lasting, passing = constant(draws, predicted).unbind(1)
         share, decay = self._persistence
         for step in range(1, predicted.shape[1]):
             lasting[:, step] = decay * lasting[:, step - 1] + (1 - decay**2) ** 0.5 * lasting[:, step]
@@ -115,7 +122,7 @@ class Calibration:
         return cls(*spreads, tuple(state["persistence"]), state["cases"], state["reach"])
 
     def expected(self, spread: Spread, forecast: Tensor, recent: Tensor, volatility: Tensor, scores: Tensor) -> Tensor:
-        errors = spread.errors(Evidence.of(forecast, recent, volatility, self.reach), scores)
+        errors = spread.errors(Evidence.of(forecast, recent, volatility, self.reach), scores.to(forecast))
         return (forecast.log1p()[..., None] + errors).clamp(0, 700).expm1()
 
 
@@ -124,9 +131,9 @@ def quantile_name(level: float) -> str:
     return f"q{100 * level:02g}"
 
 
-def _inputs(forecast: Any, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+def _inputs(forecast: Any, batch: Batch, device: torch.device | str) -> tuple[Tensor, Tensor, Tensor]:
     """The forecast, the latest median rate carried forward, and the typical change in log count between intervals."""
-    batch = batch.to("cpu", torch.float64)
+    batch = batch.to(device, torch.float64)
     predicted, widths = as_rows(forecast, "forecast").detach().to(batch.counts), batch.ahead.edges.diff()
     if predicted.shape != widths.shape:
         raise InputError(

@@ -69,7 +69,9 @@ class Forecasts:
     ) -> Tensor:
         """Of each future count, ``(series, horizon, levels)``, by :meth:`calibration`."""
         found = self.calibration(horizon, rule, drivers=drivers)
-        return self._from_forecast(lambda made, batch: found.quantiles(made, batch, levels), horizon, rule, drivers)
+        return self._from_forecast(
+            lambda made, batch: found.quantiles(made, batch, levels, device=made.device), horizon, rule, drivers
+        )
 
     def total_quantiles(
         self,
@@ -82,7 +84,7 @@ class Forecasts:
         """Of each series' total over the horizon, ``(series, levels)``, by :meth:`calibration`."""
         found = self.calibration(horizon, rule, drivers=drivers)
         return self._from_forecast(
-            lambda made, batch: found.total_quantiles(made, batch, levels), horizon, rule, drivers
+            lambda made, batch: found.total_quantiles(made, batch, levels, device=made.device), horizon, rule, drivers
         )
 
     def sample_paths(
@@ -97,7 +99,7 @@ class Forecasts:
         """Possible futures in whole counts, ``(series, paths, horizon)``, by :meth:`calibration`."""
         found = self.calibration(horizon, rule, drivers=drivers)
         return self._from_forecast(
-            lambda made, batch: found.sample_paths(made, batch, paths, seed), horizon, rule, drivers
+            lambda made, batch: found.sample_paths(made, batch, paths, seed, device=made.device), horizon, rule, drivers
         )
 
     def score(self, horizon: int, rule: ForecastRule = "model") -> dict[str, dict[str, float | None]]:
@@ -117,7 +119,7 @@ class Forecasts:
 
         def predict(task: Task, batch: Batch) -> Tensor:
             filled.append(batch.ahead.filled)
-            return function(predicted_future(task, batch, rule), batch).to(task.device)
+            return function(predicted_future(task, batch, rule), batch)
 
         values = self._per_series(predict, horizon, drivers)
         warn_of_filled(torch.cat(filled), self.data, "over the horizon")

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.devices import takes_gpu_path
+
 _SERIES_RADIUS = 0.1
 _SERIES_TERMS = 9
 
@@ -15,15 +17,23 @@ def phi(z: Tensor, order: int) -> list[Tensor]:
     # Each branch sees only arguments that it handles, or the unused one would leak NaN into gradients.
     small, large = torch.where(near, z, 0), torch.where(near, 1, z)
 
-    top = small / math.factorial(order + _SERIES_TERMS)
-    for power in range(_SERIES_TERMS - 1, 0, -1):
-        top = (top + 1 / math.factorial(order + power)) * small
-    series = [top + 1 / math.factorial(order)]
+    series = [_series(small, order)]
     direct = [large.expm1() / large]
     for k in range(1, order):
         series.insert(0, series[0] * small + 1 / math.factorial(order - k))
         direct.append((direct[-1] - 1 / math.factorial(k)) / large)
     return [torch.where(near, *pair) for pair in zip(series, direct, strict=True)]
+
+
+def _series(z: Tensor, order: int) -> Tensor:
+    # The derivative of a running product would read from the device.
+    if takes_gpu_path(z.device) and not z.requires_grad:
+        divisors = torch.arange(order + 1, order + 1 + _SERIES_TERMS, device=z.device)
+        return ((z[..., None] / divisors).cumprod(-1).sum(-1) + 1) / math.factorial(order)
+    top = z / math.factorial(order + _SERIES_TERMS)
+    for power in range(_SERIES_TERMS - 1, 0, -1):
+        top = (top + 1 / math.factorial(order + power)) * z
+    return top + 1 / math.factorial(order)
 
 
 def phi1(z: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.checks import is_transformed
 from torch_mbpp._core.devices import takes_gpu_path
 
 _LONGEST_LOOP = 128
@@ -14,16 +15,9 @@ _BLOCK = 32
 def linear_scan(decay: Tensor, drive: Tensor) -> Tensor:
     """``y[i] = decay[i] * y[i - 1] + drive[i]`` along the last dimension, from ``y[-1] = 0``."""
     decay, drive = torch.broadcast_tensors(decay, drive)
-    if torch.compiler.is_compiling() or takes_gpu_path(drive.device) or _is_transformed(decay, drive):
+    if torch.compiler.is_compiling() or takes_gpu_path(drive.device) or is_transformed():
         return _doubling_scan(decay, drive)
     return _LinearScan.apply(decay, drive)
-
-
-def _is_transformed(*tensors: Tensor) -> bool:
-    """Whether torch.func may have wrapped one of them. Before torch 2.7 there is no public way to tell."""
-    if not hasattr(torch.func, "debug_unwrap"):
-        return True
-    return any(torch.func.debug_unwrap(tensor, recurse=False) is not tensor for tensor in tensors)
 
 
 def _doubling_scan(decay: Tensor, values: Tensor) -> Tensor:
@@ -34,6 +28,27 @@ def _doubling_scan(decay: Tensor, values: Tensor) -> Tensor:
         values = torch.cat([values[..., :span], later], dim=-1)
         reach, span = reach[..., span:] * reach[..., :-span], 2 * span
     return values
+
+
+class SteadyScan:
+    """``y[i + 1] = exp(rate) * y[i] + drive[i]`` from ``y[0] = 0``, at one call per doubling and without gradients."""
+
+    def __init__(self, rate: Tensor, length: int) -> None:
+        rounds = (length - 1).bit_length()
+        spans = torch.arange(rounds, dtype=rate.dtype, device=rate.device).exp2_()
+        # An infinite factor would make NaN of the zeros in front.
+        self._factors = (rate[..., None] * spans).exp_().clamp_max_(torch.finfo(rate.dtype).max).unbind(-1)
+
+    def __call__(self, drive: Tensor) -> Tensor:
+        length = drive.shape[-1]
+        front = 1 << max(len(self._factors) - 1, 0)
+        values = torch.nn.functional.pad(drive[..., :-1], (front + 1, 0))
+        spare = torch.zeros_like(values)
+        for level, factor in enumerate(self._factors):
+            earlier = values.narrow(-1, front - (1 << level), length)
+            torch.addcmul(values[..., front:], earlier, factor, out=spare[..., front:])
+            values, spare = spare, values
+        return values[..., front:]
 
 
 def scan_in_place(decay: Tensor, values: Tensor) -> Tensor:
@@ -59,17 +74,12 @@ def scan_in_place(decay: Tensor, values: Tensor) -> Tensor:
 
 
 class _LinearScan(torch.autograd.Function):
-    # torch.func asks for this even of a call on tensors that it does not transform.
-    generate_vmap_rule = True
-
     @staticmethod
-    def forward(decay: Tensor, drive: Tensor) -> Tensor:
+    def forward(ctx: Any, decay: Tensor, drive: Tensor) -> Tensor:
         values = drive.movedim(-1, 0).clone(memory_format=torch.contiguous_format)
-        return scan_in_place(decay.movedim(-1, 0), values).movedim(0, -1).contiguous()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0], output)
+        result = scan_in_place(decay.movedim(-1, 0), values).movedim(0, -1).contiguous()
+        ctx.save_for_backward(decay, result)
+        return result
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor]:

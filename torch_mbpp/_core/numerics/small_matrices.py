@@ -1,13 +1,18 @@
-"""Many small matrices ``(size, size, rows)``, with no read from the device. LAPACK would take each on its own."""
+"""Many small matrices ``(size, size, rows)``, with no read from the device."""
 
 import torch
 from torch import Tensor
+
+from torch_mbpp._core.devices import takes_gpu_path
 
 _SIGN_STEPS = 30
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """Gauss–Jordan without pivoting, for positive definite matrices and ``right`` ``(size, rows)``."""
+    """For positive definite matrices and ``right`` ``(size, rows)``."""
+    if takes_gpu_path(matrix.device):
+        return torch.linalg.solve_ex(matrix.permute(2, 0, 1), right.T[..., None]).result[..., 0].T
+    # LAPACK would take each matrix on its own, so this is Gauss–Jordan without pivoting.
     system = torch.cat([matrix, right[:, None]], dim=1)
     for column in range(len(right)):
         row = system[column, column:] / system[column, column]

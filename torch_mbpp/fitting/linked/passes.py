@@ -190,7 +190,7 @@ class _Penalised:
             space.frame.links.shared[:, None],
         )
         self.low, self.high = (torch.where(self.shared, self.centre, side) for side in (space.low, space.high))
-        self.patience = plain.patience
+        self.patience, self.single_steps = plain.patience, plain.single_steps
 
     def step_limits(self, position: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self.plain.step_limits(position, owner)
