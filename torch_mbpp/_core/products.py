@@ -32,7 +32,7 @@ def multiply(first: Source, second: Source, grid: Grid) -> list[Source]:
             edges = merged_edges([first, second], grid)
             return [Steps(edges, first.rate(edges[:, 1:]) * second.rate(edges[:, 1:]) * edges.diff(), None)]
         case Steps(), _:
-            cells = Grid(_cut_up(first.edges), 0, False, None)
+            cells = Grid(cut_up(first.edges, max(_PIECES, _FEWEST_PIECES // first.counts.shape[1])), 0, False, None)
             return [Steps(cells.edges, first.rate(cells.edges[:, 1:]) * second.masses(cells), None)]
         case Waves(), Waves():
             mirrored = Waves(second.coefficient.conj(), second.exponent.conj())
@@ -50,8 +50,8 @@ def merged_edges(parts: list[Steps], grid: Grid) -> Tensor:
     return torch.minimum(torch.cat(cuts, dim=1), grid.edges[:, -1:]).sort().values
 
 
-def _cut_up(edges: Tensor) -> Tensor:
-    pieces = max(_PIECES, _FEWEST_PIECES // (edges.shape[1] - 1))
+def cut_up(edges: Tensor, pieces: int) -> Tensor:
+    """Each interval in so many equal pieces."""
     shares = torch.arange(pieces, dtype=edges.dtype, device=edges.device) / pieces
     return torch.cat([(edges[:, :-1, None] + edges.diff()[..., None] * shares).flatten(1), edges[:, -1:]], dim=1)
 
@@ -60,4 +60,6 @@ def _smooth_product(first: Waves | Smooth, second: Waves | Smooth, dtype: torch.
     def for_rows(rows: Tensor) -> Smooth:
         return _smooth_product(first.take(rows), second.take(rows), dtype)
 
-    return Smooth(lambda times: first.rate(times) * second.rate(times), for_rows, dtype)
+    rough = [part.breaks for part in (first, second) if isinstance(part, Smooth) and part.breaks is not None]
+    breaks = tuple(one for part in rough for one in part) if rough else None
+    return Smooth(lambda times: first.rate(times) * second.rate(times), for_rows, dtype, breaks)

@@ -8,6 +8,11 @@ def definer(cls: type, name: str) -> type:
     return next(parent for parent in cls.__mro__ if name in vars(parent))
 
 
+def is_users(cls: type, name: str) -> bool:
+    """Whether ``cls`` takes an attribute from outside the library."""
+    return not definer(cls, name).__module__.startswith("torch_mbpp.")
+
+
 def outdates(cls: type, definition: str, shortcut: str) -> bool:
     """Whether ``cls`` takes ``definition`` from a class that the writer of ``shortcut`` could not know."""
     return cls.__mro__.index(definer(cls, definition)) < cls.__mro__.index(definer(cls, shortcut))

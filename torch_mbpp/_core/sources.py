@@ -12,9 +12,12 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.numerics.adaptive import Mesh, Pieces, warn_if_in_doubt
 from torch_mbpp._core.numerics.exponentials import phi1
 from torch_mbpp._core.numerics.quadrature import gauss_rule
 from torch_mbpp._core.tensors import refuse, resize_time, take_rows
+
+_PANELS = 256
 
 
 def locate(edges: Tensor, times: Tensor, right: bool = False) -> Tensor:
@@ -158,24 +161,52 @@ class Waves(_Tensors):
 
 @dataclass(frozen=True)
 class Smooth:
-    """A rate known only by evaluating it. ``for_rows`` gives the same for some of the series."""
+    """A rate known only by evaluating it. ``for_rows`` gives the same for some of the series.
+
+    ``breaks`` is ``None`` if it is known to be smooth. A user's may jump or have narrow peaks, there or elsewhere.
+    """
 
     function: Callable[[Tensor], Tensor]
     for_rows: Callable[[Tensor], "Smooth"]
     dtype: torch.dtype
+    breaks: tuple[Tensor, ...] | None = None
     requires_grad = True
 
     def rate(self, times: Tensor) -> Tensor:
         return self.function(times.to(self.dtype)).to(times.dtype)
 
     def masses(self, grid: Grid) -> Tensor:
+        if self.breaks is not None:
+            return Pieces(grid.edges, self.mesh(grid).edges).moments(self.rate)[0]
         # Few wide intervals get as many nodes in all as many narrow ones.
-        nodes, weights = gauss_rule(6, grid.edges, panels=max(1, 256 // grid.size))
+        nodes, weights = gauss_rule(6, grid.edges, panels=max(1, _PANELS // grid.size))
         times = grid.edges[:, :-1, None] + grid.widths[..., None] * nodes
         return self.rate(times.flatten(1)).unflatten(1, (grid.size, -1)) @ weights * grid.widths
 
     def rate_at_edges(self, grid: Grid) -> Tensor:
         return self.rate(grid.edges)
+
+    def mesh(self, grid: Grid, effort: int = 1) -> Mesh:
+        """Times up to the grid's end between which it is smooth."""
+        panels = max(_PANELS, min(grid.size, 16 * _PANELS)) * effort
+        shares = torch.linspace(0, 1, panels + 1, dtype=grid.edges.dtype, device=grid.edges.device)
+        return Mesh.refined(self.rate, grid.edges[:, -1:] * shares, self.breaks or (), effort)
+
+    def mean_rates(self, edges: Tensor, grid: Grid) -> Tensor:
+        """On many narrow cells within the grid, to second order or better."""
+        if self.breaks is None:
+            return self.rate((edges[:, 1:] + edges[:, :-1]) / 2)
+        masses = Pieces(edges, self.mesh(grid).edges).moments(self.rate, order=3)[0]
+        return masses / torch.where(edges.diff() > 0, edges.diff(), 1)
+
+    def check(self, masses: Tensor, grid: Grid, name: str) -> None:
+        """Warn unless a closer look confirms ``masses``."""
+
+        def again(effort: int) -> tuple[Tensor, Tensor]:
+            mesh = self.mesh(grid, effort)
+            return grid.without_padding(Pieces(grid.edges, mesh.edges).moments(self.rate)[0]), mesh.error
+
+        warn_if_in_doubt(grid.without_padding(masses), again, f"The number of outside events from {name}")
 
     def take(self, rows: Tensor) -> "Smooth":
         return self.for_rows(rows)

@@ -108,6 +108,7 @@ class Compensator(Parametrised):
 
     def _checked_counts(self, grid: Grid, endogenous: bool) -> Tensor:
         refuse_negative(self.source_terms(grid), grid)
+        self.exogenous.check_accuracy(grid)
         return self.expected(grid, endogenous)
 
     def expected(self, grid: Grid, endogenous: bool) -> Tensor:

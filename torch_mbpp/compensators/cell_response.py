@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.numerics.adaptive import Pieces
 from torch_mbpp._core.numerics.convolution import convolve, resolvent
 from torch_mbpp._core.numerics.interpolation import STENCIL, interpolate
 from torch_mbpp._core.numerics.quadrature import gauss_rule
 from torch_mbpp._core.numerics.scan import delay
 from torch_mbpp._core.tensors import resize_time, running_total
 from torch_mbpp.kernels import Kernel
+from torch_mbpp.kernels.curve import Curve
 
 _CELLS_WHEN_UNEVEN = 64
 
@@ -64,6 +66,20 @@ class CellResponse:
 
 def cell_moments(kernel: Kernel, width: Tensor, count: int, degree: int = 1) -> list[Tensor]:
     """The kernel's mass in each cell, weighted by each power up to ``degree`` of the position in it, from 0 to 1."""
+    curve = kernel.as_curve()
+    if (cuts := curve.cuts(width * count)) is None:
+        moments = _smooth_moments(curve, width, count, degree)
+    else:
+        edges = width * torch.arange(count + 1, dtype=width.dtype, device=width.device)
+        # Cells that are a small part of a panel of the mesh need few nodes.
+        moments = Pieces(edges, cuts).moments(curve.density, degree, order=6 if count < 512 else 4)
+    if curve.has_formula("integral"):
+        # Exact even where the density is infinite at 0.
+        moments[0] = torch.cat([curve.integral(width), moments[0][:, 1:]], dim=1)
+    return moments
+
+
+def _smooth_moments(curve: Curve, width: Tensor, count: int, degree: int) -> list[Tensor]:
     near = min(count, 8)
     rules = [
         (0, 1, gauss_rule(5, width, halvings=30)),
@@ -74,14 +90,10 @@ def cell_moments(kernel: Kernel, width: Tensor, count: int, degree: int = 1) -> 
     for first, last, (nodes, weights) in rules:
         if first < last:
             starts = torch.arange(first, last, dtype=width.dtype, device=width.device)
-            density = kernel.as_curve().density(width[..., None] * (starts[:, None] + nodes))
+            density = curve.density(width[..., None] * (starts[:, None] + nodes))
             powers = torch.stack([weights * nodes**power for power in range(degree + 1)], dim=1)
             parts.append(density @ powers * width[..., None])
-    moments = list(torch.cat(parts, dim=1).unbind(2))
-    if kernel.as_curve().has_formula("integral"):
-        # Exact even where the density is infinite at 0.
-        moments[0] = torch.cat([kernel.as_curve().integral(width), moments[0][:, 1:]], dim=1)
-    return moments
+    return list(torch.cat(parts, dim=1).unbind(2))
 
 
 def cell_weights(mass: Tensor, lean: Tensor) -> Tensor:

@@ -79,5 +79,6 @@ class Superposition:
         """Second order: the source is taken as constant on each of ``count`` equal cells."""
         steps = torch.arange(count + 1, dtype=self.grid.edges.dtype, device=self.grid.edges.device) / count
         nodes = self.grid.end * steps
-        rates = source.rate((nodes[:, 1:] + nodes[:, :-1]) / 2)
+        middles = (nodes[:, 1:] + nodes[:, :-1]) / 2
+        rates = source.mean_rates(nodes, self.grid) if isinstance(source, Smooth) else source.rate(middles)
         return torch.nn.functional.pad(convolve(self.response.at(nodes, integrals + 1).diff(), rates), (1, 0))

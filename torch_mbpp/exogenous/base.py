@@ -7,7 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.checks import checking_values
 from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.numerics.adaptive import as_breaks
 from torch_mbpp._core.products import multiply
 from torch_mbpp._core.shortcuts import drop_outdated
 from torch_mbpp._core.sources import Smooth, Source, Term, total_masses, total_rate
@@ -21,7 +23,7 @@ class Exogenous(Parametrised):
     """Base class of exogenous functions. A subclass declares ``domains`` and writes ``_rate``.
 
     ``_rate`` receives times ``(1 or series, points)`` and each parameter by name, shaped to broadcast against them.
-    It should be smooth and not negative; build jumps from :class:`Rectangle` or :class:`LHPP`.
+    It must not be negative. ``_breaks`` lists the times at which it jumps, bends or has a narrow peak.
     ``a + b`` is the sum of two exogenous functions, ``a * b`` their product, and ``2 * a`` a fixed multiple.
 
     Example:
@@ -46,7 +48,20 @@ class Exogenous(Parametrised):
     def counts(self, edges: Any, **given: Any) -> Tensor:
         """The expected number of outside events in each interval, impulses included."""
         view = self.given(**given)
-        return on_intervals(view, edges, lambda grid: total_masses(view.source_terms(grid), grid))
+
+        def masses(grid: Grid) -> Tensor:
+            view.check_accuracy(grid)
+            return total_masses(view.source_terms(grid), grid)
+
+        return on_intervals(view, edges, masses)
+
+    def check_accuracy(self, grid: Grid) -> None:
+        """Warn if the integral of a user's function, here or in any part, is in doubt."""
+        if checking_values(self._anchor):
+            with torch.no_grad():
+                for part in dict.fromkeys(self.parametrised_parts()):
+                    if isinstance(part, Exogenous):
+                        part._check_own(grid)
 
     def source_terms(self, grid: Grid) -> list[Term]:
         """s as a weighted sum of the few forms that solvers know."""
@@ -69,11 +84,24 @@ class Exogenous(Parametrised):
     def _rate(self, *args: Any, **kwargs: Any) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define _rate(self, t, {', '.join(self.domains)}).")
 
+    def _breaks(self, *args: Any, **kwargs: Any) -> Sequence[Any]:
+        """Times, as numbers or in terms of the parameters, at which the rate is not smooth."""
+        return ()
+
+    def _own_breaks(self) -> tuple[Tensor, ...]:
+        return as_breaks(self._breaks(**self._columns()), self._anchor, type(self).__name__)
+
+    def _check_own(self, grid: Grid) -> None:
+        if type(self).source_terms is Exogenous.source_terms:
+            source = self._smooth()
+            source.check(source.masses(grid), grid, type(self).__name__)
+
     def _rate_at(self, times: Tensor) -> Tensor:
         return self._rate(times, **self._columns()) * torch.ones_like(times)
 
     def _smooth(self) -> Smooth:
-        return Smooth(self._rate_at, lambda rows: self.given(rows=rows, validate=False)._smooth(), self.dtype)
+        breaks = self._own_breaks() if type(self).source_terms is Exogenous.source_terms else None
+        return Smooth(self._rate_at, lambda rows: self.given(rows=rows, validate=False)._smooth(), self.dtype, breaks)
 
     def _unweighted(self, source: Source) -> Term:
         return Term(self._anchor.new_ones(1, 1), source)

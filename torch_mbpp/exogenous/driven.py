@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.numerics.quadrature import gauss_rule
+from torch_mbpp._core.numerics.adaptive import Integrand, Pieces, side_by_side, weighted_nodes
 from torch_mbpp._core.products import merged_edges
-from torch_mbpp._core.sources import Counts, Steps, Term
+from torch_mbpp._core.sources import Counts, Smooth, Steps, Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 from torch_mbpp.exogenous.observed import Driver
@@ -19,7 +19,8 @@ class Driven(Exogenous):
 
     ``_response`` receives times ``(1 or series, points)``, then each driver's rate at those times in the order of
     ``drivers``, then each parameter by name. It returns the outside rate. Like the drivers' own counts, the events of
-    each of their intervals are spread evenly over it, so the closed form applies.
+    each of their intervals are spread evenly over it, so the closed form applies. If it changes quickly with time
+    inside an interval, list times that resolve the change in ``_breaks``.
 
     Args:
         drivers: The names of drivers that come with each call or batch, as counts.
@@ -45,6 +46,24 @@ class Driven(Exogenous):
             self.add_module(f"driver_{index}", Driver(name))
 
     def source_terms(self, grid: Grid) -> list[Term]:
+        rate, edges = self._rate_and_edges(grid)
+        masses = self._masses(rate, edges)
+        source = Counts(masses) if edges is grid.edges else Steps(edges, masses, None)
+        return [Term(edges.new_ones(1, 1), source, is_formula=True)]
+
+    def _masses(self, rate: Integrand, edges: Tensor) -> Tensor:
+        if breaks := self._own_breaks():
+            return Pieces(edges, side_by_side([one.to(edges) for one in breaks])).moments(rate)[0]
+        return weighted_nodes(rate, edges[:, :-1], edges.diff(), order=4)[1].sum(2)
+
+    def _check_own(self, grid: Grid) -> None:
+        rate, edges = self._rate_and_edges(grid)
+        cells = grid if edges is grid.edges else Grid(edges, 0, False, None)
+        source: Smooth = Smooth(rate, lambda _: source, self.dtype, (edges, *self._own_breaks()))
+        source.check(self._masses(rate, edges), cells, type(self).__name__)
+
+    def _rate_and_edges(self, grid: Grid) -> tuple[Integrand, Tensor]:
+        """The rate, and the times between which no driver moves."""
         sources = [getattr(self, f"driver_{k}").source_terms(grid)[0].source for k in range(len(self.drivers))]
         for name, source in zip(self.drivers, sources, strict=True):
             if not isinstance(source, Counts | Steps):
@@ -52,12 +71,7 @@ class Driven(Exogenous):
         on_grid = all(isinstance(source, Counts) for source in sources)
         steps = [source.as_steps(grid) if isinstance(source, Counts) else source for source in sources]
         edges = grid.edges if on_grid else merged_edges(steps, grid)
-        nodes, weights = gauss_rule(4, edges)
-        times = (edges[:, :-1, None] + edges.diff()[..., None] * nodes).flatten(1)
-        rates = self._response(times, *(step.rate(times) for step in steps), **self._columns())
-        masses = rates.unflatten(1, (-1, len(nodes))) @ weights * edges.diff()
-        source = Counts(masses) if on_grid else Steps(edges, masses, None)
-        return [Term(edges.new_ones(1, 1), source, is_formula=True)]
+        return lambda times: self._response(times, *(step.rate(times) for step in steps), **self._columns()), edges
 
     def _response(self, *args: Any, **kwargs: Any) -> Tensor:
         arguments = ", ".join([*self.drivers, *self.domains])

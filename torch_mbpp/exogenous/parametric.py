@@ -131,18 +131,24 @@ class Sinusoid(Exogenous):
 
 
 class Function(Exogenous):
-    """Any smooth module or function of time as s(t), solved by the numerical methods.
+    """Any module or function of time as s(t), solved by the numerical methods.
 
     Args:
         function: Maps times ``(1 or series, points)`` to rates of the same shape. A module's own parameters train
             under ``torch.optim``; to have :func:`~torch_mbpp.fit` learn them, subclass :class:`Exogenous` instead.
+        breaks: Times at which it jumps or bends, and times on either side of each narrow peak.
     """
 
-    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, function: Callable[[Tensor], Tensor], breaks: Sequence[float] = ()) -> None:
         super().__init__()
         if not callable(function):
             raise InputError(f"function must be a module or a function of time, not {type(function).__name__}.")
-        self.function = function
+        times = as_tensor(breaks, "breaks").flatten()
+        check_times(times, "breaks")
+        self.function, self.breaks = function, times.tolist()
+
+    def _breaks(self) -> Sequence[Any]:
+        return [self.breaks] if self.breaks else []
 
     def _rate(self, t: Tensor) -> Tensor:
         rates = self.function(t)

@@ -1,20 +1,19 @@
 """What every kernel can do, given no more than its parameters and its density; and sums of kernels."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.numerics.quadrature import gauss_rule
-from torch_mbpp._core.shortcuts import drop_outdated
+from torch_mbpp._core.numerics.adaptive import as_breaks
+from torch_mbpp._core.shortcuts import drop_outdated, is_users
 from torch_mbpp._core.tensors import as_rows, as_tensor, common_rows, refuse
 from torch_mbpp.errors import InputError
-from torch_mbpp.kernels.curve import Curve
+from torch_mbpp.kernels._integration import Density
+from torch_mbpp.kernels.curve import Curve, Rough
 from torch_mbpp.parameters import Amplitude, Bounds, Parametrised
 
-_QUADRATURE_ELEMENTS = 4_000_000
 _FORMS = ("is_exponential", "is_exponential_sum", "is_mixture")
 _FORMULAS = ("integral", "branching_ratio", "tail", "inverse_integral", "fourier", "exponential", "mixture")
 
@@ -24,6 +23,7 @@ class Kernel(Parametrised):
 
     The hooks receive ages ``t > 0`` of shape ``(1 or series, points)`` and each parameter by name, shaped to
     broadcast against them. ``_integral``, ``_branching_ratio`` and ``_inverse_integral`` are optional speed-ups.
+    ``_breaks`` lists the ages at which the density jumps, bends or has a narrow peak.
     A subclass that overrides ``_density`` inherits none of them, nor a closed form.
     ``a + b`` is the sum of two kernels.
 
@@ -50,6 +50,7 @@ class Kernel(Parametrised):
     is_exponential_sum: ClassVar[bool] = False
     #: The density is a positive mixture of exponentials, given by ``_mixture``; no grid is needed to solve it.
     is_mixture: ClassVar[bool] = False
+    _may_be_rough: ClassVar[bool] = False
 
     def __init__(
         self, *, branching_ratio: Any = None, frozen: Sequence[str] = (), bounds: Bounds | None = None, **values: Any
@@ -67,6 +68,7 @@ class Kernel(Parametrised):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        cls._may_be_rough = is_users(cls, "_density")
         drop_outdated(cls, Kernel, "_density", ("as_curve", *_FORMS, *(f"_{name}" for name in _FORMULAS)))
 
     def forward(self, t: Any) -> Tensor:
@@ -79,12 +81,13 @@ class Kernel(Parametrised):
 
     def integral(self, t: Any) -> Tensor:
         """Φ(t), the expected number of an event's direct offspring up to age ``t``. Shapes as in :meth:`density`."""
-        return self._evaluate(self.as_curve().integral, t)
+        curve = self.as_curve()
+        return self._evaluate(lambda ages: curve.check(ages).integral(ages), t)
 
     @property
     def branching_ratio(self) -> Tensor:
         """Φ(∞), the expected number of an event's direct offspring: a scalar or ``(series,)``. It can be set."""
-        ratio = self.as_curve().mass()[:, 0]
+        ratio = self.as_curve().check().mass()[:, 0]
         return ratio if self._per_series else ratio[0]
 
     @property
@@ -96,7 +99,9 @@ class Kernel(Parametrised):
         """The kernel at its present values, as solvers use it."""
         hooks = {name: getattr(self, f"_{name}") for name in ("density", *_FORMULAS)}
         exact = frozenset(name for name in _FORMULAS if getattr(type(self), f"_{name}") is not vars(Kernel)[f"_{name}"])
-        return Curve(self._columns(self._precision), hooks, exact, self._precision, self.dtype)
+        values = self._columns(self._precision)
+        rough = (Rough(self._described(values), exact, type(self).__name__),) if self._may_be_rough else ()
+        return Curve(values, hooks, exact, self._precision, self.dtype, rough)
 
     def __add__(self, other: "Kernel") -> "KernelSum":
         return KernelSum(self, other) if isinstance(other, Kernel) else NotImplemented
@@ -105,25 +110,15 @@ class Kernel(Parametrised):
     def _density(self, *args: Any, **kwargs: Any) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define _density(self, t, {', '.join(self.domains)}).")
 
+    def _breaks(self, *args: Any, **kwargs: Any) -> Sequence[Any]:
+        """Ages, as numbers or in terms of the parameters, at which the density is not smooth."""
+        return ()
+
     def _integral(self, *args: Any, **kwargs: Any) -> Tensor:
-        (t,) = args
-        nodes, weights = gauss_rule(6, t, panels=16, halvings=36)
-        rows = max(len(t), *(len(value) for value in kwargs.values()), 1)
-        parts = []
-        for part in t.split(max(1, _QUADRATURE_ELEMENTS // (rows * len(nodes))), dim=1):
-            density = self._density((part[..., None] * nodes).flatten(1), **kwargs)
-            parts.append(density.unflatten(1, (-1, len(nodes))) @ weights * part)
-        return torch.cat(parts, dim=1)
+        return self._described(kwargs).integral(*args)[0]
 
     def _branching_ratio(self, *args: Any, **kwargs: Any) -> Tensor:
-        # The trapezoid rule in log time converges geometrically and needs no knowledge of the kernel's scale.
-        step, reach = 0.05, 60
-        ages = torch.arange(-reach, reach, step, dtype=torch.float64, device=self.device).exp()[None]
-        dtype = self._precision or torch.float64
-        mass = self._density(ages.to(dtype), **{name: value.to(dtype) for name, value in kwargs.items()}) * ages
-        # A power of t may overflow at absurd ages where the exponential beside it has long been 0.
-        total = mass.nan_to_num(0.0, math.inf).sum(1, keepdim=True) * step
-        return total.to(self.dtype)
+        return self._described(kwargs).mass()[0].to(self.dtype)
 
     def _tail(self, *args: Any, **kwargs: Any) -> Tensor:
         """The mass beyond an age, where the whole less the integral would be rounding."""
@@ -144,6 +139,16 @@ class Kernel(Parametrised):
     def _mixture(self, *args: Any, **kwargs: Any) -> Tensor:
         """ρ(rate) of a density ``∫ ρ(rate) * exp(-rate * t) d log(rate)``."""
         raise NotImplementedError
+
+    def _described(self, values: dict[str, Tensor]) -> Density:
+        precision = self._precision
+
+        def density(t: Tensor) -> Tensor:
+            dtype = precision or t.dtype
+            return self._density(t.to(dtype), **{name: value.to(dtype) for name, value in values.items()}).to(t.dtype)
+
+        breaks = as_breaks(self._breaks(**values), self._anchor, type(self).__name__)
+        return Density(density, breaks, max([1, *(len(value) for value in values.values())]), self.device)
 
     @property
     def _precision(self) -> torch.dtype | None:

@@ -2,16 +2,37 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.checks import checking_values
+from torch_mbpp._core.numerics.adaptive import side_by_side, warn_if_in_doubt
+from torch_mbpp.kernels._integration import Density
+
+
+@dataclass(frozen=True)
+class Rough:
+    """A user's density, which may jump or have narrow peaks; the formulas that come with it; and its class's name."""
+
+    density: Density
+    exact: frozenset[str]
+    name: str
+
+    @torch.no_grad()
+    def check(self, t: Tensor | None) -> None:
+        if t is None and "branching_ratio" not in self.exact:
+            warn_if_in_doubt(self.density.mass()[0], self.density.mass, f"The branching ratio of {self.name}")
+        elif t is not None and t.numel() and "integral" not in self.exact:
+            integral = partial(self.density.integral, t.clamp_min(0))
+            warn_if_in_doubt(integral()[0], integral, f"The integral of {self.name}")
+
 
 @dataclass(frozen=True)
 class Curve:
-    """What solvers know of a kernel; :meth:`Kernel.as_curve` makes it. Nothing is checked.
+    """What solvers know of a kernel; :meth:`Kernel.as_curve` makes it. Only :meth:`check` checks anything.
 
     Ages are ``(1 or series, ...)``, and results come in their precision.
     """
@@ -22,6 +43,7 @@ class Curve:
     #: The precision that the hooks need, if they cannot take any, and that of the kernel's module.
     _precision: torch.dtype | None = None
     _dtype: torch.dtype | None = None
+    _rough: tuple[Rough, ...] = ()
 
     @classmethod
     def total(cls, parts: list["Curve"], like: Tensor) -> "Curve":
@@ -39,7 +61,8 @@ class Curve:
         exact = [name for name in ("integral", "fourier") if all(part.has_formula(name) for part in parts)]
         rows = like.new_ones(max(part.rows for part in parts), 1)
         hooks |= {"branching_ratio": summed(cls.mass), "exponential": exponentials}
-        return cls({"rows": rows}, hooks, frozenset([*exact, "tail"]))
+        rough = tuple(one for part in parts for one in part._rough)
+        return cls({"rows": rows}, hooks, frozenset([*exact, "tail"]), _rough=rough)
 
     @property
     def rows(self) -> int:
@@ -49,6 +72,16 @@ class Curve:
     def has_formula(self, name: str) -> bool:
         """Whether the kernel declares its own ``"integral"``, ``"inverse_integral"`` or ``"fourier"``."""
         return name in self._exact
+
+    def cuts(self, end: Tensor) -> Tensor | None:
+        """Ages up to ``end`` between which a user's density is smooth; ``None`` for the library's, which all are."""
+        return side_by_side([one.density.mesh(end).edges for one in self._rough]) if self._rough else None
+
+    def check(self, t: Tensor | None = None) -> Self:
+        """Warn if the integral up to ``t``, or without it the mass, is found by a quadrature that is in doubt."""
+        for one in self._rough if checking_values() else ():
+            one.check(t)
+        return self
 
     def density(self, t: Tensor) -> Tensor:
         return self._causal("density", t)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.numerics.adaptive import integral_to
 from torch_mbpp._core.numerics.quadrature import gauss_rule
 from torch_mbpp._core.numerics.scan import delay, linear_scan
 from torch_mbpp._core.sources import Impulses
@@ -36,6 +37,11 @@ class _KernelResponse:
     def at(self, lags: Tensor, integrals: int) -> Tensor:
         if integrals < 2:
             return self.kernel.as_curve().integral(lags) if integrals else self.kernel.as_curve().density(lags)
+        curve = self.kernel.as_curve()
+        if (cuts := curve.cuts(lags)) is not None:
+            mesh = cuts.sort(stable=True).values
+            first_moment = integral_to(lambda ages: ages * curve.density(ages), mesh, lags)
+            return lags * integral_to(curve.density, mesh, lags) - first_moment
         nodes, weights = gauss_rule(6, lags, panels=16, halvings=24)
         return self.kernel.as_curve().density(lags[..., None] * nodes) @ (weights * (1 - nodes)) * lags**2
 

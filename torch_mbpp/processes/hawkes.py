@@ -24,6 +24,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters.calls import at_times
+from torch_mbpp.processes._accuracy import check_own_functions
 from torch_mbpp.processes._children import RATE_COUNT, children_solver, excitation_by_scan, excitation_by_table
 from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through
 
@@ -99,6 +100,7 @@ class Hawkes(Process):
 
     def needed_levels(self, grid: Grid) -> Tensor | None:
         """A search on a table of the kernel is followed by exact steps."""
+        check_own_functions(self.kernel, self.exogenous, grid)
         return None if self.kernel.is_exponential else torch.ones(1, dtype=torch.int64, device=self.device)
 
     def _scans(self, events: Impulses) -> bool:

@@ -18,6 +18,7 @@ from torch_mbpp.exogenous.base import Exogenous, require_exogenous
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.observations import CountDistribution, GeneralisedPoisson
 from torch_mbpp.parameters.calls import on_intervals
+from torch_mbpp.processes._accuracy import check_own_functions
 from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through
 from torch_mbpp.processes.filters import predict_counts
 
@@ -85,6 +86,7 @@ class MBPP(Process):
 
         def counts(grid: Grid) -> Tensor:
             refuse_negative(view.source_terms(grid), grid)
+            view.exogenous.check_accuracy(grid)
             return view.expected(grid, endogenous)
 
         return on_intervals(view, edges, counts)
@@ -148,4 +150,6 @@ class MBPP(Process):
         return view
 
     def needed_levels(self, grid: Grid) -> Tensor | None:
+        if not self.is_discrete:
+            check_own_functions(self.kernel, self.exogenous, grid)
         return self.compensator.needed_levels(grid)

@@ -4,13 +4,17 @@ import numpy as np
 import torch
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, Steps, Term, Waves, total_rate
+from torch_mbpp._core.numerics.adaptive import side_by_side
+from torch_mbpp._core.products import cut_up
+from torch_mbpp._core.sources import Impulses, Smooth, Steps, Term, Waves, refuse_negative, total_masses, total_rate
 from torch_mbpp._core.tensors import constant
 from torch_mbpp.errors import InputError
 from torch_mbpp.processes.base import grid_through
 from torch_mbpp.simulation._draws import Draws, Events, host, joined
 
 _PROBES = 4096
+# A peak is sharp at this many times the mean rate.
+_SHARP = 10
 
 
 def sample_immigrants(terms: list[Term], window: Grid, series: int, draws: Draws) -> Events:
@@ -22,6 +26,10 @@ def sample_immigrants(terms: list[Term], window: Grid, series: int, draws: Draws
             parts.append(
                 draws.spread(torch.cat([starts[:, :1], ends], 1), term.weight * rates * (ends - starts), series)
             )
+    elif (edges := _round_peaks(flowing, window)) is not None:
+        cells = Grid(edges, 0, False, None)
+        refuse_negative(flowing, cells)
+        parts.append(draws.spread(edges, total_masses(flowing, cells).clamp_min(0), series))
     else:
         parts.append(_thinned(flowing, window, series, draws))
     events = joined(parts)
@@ -39,6 +47,19 @@ def _impulses(term: Term, source: Impulses, window: Grid, series: int, draws: Dr
     counts = np.floor(sizes + draws.generator.random(sizes.shape)).astype(np.int64)
     times = np.broadcast_to(host(source.times), sizes.shape)
     return Events(np.repeat(np.arange(series), counts.sum(1)), np.repeat(times.ravel(), counts.ravel()))
+
+
+def _round_peaks(terms: list[Term], window: Grid) -> torch.Tensor | None:
+    """Edges of fine cells, if a user's rate has peaks so sharp that thinning would miss them or waste its work."""
+    rough = [term.source for term in terms if isinstance(term.source, Smooth) and term.source.breaks is not None]
+    if not rough:
+        return None
+    steps = [torch.minimum(term.source.edges, window.end) for term in terms if isinstance(term.source, Steps)]
+    edges = side_by_side([*steps, *(source.mesh(window).edges for source in rough)]).sort().values
+    cells = Grid(cut_up(edges, 32), 0, False, None)
+    masses = total_masses(terms, cells)
+    is_sharp = masses * window.end > _SHARP * masses.abs().sum(1, keepdim=True) * cells.widths
+    return cells.edges if is_sharp.any() else None
 
 
 def _thinned(terms: list[Term], window: Grid, series: int, draws: Draws) -> Events:

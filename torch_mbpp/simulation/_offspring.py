@@ -6,9 +6,10 @@ import numpy as np
 import torch
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.numerics.quadrature import gauss_rule
+from torch_mbpp._core.numerics.adaptive import side_by_side, weighted_nodes
+from torch_mbpp._core.products import cut_up
 from torch_mbpp._core.sources import Term
-from torch_mbpp._core.tensors import constant
+from torch_mbpp._core.tensors import constant, running_total
 from torch_mbpp.compensators import Compensator
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.simulation._draws import Draws, Events, host, invert, joined
@@ -19,7 +20,7 @@ CELLS = 2048
 def sample_clusters(kernel: Kernel, immigrants: Events, window: Grid, series: int, draws: Draws) -> Events:
     """Generation by generation, all series at once."""
     end = np.broadcast_to(host(window.end)[:, 0], series)
-    mass = np.broadcast_to(host(kernel.as_curve().integral(window.end))[:, 0], series)
+    mass = np.broadcast_to(host(kernel.as_curve().check(window.end).integral(window.end))[:, 0], series)
     delays = _delay_sampler(kernel, window, mass)
     parents, born = immigrants, [Events(immigrants.series[:0], immigrants.times[:0])]
     while len(parents.times):
@@ -65,11 +66,11 @@ def _delay_sampler(kernel: Kernel, window: Grid, mass: np.ndarray) -> Callable[[
 
     # Cells 1% wider than the last resolve any time scale.
     edges = window.end * constant(np.concatenate([[0], np.geomspace(1e-10, 1, CELLS)]), window.edges)
+    if (cuts := curve.cuts(window.end)) is not None:
+        edges = side_by_side([edges, cut_up(torch.minimum(cuts, window.end).sort().values, 4)]).sort().values
     if curve.has_formula("integral"):
         cumulative = curve.integral(edges)
     else:
-        nodes, weights = gauss_rule(3, edges)
-        masses = curve.density(edges[:, :-1, None] + edges.diff()[..., None] * nodes) @ weights * edges.diff()
-        cumulative = torch.nn.functional.pad(masses.cumsum(1), (1, 0))
+        cumulative = running_total(weighted_nodes(curve.density, edges[:, :-1], edges.diff(), order=2)[1].sum(2))
     table = host(edges), host(cumulative)
     return lambda owners, shares: invert(*table, owners, shares)

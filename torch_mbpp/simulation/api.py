@@ -65,6 +65,7 @@ def simulate(
     varies = len(ends) > 1 or bool(series_sizes(view))
     for rows in torch.arange(count, device=view.device).split(_SERIES_AT_ONCE):
         part, window = view.given(rows=rows, validate=False) if varies else view, Grid(edges, 0, False, None).take(rows)
+        part.exogenous.check_accuracy(window)
         terms = anywhere(part.source_terms(window), window)
         first = sample_immigrants(terms, window, len(rows), draws)
         if isinstance(part, MBPP):
