@@ -1,5 +1,9 @@
 """When values may be read back from tensors, and when they are checked."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch._C import _are_functorch_transforms_active
@@ -56,6 +60,26 @@ def has_values(*tensors: Tensor) -> bool:
 def is_transformed() -> bool:
     """Whether this runs inside a transform of ``torch.func``."""
     return _are_functorch_transforms_active()
+
+
+def is_traced() -> bool:
+    """Whether only plain torch operations will do: under a transform, ``torch.compile`` or ``torch.export``."""
+    return torch.compiler.is_compiling() or is_transformed()
+
+
+def kept(method: Callable[[Any], Tensor]) -> Callable[[Any], Tensor]:
+    """Compute once per object, unless traced: such a tensor must not outlive its trace."""
+    key = f"_kept_{method.__name__}"
+
+    @wraps(method)
+    def get(self: Any) -> Tensor:
+        if is_traced():
+            return method(self)
+        if key not in vars(self):
+            vars(self)[key] = method(self)
+        return vars(self)[key]
+
+    return get
 
 
 def checking_values(*tensors: Tensor) -> bool:

@@ -1,13 +1,14 @@
 """Turning users' values into checked tensors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.checks import checking_values
+from torch_mbpp._core.checks import checking_values, is_traced
 from torch_mbpp.errors import InputError
 
 
@@ -34,6 +35,20 @@ def constant(values: Any, like: Tensor) -> Tensor:
     return torch.as_tensor(values, dtype=like.dtype, device=like.device)
 
 
+def tabulated(function: Callable[..., np.ndarray], *arguments: float) -> Tensor:
+    """``function(*arguments)``, cached. ``torch.compile`` takes it as a constant instead of tracing NumPy."""
+    if not torch.compiler.is_dynamo_compiling():
+        return torch.from_numpy(_remembered(function, *arguments))
+    from torch_mbpp._core._folding import folded
+
+    return folded(function, *arguments)
+
+
+@lru_cache(maxsize=64)
+def _remembered(function: Callable[..., np.ndarray], *arguments: float) -> np.ndarray:
+    return function(*arguments)
+
+
 def take_rows(tensor: Tensor, rows: Tensor) -> Tensor:
     """The given rows of a ``(series, time)`` tensor; a single row is shared by all series and stays as it is."""
     return tensor if tensor.shape[0] == 1 else tensor.index_select(0, rows.to(tensor.device))
@@ -43,6 +58,15 @@ def resize_time(tensor: Tensor, length: int) -> Tensor:
     """Cut the last dimension to ``length``, or fill it up with zeros."""
     missing = length - tensor.shape[-1]
     return torch.nn.functional.pad(tensor, (0, missing)) if missing > 0 else tensor[..., :length]
+
+
+def windows(values: Tensor, size: int) -> Tensor:
+    """Every run of ``size`` values in each row: ``(rows, runs, size)``."""
+    if not is_traced():
+        return values.unfold(1, size, 1)
+    # vmap has no rule for the backward pass of unfold.
+    steps = torch.arange(values.shape[1], device=values.device)
+    return values[:, steps[: len(steps) - size + 1, None] + steps[:size]]
 
 
 def running_total(values: Tensor) -> Tensor:

@@ -67,7 +67,7 @@ class Curve:
     @property
     def rows(self) -> int:
         """1, or the number of series."""
-        return max(map(len, self._values.values()), default=1)
+        return max([1, *map(len, self._values.values())])
 
     def has_formula(self, name: str) -> bool:
         """Whether the kernel declares its own ``"integral"``, ``"inverse_integral"`` or ``"fourier"``."""

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.checks import is_transformed
 from torch_mbpp.kernels.base import Kernel
 from torch_mbpp.parameters import Amplitude, Bounds, Domain, Positive
 
@@ -49,13 +50,19 @@ class GammaKernel(Kernel):
 
     def _integral(self, t: Tensor, kappa: Tensor, mean: Tensor, shape: Tensor) -> Tensor:
         x, fixed = (t * shape / mean).double(), shape.detach().double()
-        value = torch.special.gammainc(fixed, x)
-        if shape.requires_grad:
+        # torch has no forward-mode derivative by x. Over no distance, the midpoint rule supplies the first two.
+        transformed = is_transformed()
+        at = x.detach() if transformed else x
+        value = torch.special.gammainc(fixed, at)
+        if shape.requires_grad or transformed:
             # torch has no derivative by the shape, so a parabola through three shapes supplies two.
             step = 1e-4 * fixed.sqrt()
-            below, above = torch.special.gammainc(fixed - step, x), torch.special.gammainc(fixed + step, x)
+            below, above = torch.special.gammainc(fixed - step, at), torch.special.gammainc(fixed + step, at)
             move = (shape - fixed) / step
             value = value + move * (above - below) / 2 + move**2 * (above - 2 * value + below) / 2
+        if transformed:
+            middle = (x + at) / 2
+            value = value + (x - at) * torch.exp((shape - 1) * middle.log() - middle - torch.lgamma(shape))
         return kappa * value.to(t.dtype)
 
     def _branching_ratio(self, kappa: Tensor, mean: Tensor, shape: Tensor) -> Tensor:

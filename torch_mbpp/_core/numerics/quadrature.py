@@ -1,22 +1,19 @@
 """Gauss–Legendre rules on the unit interval."""
 
-from functools import cache
-
 import numpy as np
 from torch import Tensor
 
-from torch_mbpp._core.tensors import constant
+from torch_mbpp._core.tensors import constant, tabulated
 
 
-@cache
-def _rule(order: int, halvings: int, panels: int) -> tuple[np.ndarray, np.ndarray]:
+def _rule(order: int, halvings: int, panels: int) -> np.ndarray:
     nodes, weights = np.polynomial.legendre.leggauss(order)
     edges = np.concatenate([[0], 0.5 ** np.arange(halvings, 0, -1), np.arange(1, panels + 1)]) / panels
     widths = np.diff(edges)[:, None]
-    return (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (widths * weights / 2).ravel()
+    return np.stack([(edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (widths * weights / 2).ravel()])
 
 
 def gauss_rule(order: int, like: Tensor, *, panels: int = 1, halvings: int = 0) -> tuple[Tensor, Tensor]:
     """Nodes and weights on equal ``panels``, the first of them halved again and again to resolve a spike at 0."""
-    nodes, weights = _rule(order, halvings, panels)
-    return constant(nodes, like), constant(weights, like)
+    nodes, weights = constant(tabulated(_rule, order, halvings, panels), like)
+    return nodes, weights
