@@ -153,14 +153,95 @@ def test_a_saved_model_reloads_and_holds_parameters_alone(parts):
     assert [tuple(tensor.shape) for tensor in state.values()] == [(3,)] * len(saved.values())
 
 
+@pytest.mark.filterwarnings("ignore::torch_mbpp.errors.AccuracyWarning")
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("method", [None, "hip"])
+@torch.no_grad()
+def test_an_explosion_overflows_to_infinity(kernel, method):
+    model = build(kernel, "constant", method)
+    model = model.given(parameters={name: 1e6 for name in model.values() if name.startswith("kappa")})
+    assert mb.ICLLLoss()(model(range(81)), driver_counts(80)) == torch.inf
+
+
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_s_own_calls_pass_gradcheck(name):
     ages = [-1.0, 0.0, 0.3, 4.0]
     assert passes_gradcheck(KERNELS[name](), lambda k: torch.cat([k(ages), k.integral(ages), k.branching_ratio[None]]))
 
 
+def by_raw_parameters(model, edges, drivers):
+    names, start = zip(*((name, raw.detach()) for name, raw in model.named_parameters()), strict=True)
+
+    def counts(point):
+        return torch.func.functional_call(model, dict(zip(names, point, strict=True)), (edges,), {"drivers": drivers})
+
+    return counts, torch.stack(start)
+
+
+def by_natural_values(model, edges, drivers):
+    names, start = zip(*model.values().items(), strict=True)
+
+    def counts(point):
+        return model(edges, drivers=drivers, parameters=dict(zip(names, point, strict=True)))
+
+    return counts, torch.stack(start).detach()
+
+
+@pytest.mark.filterwarnings("error:There is a performance drop")
+@pytest.mark.parametrize(
+    ("parts", "spacing", "route"),
+    [
+        pytest.param(parts, spacing, route, id="-".join([*map(str, parts), spacing, route.__name__]))
+        for parts, spacing, route in [
+            *(((kernel, "augmented", None), "even", by_raw_parameters) for kernel in KERNELS),
+            *(((kernel, "augmented", None), "late", by_natural_values) for kernel in KERNELS),
+            *((("power_law", "augmented", m), "even", by_natural_values) for m in ("hip", "upper_bound", "series")),
+            (("power_law", "rate_only", "volterra"), "uneven", by_natural_values),
+            (("exponential", "dassios", "closed_form"), "uneven", by_raw_parameters),
+        ]
+    ],
+)
+def test_function_transforms_agree_with_plain_autograd(parts, spacing, route):
+    model, target = build(*parts), driver_counts(4, 1)
+    counts, point = route(model, EDGES[spacing](4, 1), drivers_for(model, driver_counts(4)))
+
+    def loss(point):
+        return mb.ICLLLoss()(counts(point), target)
+
+    jacobian = torch.autograd.functional.jacobian(counts, point)
+    assert_close(torch.func.jacrev(counts)(point), jacobian, 1e-7, 1e-8)
+    assert_close(torch.func.jacfwd(counts)(point), jacobian, 1e-7, 1e-8)
+    direction = torch.linspace(1, 2, len(point), dtype=point.dtype)
+    assert_close(
+        torch.func.hessian(loss)(point) @ direction,
+        torch.autograd.functional.vhp(loss, point, direction)[1],
+        1e-6,
+        1e-7,
+    )
+    points = torch.stack([point, point * 1.1])
+    slopes = torch.stack([torch.autograd.functional.jacobian(loss, one) for one in points])
+    # Mapped copies are refined together, so one may get a finer grid than it would alone.
+    assert_close(torch.func.vmap(torch.func.grad(loss))(points), slopes, 1e-4 if model.method in REFINING else 1e-9)
+
+
 @pytest.mark.parametrize("name", LOSSES)
 class TestLosses:
+    def test_function_transforms_agree_with_plain_autograd(self, name):
+        means, counts = torch.tensor(driver_counts(6) + 0.5).view(2, 3), torch.tensor([[0, 2, np.nan], [7, 1, 4]])
+        loss = LOSSES[name]()
+        hessians = [
+            torch.autograd.functional.hessian(lambda m, c=c: loss(m, c), m) for m, c in zip(means, counts, strict=True)
+        ]
+        assert_close(torch.func.vmap(torch.func.hessian(loss))(means, counts), torch.stack(hessians), atol=1e-14)
+
+    def test_overflow_costs_infinitely_much_in_its_own_series_alone(self, name):
+        model, loss = build().per_series(2).set(kappa=[900.0, 0.6]), LOSSES[name]()
+        batch = ragged_panel(model, [9, 6], "even")[0].batch()
+        values = loss.objective(model, batch)
+        assert values[0] == loss(model(batch, loss.endogenous), batch.counts, batch.mask) == torch.inf
+        assert_close(values[1:], loss.objective(model.given(rows=[1]), batch.take(torch.tensor([1]))))
+        assert loss(torch.tensor([torch.inf, 2.0]), [1, 3], weight=[0, 1]) == loss(torch.tensor([2.0]), [3])
+
     def test_the_objective_passes_gradcheck(self, name):
         model = with_rows(build())
         batch = ragged_panel(model, [3, 6, 4], "uneven")[0].batch()

@@ -59,6 +59,7 @@ from torch_mbpp.losses import (
 )
 from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Hawkes
+from torch_mbpp.processes.fixed_grid import FixedGrid
 from torch_mbpp.simulation import Realisation, simulate
 from torch_mbpp.workflows.comparison import compare_kernels
 from torch_mbpp.workflows.estimation import backtest, fit
@@ -92,6 +93,7 @@ __all__ = [
     "ExponentialKernel",
     "ExponentialSumKernel",
     "FitResult",
+    "FixedGrid",
     "Function",
     "FutureDrivers",
     "GammaKernel",

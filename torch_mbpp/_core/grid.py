@@ -1,13 +1,14 @@
 """The intervals that a model is evaluated on."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.checks import has_values, kept
 from torch_mbpp._core.tensors import take_rows
+from torch_mbpp._core.transformed import every_copy, is_differentiated
 
 _LONGEST_LEAD = 100_000
 # A lead that does not continue the first width makes a grid uneven, where solvers may take quadratic time.
@@ -49,12 +50,14 @@ class Grid:
     live: Tensor | None = None
 
     @classmethod
-    def of(cls, edges: Tensor, lengths: Tensor | None = None) -> Self:
+    def of(cls, edges: Tensor, lengths: Tensor | None = None) -> "Grid":
         """From checked edges ``(1 or series, intervals + 1)`` and each series' number of intervals."""
-        if len(edges) > 1 and not edges.requires_grad and bool((edges == edges[:1]).all()):
+        if lengths is None and not has_values(edges):
+            return UnreadGrid(torch.nn.functional.pad(edges, (1, 0)), 1, False, None)
+        if len(edges) > 1 and not is_differentiated(edges) and bool(every_copy(edges == edges[:1]).all()):
             edges = edges[:1]
         own = _lead_intervals(edges.detach())
-        lead = int(own.max())
+        lead = int(every_copy(own).max())
         if lead:
             steps = torch.arange(-lead, 0, dtype=edges.dtype, device=edges.device)
             fractions = (steps + own).clamp_min(0) / own.clamp_min(1)
@@ -62,18 +65,20 @@ class Grid:
         live = None
         if lengths is not None and bool((lengths + lead < edges.shape[1] - 1).any()):
             live = torch.arange(edges.shape[1] - 1, device=edges.device) < lengths[:, None] + lead
-        return cls(edges, lead, *even_spacing(edges.detach()), live)
+        return cls(edges, lead, *even_spacing(every_copy(edges).flatten(0, 1)), live)
 
     @property
     def size(self) -> int:
         return self.edges.shape[1] - 1
 
-    @cached_property
+    @property
+    @kept
     def widths(self) -> Tensor:
         """``(1 or series, intervals)``, or one column if they are even."""
         return self.edges[:, -1:] / self.size if self.even else self.edges.diff()
 
-    @cached_property
+    @property
+    @kept
     def end(self) -> Tensor:
         """Where each series ends, padding left out: ``(1 or series, 1)``."""
         if self.live is None:
@@ -91,6 +96,10 @@ class Grid:
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         live = None if self.live is None else self.live.to(device)
         return replace(self, edges=self.edges.to(device, dtype), live=live)
+
+
+class UnreadGrid(Grid):
+    """Of edges that hold no values, as under tracing. One interval leads, with no width if they start at 0."""
 
 
 def _lead_intervals(edges: Tensor) -> Tensor:

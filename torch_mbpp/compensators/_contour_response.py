@@ -6,7 +6,6 @@ exactly. Time is measured in a unit that makes the nodes the same for every seri
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -15,7 +14,7 @@ from torch import Tensor
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.exponentials import phi
 from torch_mbpp._core.numerics.interpolation import STENCIL, interpolate
-from torch_mbpp._core.tensors import constant
+from torch_mbpp._core.tensors import constant, tabulated
 from torch_mbpp.kernels import Kernel
 
 FINEST_LEVEL = 6
@@ -32,7 +31,7 @@ class ContourResponse:
         self.unit = grid.widths if grid.even else torch.where(grid.end > 0, grid.end, 1)
         curve = kernel.as_curve()
         if kernel.is_mixture:
-            self.rates = constant(_rates(self.span, level), self.unit)[None]
+            self.rates = constant(tabulated(_rates, self.span, level), self.unit)[None]
             self.amplitudes = curve.mixture(self.rates / self.unit) * (self.unit * _step(level))
         else:
             self.amplitudes, self.rates = (part * self.unit for part in curve.exponentials(self.unit.dtype))
@@ -44,12 +43,12 @@ class ContourResponse:
         lags = torch.minimum(self.grid.edges, self.grid.end)
         if self.span > _LONGEST_DIRECT:
             return torch.where(lags > 0, self.at(lags, integrals), 0)
-        decaying = self._transform(1.0) @ constant(_edge_basis(self.span, self.level, integrals), lags)
+        decaying = self._transform(1.0) @ constant(tabulated(_edge_basis, self.span, self.level, integrals), lags)
         return self._add_growth(torch.nn.functional.pad(decaying, (1, 0)), lags / self.unit, integrals)
 
     def at(self, lags: Tensor, integrals: int) -> Tensor:
         if integrals not in self._tables:
-            basis = constant(_table_basis(self.span, self.level, integrals), lags)
+            basis = constant(tabulated(_table_basis, self.span, self.level, integrals), lags)
             self._tables[integrals] = self._transform(_SHORTEST_LAG) @ basis
         scaled = lags / self.unit
         position = (scaled / _SHORTEST_LAG).clamp_min(1).log() / (_step(self.level) / 5)
@@ -73,7 +72,7 @@ class ContourResponse:
     def _transform(self, shortest: float) -> Tensor:
         """The response's transform without its growing part, as real and imaginary parts in turn."""
         if shortest not in self._transforms:
-            nodes = torch.as_tensor(_contour(self.span, self.level, shortest)[0], device=self.unit.device)
+            nodes = tabulated(_contour, self.span, self.level, shortest)[0].to(self.unit.device)
             kernel = self._kernel_transform(nodes)
             response = kernel / (1 - kernel) - self.residue / (nodes - self.pole)
             self._transforms[shortest] = torch.view_as_real(response).flatten(1)
@@ -113,12 +112,11 @@ def _rates(span: int, level: int) -> np.ndarray:
     return np.exp(np.arange(-math.log(1e8 * span) - reach, math.log(1e6) + 2 * reach, _step(level)))
 
 
-@lru_cache(maxsize=64)
-def _contour(span: int, level: int, shortest: float) -> tuple[np.ndarray, np.ndarray]:
+def _contour(span: int, level: int, shortest: float) -> np.ndarray:
     """Nodes and weights on the upper half of the hyperbola, for lags from ``shortest`` to ``span``."""
     step = _step(level)
     angle = 1j * np.arange(step / 2, math.log(40 * span / shortest), step) - math.pi / 4
-    return (3 + 2 * np.sin(angle)) / span, 2 * np.cos(angle) / span * step / math.pi
+    return np.stack([(3 + 2 * np.sin(angle)) / span, 2 * np.cos(angle) / span * step / math.pi])
 
 
 def _basis(span: int, level: int, shortest: float, lags: np.ndarray, integrals: int) -> np.ndarray:
@@ -128,12 +126,10 @@ def _basis(span: int, level: int, shortest: float, lags: np.ndarray, integrals: 
     return np.stack([waves.real, -waves.imag], axis=1).reshape(-1, len(lags))
 
 
-@lru_cache(maxsize=16)
 def _edge_basis(span: int, level: int, integrals: int) -> np.ndarray:
     return _basis(span, level, 1.0, np.arange(1.0, span + 1), integrals)
 
 
-@lru_cache(maxsize=16)
 def _table_basis(span: int, level: int, integrals: int) -> np.ndarray:
     step = _step(level) / 5
     count = math.ceil(math.log(span / _SHORTEST_LAG) / step) + STENCIL // 2

@@ -6,8 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.checks import has_values
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Term, merge_counts, weighted_sum
+from torch_mbpp._core.transformed import every_copy
 from torch_mbpp.compensators.base import Compensator
 from torch_mbpp.compensators.superposition import Response, Superposition
 from torch_mbpp.errors import AccuracyWarning, InputError, warn
@@ -20,6 +22,8 @@ _NEGLIGIBLE = 1e-3
 
 class RefiningCompensator(Compensator):
     """A subclass gives the impulse response at each level of resolution. The work is always done in float64."""
+
+    needs_known_grid = True
 
     def __init__(self, kernel: Kernel, exogenous: Exogenous, tolerance: float = 1e-5) -> None:
         super().__init__(kernel, exogenous)
@@ -59,6 +63,12 @@ class RefiningCompensator(Compensator):
     def excitation(self, terms: list[Term], grid: Grid) -> Tensor:
         return self._solve(terms, grid, "excitation")
 
+    def _broken(self, values: Tensor) -> Tensor:
+        if self._level is not None:
+            return super()._broken(values)
+        # If even the finest cell holds more than one child per event, the equations have a negative solution.
+        return super()._broken(values) | (values.amin(1, keepdim=True) < -values.abs().amax(1, keepdim=True) / 2)
+
     def _solve(self, terms: list[Term], grid: Grid, quantity: str) -> Tensor:
         if self._level is not None:
             return self._solve_once(terms, grid, quantity)
@@ -78,6 +88,8 @@ class RefiningCompensator(Compensator):
 
     def _refine(self, terms: list[Term], grid: Grid, quantity: str) -> tuple[Tensor, Tensor, int]:
         """The values, each series' level, and how many series never settled."""
+        if not has_values(grid.edges):
+            raise self._needs_fixing()
         values = self.at_level(0)._solve_once(terms, grid, quantity)
         if grid.live is not None:
             values = values.expand(len(grid.live), -1)
@@ -94,7 +106,7 @@ class RefiningCompensator(Compensator):
                 for part in rows.split(max(1, 2**20 // (max(grid.size, 32) << level)))
             ]
             finer = torch.cat(parts)
-            settled = _agree(values[rows], finer, grid.take(rows), tolerance)
+            settled = every_copy(_agree(values[rows], finer, grid.take(rows), tolerance)).all(0)
             # Where every row is replaced, the coarser level's graph can go.
             values = finer if len(rows) == len(values) else values.index_copy(0, rows, finer)
             levels = levels.index_fill(0, rows, level)

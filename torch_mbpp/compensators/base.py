@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Protocol, Self
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.checks import has_values, is_traced
+from torch_mbpp._core.grid import Grid, UnreadGrid
 from torch_mbpp._core.numerics.derivatives import row_gradients, row_jacobian
 from torch_mbpp._core.numerics.quadrature import gauss_rule
 from torch_mbpp._core.sources import (
@@ -63,6 +64,8 @@ class Compensator(Parametrised):
 
     #: The method is itself a recursion on counts, with a kernel that means nothing outside it.
     is_discrete: ClassVar[bool] = False
+    #: The method's cells follow from the values of the edges, which tracing hides.
+    needs_known_grid: ClassVar[bool] = False
 
     def __init__(self, kernel: Kernel, exogenous: Exogenous) -> None:
         super().__init__()
@@ -104,7 +107,15 @@ class Compensator(Parametrised):
 
     def source_terms(self, grid: Grid) -> list[Term]:
         """The outside events, as this method takes them."""
+        if self.needs_known_grid and isinstance(grid, UnreadGrid):
+            raise self._needs_fixing()
         return self.exogenous.source_terms(grid)
+
+    def _needs_fixing(self) -> InputError:
+        return InputError(
+            f"{type(self).__name__} chooses its cells from values, and there are none under torch.compile or "
+            "torch.export, or on the meta device. Fix them beforehand, with FixedGrid(model, edges)."
+        )
 
     def _checked_counts(self, grid: Grid, endogenous: bool) -> Tensor:
         refuse_negative(self.source_terms(grid), grid)
@@ -114,13 +125,23 @@ class Compensator(Parametrised):
     def expected(self, grid: Grid, endogenous: bool) -> Tensor:
         """The expected count in each interval."""
         terms = merge_counts(self.source_terms(grid), grid)
-        offspring = self.offspring(terms, grid).clamp_min(0)
+        offspring = self._overflow_as_inf(self.offspring(terms, grid), grid).clamp_min(0)
         return offspring + scored_masses(terms, grid, endogenous)
 
     def _intensity(self, grid: Grid, endogenous: bool) -> Tensor:
         terms = merge_counts(self.source_terms(grid), grid)
-        excitation = self.excitation(terms, grid).clamp_min(0)
+        excitation = self._overflow_as_inf(self.excitation(terms, grid), grid).clamp_min(0)
         return excitation + scored_rate(terms, grid, endogenous)
+
+    def _overflow_as_inf(self, values: Tensor, grid: Grid) -> Tensor:
+        """Infinite where an explosion broke them. A NaN in any other series has another cause, and stays."""
+        broken = self._broken(values.detach())
+        if values.is_cpu and has_values(values) and not is_traced() and not broken.any():
+            return values
+        return torch.where(broken & (self.kernel_mass(grid) > 1), torch.inf, values)
+
+    def _broken(self, values: Tensor) -> Tensor:
+        return ~values.isfinite()
 
     def offspring(self, terms: list[Term], grid: Grid) -> Tensor:
         """The expected descendants of any outside events, in each interval."""

@@ -21,6 +21,7 @@ class HIPCompensator(RecursiveCompensator):
     is_discrete = True
 
     def source_terms(self, grid: Grid) -> list[Term]:
+        terms = super().source_terms(grid)
         if grid.spacing is None or abs(grid.spacing - 1) > 1e-6:
             raise InputError(
                 "method='hip' needs intervals of width 1 that start on a whole number, the same for all series. "
@@ -28,8 +29,7 @@ class HIPCompensator(RecursiveCompensator):
             )
         later = torch.arange(grid.size, device=self.device) > 0
         return [
-            Term(term.weight, Counts(term.source.masses(grid) * later)) if term.after_start else term
-            for term in super().source_terms(grid)
+            Term(term.weight, Counts(term.source.masses(grid) * later)) if term.after_start else term for term in terms
         ]
 
     def _solver(self, grid: Grid) -> "_HIPSolver":

@@ -1,11 +1,11 @@
 """Solving by shifting and adding one response: ξ = s + h∗s, where h is the impulse response."""
 
-from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.checks import kept
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.convolution import convolve
 from torch_mbpp._core.numerics.interpolation import interpolate
@@ -44,7 +44,8 @@ class Superposition:
             return torch.nn.functional.pad(convolve(response, source.counts / self.grid.widths), (1, 0))
         return self._superpose(source, 0)
 
-    @cached_property
+    @property
+    @kept
     def _interval_response(self) -> Tensor:
         """Offspring by lag of one event spread over an interval."""
         twice = torch.nn.functional.pad(self.response.at_edges(2), (1, 0))

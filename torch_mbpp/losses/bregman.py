@@ -5,11 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.checks import checking_values
+from torch_mbpp._core.checks import checking_values, is_traced
 from torch_mbpp._core.numerics.derivatives import recording_gradients
-from torch_mbpp._core.tensors import refuse
+from torch_mbpp._core.tensors import as_tensor, refuse
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
+from torch_mbpp.losses._overflow import is_huge
 from torch_mbpp.losses.criterion import CountLoss, Reduction
 from torch_mbpp.processes import Process
 
@@ -39,7 +40,7 @@ class BregmanLoss(CountLoss):
 
     def forward(self, input: Tensor, target: object, mask: object = None, weight: object = None) -> Tensor:
         loss = super().forward(input, target, mask, weight)
-        if checking_values(loss) and not loss.isfinite().all():
+        if checking_values(loss) and not loss.isfinite().all() and not is_huge(as_tensor(input, "input")).any():
             raise InputError("The generator is not finite at some count. If that count is 0, shift it: g(x + 1).")
         return loss
 
@@ -65,6 +66,9 @@ class BregmanLoss(CountLoss):
         return self._derivative(mean.clamp_min(self.eps), 2).clone()
 
     def _derivative(self, at: Tensor, order: int) -> Tensor:
+        if is_traced():
+            below = self.generator if order == 1 else lambda x: self._derivative(x, order - 1)
+            return torch.func.grad(lambda x: below(x).sum())(at)
         with recording_gradients():
             point = at if at.requires_grad else at.clone().requires_grad_()
             value = self.generator(point)

@@ -11,6 +11,7 @@ from torch_mbpp._core.shortcuts import drop_outdated, outdates
 from torch_mbpp._core.tensors import as_tensor, check_counts, refuse
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
+from torch_mbpp.losses._overflow import weighted
 from torch_mbpp.losses.objective import Expansion, Objective, check_counts_and_model
 from torch_mbpp.observations import CountDistribution
 from torch_mbpp.observations.distributions import ScaledScatter
@@ -74,7 +75,7 @@ class CountLoss(Objective):
         refuse(~(weights >= 0) | weights.isinf(), weights, "weight must be finite and not negative", "Correct it.")
         refuse(~(input >= 0), input, "input must be an expected count, 0 or more", "Check the model's parameters.")
         weights = self._by_recency(weights, kept)
-        losses = self._pointwise(input, target) * weights
+        losses = weighted(self._pointwise(input, target), input, weights)
         if self.reduction == "none":
             return losses
         if self.reduction == "series":
@@ -134,9 +135,10 @@ class CountLoss(Objective):
         return self._weighted_losses(model, batch)
 
     def _weighted_losses(self, model: Process, batch: Batch) -> Tensor:
-        mean = model.predict(batch, self.endogenous).mean
-        losses = self._pointwise(torch.where(batch.mask, mean, 1), torch.where(batch.mask, batch.counts, 1))
-        return losses * self.count_weights(batch)
+        mean = torch.where(batch.mask, model.predict(batch, self.endogenous).mean, 1)
+        return weighted(
+            self._pointwise(mean, torch.where(batch.mask, batch.counts, 1)), mean, self.count_weights(batch)
+        )
 
     def expand(
         self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch
+from torch_mbpp.losses._overflow import weighted
 from torch_mbpp.losses.criterion import CountLoss, Reduction
 from torch_mbpp.processes import Process
 
@@ -38,7 +39,8 @@ class ICLLLoss(CountLoss):
 
     def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
         mean = self.predict(model, batch).mean.clamp_min(self.eps)
-        return torch.where(batch.mask, batch.counts * mean.log() - mean - torch.lgamma(batch.counts + 1), 0).sum(1)
+        losses = mean - batch.counts * mean.log() + torch.lgamma(batch.counts + 1)
+        return -weighted(torch.where(batch.mask, losses, 0), mean, batch.mask).sum(1)
 
     def _compiled(self) -> tuple[float, float, float]:
         return 1.0, 0.0, 1.0

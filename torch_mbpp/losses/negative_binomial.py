@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_mbpp._core.numerics.derivatives import row_gradients
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
+from torch_mbpp.losses._overflow import weighted
 from torch_mbpp.losses.criterion import CountLoss, Reduction
 from torch_mbpp.losses.objective import Expansion
 from torch_mbpp.observations import CountDistribution, NegativeBinomial
@@ -78,7 +79,8 @@ class NegativeBinomialLoss(CountLoss):
         return NegativeBinomial(mean, self._dispersion(mean))
 
     def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
-        return -torch.where(batch.mask, self._pointwise(self.predict(model, batch).mean, batch.counts), 0).sum(1)
+        mean = torch.where(batch.mask, self.predict(model, batch).mean, 1)
+        return -weighted(self._pointwise(mean, batch.counts), mean, batch.mask).sum(1)
 
 
 class EndogenousNegativeBinomialLoss(NegativeBinomialLoss):

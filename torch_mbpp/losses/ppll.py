@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torch_mbpp._core.checks import is_transformed
 from torch_mbpp._core.sources import Impulses
 from torch_mbpp._core.tensors import as_tensor, refuse
 from torch_mbpp.data import Batch
@@ -49,7 +50,7 @@ class PPLLLoss(Objective):
         intensity = torch.where(kept != 0, intensity, 1)
         remedy = "The model gives that event no chance: add a background, or an immigrant before it."
         refuse(~(intensity > 0), intensity, "The intensity at every event must be above 0", remedy)
-        losses = total.squeeze() - intensity.log().sum(-1)
+        losses = _unless_overflowed(total.squeeze(), -intensity.log().sum(-1))
         return losses if self.reduction == "series" else losses.sum() if self.reduction == "sum" else losses.mean()
 
     def check_data(self, model: Process, batch: Batch) -> None:
@@ -73,10 +74,10 @@ class PPLLLoss(Objective):
 
     def _objective(self, model: Process, batch: Batch) -> Tensor:
         first, *blocks = self._parts(model, batch)
-        if len(blocks) == 1 or not torch.is_grad_enabled():
-            return sum((block() for block in blocks), first())
-        # Each block is computed again in the backward pass instead of being kept.
-        return sum((checkpoint(block, use_reentrant=False, preserve_rng_state=False) for block in blocks), first())
+        if len(blocks) > 1 and torch.is_grad_enabled() and not is_transformed():
+            # Each block is computed again in the backward pass instead of being kept.
+            blocks = [partial(checkpoint, block, use_reentrant=False, preserve_rng_state=False) for block in blocks]
+        return _unless_overflowed(first(), sum(block() for block in blocks))
 
     def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
         return -self._objective(model.on(batch), batch)
@@ -100,6 +101,11 @@ class PPLLLoss(Objective):
             return -torch.where(scored[:, block], intensity(), 1).clamp_min(torch.finfo(model.dtype).tiny).log().sum(1)
 
         return [expected, *(partial(surprise, *block) for block in model.event_blocks(batch, self.endogenous))]
+
+
+def _unless_overflowed(compensator: Tensor, surprise: Tensor | int) -> Tensor:
+    """Their sum. An infinite compensator outgrows the logarithm of any intensity."""
+    return torch.where(compensator.isposinf(), compensator, compensator + surprise)
 
 
 class EndogenousPPLLLoss(PPLLLoss):

@@ -19,6 +19,7 @@ from torch_mbpp.kernels import Kernel
 from torch_mbpp.observations import CountDistribution, GeneralisedPoisson
 from torch_mbpp.parameters.calls import on_intervals
 from torch_mbpp.processes._accuracy import check_own_functions
+from torch_mbpp.processes._batch_call import on_batch
 from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through
 from torch_mbpp.processes.filters import predict_counts
 
@@ -75,13 +76,16 @@ class MBPP(Process):
         """The expected count in each interval (a, b]. The process starts at time 0, whatever ``edges[0]`` is.
 
         Args:
-            edges: ``(intervals + 1,)`` or ``(series, intervals + 1)``.
+            edges: ``(intervals + 1,)`` or ``(series, intervals + 1)``; or a :class:`~torch_mbpp.Batch`, which brings
+                its own drivers and, unless this is a view, its rows. Its padding gets 0.
             endogenous: Leave out the outside events.
             given: ``rows``, ``parameters`` and ``drivers`` for this call, as in :meth:`given`.
 
         Returns:
             ``(series, intervals)``, or ``(intervals,)`` if nothing has a series dimension.
         """
+        if isinstance(edges, Batch):
+            return on_batch(self, edges, partial(MBPP.forward, self, endogenous=endogenous), given)
         view = self.given(**given)
 
         def counts(grid: Grid) -> Tensor:

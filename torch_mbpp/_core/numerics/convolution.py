@@ -2,6 +2,7 @@
 
 Short rows are summed directly, which keeps tiny tails exact and positive. Long rows go through FFTs over
 doubling prefixes, so that the rounding of large late values cannot swamp small early ones.
+Transforms and tracing go through the same steps as plain operations, without the hand-written backward passes.
 """
 
 import math
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core import fused
+from torch_mbpp._core.checks import is_traced
+from torch_mbpp._core.tensors import windows
 
 _LONGEST_DIRECT = 128
 _FEW_ROWS = 48
@@ -18,14 +21,14 @@ _FEW_ROWS = 48
 
 def convolve(first: Tensor, second: Tensor) -> Tensor:
     """``out[i] = Σ_{k ≤ i} first[k] * second[i - k]``."""
-    return _Convolve.apply(first, second)
+    return _convolve(first, second) if is_traced() else _Convolve.apply(first, second)
 
 
 def resolvent(weights: Tensor, live: Tensor | None = None) -> Tensor:
     """The solution of ``x = δ + weights ∗ x``, with zeros where ``live`` is false."""
     if live is not None:
         weights = weights.expand(max(len(weights), len(live)), -1)
-    return _Resolvent.apply(weights, live)
+    return _solve(weights, live) if is_traced() else _Resolvent.apply(weights, live)
 
 
 def _correlate(grad: Tensor, other: Tensor, rows: int) -> Tensor:
@@ -36,7 +39,7 @@ def _correlate(grad: Tensor, other: Tensor, rows: int) -> Tensor:
 def _toeplitz(values: Tensor) -> Tensor:
     """``out[row, i, j] = values[row, i - j]``, zero above the diagonal."""
     length = values.shape[1]
-    return torch.nn.functional.pad(values, (length - 1, 0)).unfold(1, length, 1).flip(-1)
+    return windows(torch.nn.functional.pad(values, (length - 1, 0)), length).flip(-1)
 
 
 def _convolve_directly(first: Tensor, second: Tensor) -> Tensor:
@@ -44,11 +47,11 @@ def _convolve_directly(first: Tensor, second: Tensor) -> Tensor:
         first, second = second, first
     if len(first) == 1:
         return second @ _toeplitz(first)[0].T
-    if fused.is_enabled():
+    if not is_traced() and fused.is_enabled():
         from torch_mbpp._core.fused import convolution
 
         return torch.from_numpy(convolution.convolve(fused.array(first), fused.array(second)))
-    if len(first) <= _FEW_ROWS:
+    if len(first) <= _FEW_ROWS or is_traced():
         return (_toeplitz(first) @ second[..., None])[..., 0]
     first, second = first.T.contiguous(), second.T.contiguous()
     result = first[0] * second
@@ -81,7 +84,7 @@ def _levelled(first: Tensor, second: Tensor, size: int) -> Tensor:
 
 def _least_growth(values: Tensor, steps: Tensor) -> Tensor:
     """The lowest rate from any value to the last. Dividing out no more than this makes no rounding error larger."""
-    logs = values.abs().log()
+    logs = values.detach().abs().log()
     return ((logs[:, -1:] - logs[:, :-1]) / steps[1:].flip(0)).nan_to_num(0).amin(1, keepdim=True)
 
 
@@ -93,7 +96,7 @@ def _fft_size(least: int) -> int:
 def _solve(weights: Tensor, live: Tensor | None) -> Tensor:
     length = weights.shape[1]
     if length <= _LONGEST_DIRECT:
-        result = _solve_directly(weights)
+        result = _solve_triangular(weights, live) if is_traced() else _solve_directly(weights)
     else:
         # What the known first half sends into the second is a new input, which meets the same response.
         half = (length + 1) // 2
@@ -104,14 +107,20 @@ def _solve(weights: Tensor, live: Tensor | None) -> Tensor:
     return result if live is None else torch.where(live, result, 0)
 
 
+def _solve_triangular(weights: Tensor, live: Tensor | None = None) -> Tensor:
+    identity = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
+    # Padding that overflowed would spoil the gradients that autograd takes through the solve.
+    transfer = _toeplitz(weights) if live is None else _toeplitz(weights) * live[..., None]
+    return torch.linalg.solve_triangular(identity - transfer, identity[:, :1], upper=False)[..., 0]
+
+
 def _solve_directly(weights: Tensor) -> Tensor:
     if fused.is_enabled():
         from torch_mbpp._core.fused import convolution
 
         return torch.from_numpy(convolution.resolvent(fused.array(weights)))
     if len(weights) <= _FEW_ROWS:
-        identity = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
-        return torch.linalg.solve_triangular(identity - _toeplitz(weights), identity[:, :1], upper=False)[..., 0]
+        return _solve_triangular(weights)
     gain = 1 / (1 - weights[:, 0])
     scaled = weights.T.contiguous() * gain
     result = torch.zeros_like(scaled)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.tensors import constant
+from torch_mbpp._core.tensors import constant, windows
 
 STENCIL = 6
 _CENTRE = (STENCIL - 1) / 2
@@ -18,7 +18,7 @@ def interpolate(table: Tensor, position: Tensor, derivative: int = 0) -> Tensor:
     rows = max(len(table), len(position))
     first = (position.detach().floor().long() - (STENCIL // 2 - 1)).clamp(0, table.shape[1] - STENCIL)
     offset = position - first - _CENTRE
-    coefficients = constant(_TO_COEFFICIENTS, table) @ table.unfold(1, STENCIL, 1).mT
+    coefficients = constant(_TO_COEFFICIENTS, table) @ windows(table, STENCIL).mT
     first = first.expand(rows, -1)
     result = torch.zeros_like(offset)
     for power in range(STENCIL - 1, derivative - 1, -1):
