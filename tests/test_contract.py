@@ -75,7 +75,7 @@ def test_every_public_component_is_listed():
     listed = {
         type(make()) for group in (KERNELS, EXOGENOUS, LOSSES, MODEL_LOSSES, EVENT_LOSSES) for make in group.values()
     }
-    bases = (mb.Kernel, mb.Exogenous, mb.Objective, mb.CountLoss)
+    bases = (mb.Kernel, mb.Exogenous, mb.Driven, mb.Objective, mb.CountLoss)
     public = {value for name in mb.__all__ if isinstance(value := getattr(mb, name), type) and issubclass(value, bases)}
     # SteadyPast holds its model's kernel, so it cannot be listed alone; it has contract tests of its own.
     assert public - set(bases) - listed == {mb.SteadyPast}

@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-3
 class RefiningCompensator(Compensator):
     """A subclass gives the impulse response at each level of resolution. The work is always done in float64."""
 
-    needs_known_grid = True
+    _needs_known_grid = True
 
     def __init__(self, kernel: Kernel, exogenous: Exogenous, tolerance: float = 1e-5) -> None:
         super().__init__(kernel, exogenous)

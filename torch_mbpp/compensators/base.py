@@ -65,7 +65,7 @@ class Compensator(Parametrised):
     #: The method is itself a recursion on counts, with a kernel that means nothing outside it.
     is_discrete: ClassVar[bool] = False
     #: The method's cells follow from the values of the edges, which tracing hides.
-    needs_known_grid: ClassVar[bool] = False
+    _needs_known_grid: ClassVar[bool] = False
 
     def __init__(self, kernel: Kernel, exogenous: Exogenous) -> None:
         super().__init__()
@@ -107,7 +107,7 @@ class Compensator(Parametrised):
 
     def source_terms(self, grid: Grid) -> list[Term]:
         """The outside events, as this method takes them."""
-        if self.needs_known_grid and isinstance(grid, UnreadGrid):
+        if self._needs_known_grid and isinstance(grid, UnreadGrid):
             raise self._needs_fixing()
         return self.exogenous.source_terms(grid)
 

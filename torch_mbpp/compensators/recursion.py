@@ -17,7 +17,7 @@ from torch_mbpp.compensators.base import Compensator
 class RecursiveCompensator(Compensator):
     """A subclass says how many children an event of one interval has in another."""
 
-    needs_known_grid = True
+    _needs_known_grid = True
 
     def _transfer(self, targets: Tensor, origins: Tensor) -> Tensor:
         """``(1 or series, targets, origins)``, from the edges of both."""
