@@ -6,7 +6,6 @@ is read from the device and no shape depends on a value. What error is left is f
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,7 +78,7 @@ class Pieces:
 
     def moments(self, function: Integrand, degree: int = 0, order: int = ORDER) -> list[Tensor]:
         """The integral over each cell, weighted by each power up to ``degree`` of the position in it, from 0 to 1."""
-        points, cell = self._sorted
+        points, cell = self._sorted()
         times, masses = weighted_nodes(function, points[:, :-1], points.diff(), order)
         parts = [masses.sum(2)]
         if degree:
@@ -90,7 +89,6 @@ class Pieces:
         empty = masses.new_zeros(len(masses), self.edges.shape[1] - 1)
         return [empty.scatter_add(1, cell.expand_as(part), part) for part in parts]
 
-    @cached_property
     def _sorted(self) -> tuple[Tensor, Tensor]:
         # A cut on the last edge goes before it, so that it keeps its gradient and belongs to a cell.
         count, first, last = self.edges.shape[1] - 1, self.edges[:, :1], self.edges[:, -1:]
