@@ -82,7 +82,7 @@ def test_a_series_without_events_has_no_data(panel):
 
 def test_a_neural_kernels_weights_count_as_known(tmp_path):
     torch.manual_seed(0)
-    counts, model = mb.Panel([12, 9, 14, 11, 15, 10]), mb.MBPP(NeuralKernel().freeze(), mb.Constant())
+    counts, model = mb.Panel([12, 9, 14, 11, 15, 10]), mb.MBPP(NeuralKernel().freeze("kappa"), mb.Constant())
     with pytest.warns(mb.MBPPWarning, match="only declared"):
         model = mb.fit(model, counts, starts=1).model
     with pytest.warns(mb.MBPPWarning, match="count as known"):

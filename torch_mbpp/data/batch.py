@@ -1,7 +1,7 @@
 """Padded, masked series: what losses, the fitter and Lightning work on."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import torch
@@ -51,6 +51,10 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.counts)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        """``counts, mask = batch``. Lightning's ``self.log`` reads the batch's size from them."""
+        return iter((self.counts, self.mask))
 
     @property
     def edges(self) -> Tensor:

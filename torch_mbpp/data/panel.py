@@ -1,9 +1,10 @@
 """A collection of series with their intervals and drivers."""
 
 import copy
+import operator
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -124,6 +125,17 @@ class Panel:
     def __len__(self) -> int:
         return len(self.storage.counts)
 
+    def __getitem__(self, row: int) -> "Item":
+        """As a ``Dataset``: ``DataLoader(panel, batch_size=64, shuffle=True, collate_fn=panel.collate)``."""
+        return Item(self, range(len(self))[operator.index(row)])
+
+    @staticmethod
+    def collate(items: Sequence["Item"], *, train: int | None = None, horizon: int = 0) -> Batch:
+        """A ``DataLoader``'s items as a batch, with the arguments of :meth:`batch`."""
+        if any(item.panel is not items[0].panel for item in items):
+            raise InputError("A batch takes its series from one panel. Put them in one.")
+        return items[0].panel.batch([item.row for item in items], train=train, horizon=horizon)
+
     def __repr__(self) -> str:
         shortest, longest = self.lengths.min(), self.lengths.max()
         span = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
@@ -222,6 +234,14 @@ class Panel:
         counts = self._alongside(value, label)
         self._check_counts(counts, label)
         return counts
+
+
+@dataclass(frozen=True)
+class Item:
+    """One series of a panel, which is padded only once its batch is known."""
+
+    panel: Panel
+    row: int
 
 
 MAX_HORIZON = 100_000

@@ -47,10 +47,7 @@ def result_of(model: Process, data: Panel, loss: Objective | None = None, *, tra
             "result_of takes an MBPP or a Hawkes process and one of the library's losses, "
             f"not {type(model).__name__} and {type(loss).__name__}."
         )
-    task = copy.deepcopy(Task(model, loss)).to(model.device, torch.float64).eval()
-    task.zero_grad()
-    for weight in _undeclared(task):
-        weight.requires_grad_(False)
+    task = with_fixed_weights(Task(model, loss)).to(model.device, torch.float64)
     values = {coordinate.name: task.values()[coordinate.name].detach() for coordinate in free_coordinates(task)}
     if not values:
         raise InputError("Every declared parameter is frozen, so none can be checked. Unfreeze those that you trained.")
@@ -60,7 +57,25 @@ def result_of(model: Process, data: Panel, loss: Objective | None = None, *, tra
     joint = len(data) > 1 and len(scalars) == len(values)
     if len(data) > 1 and scalars and not joint:
         task.share_across_series(*scalars)
+    return adopt(task, data, train, joint)
 
+
+def with_fixed_weights(task: Task) -> Task:
+    """A copy in evaluation mode, in which only declared parameters are free."""
+    task = copy.deepcopy(task).eval()
+    task.zero_grad()
+    for weight in undeclared_weights(task):
+        weight.requires_grad_(False)
+    return task
+
+
+def adopt(task: Task, data: Panel, train: int | None, joint: bool, steps: Tensor | None = None) -> FitResult:
+    """The result of a task from :func:`with_fixed_weights`, which it keeps. ``steps`` were taken on each series."""
+    values = {coordinate.name: task.values()[coordinate.name].detach() for coordinate in free_coordinates(task)}
+    if not values:
+        raise InputError(
+            "Every declared parameter is frozen, so no result can be checked. Use the model itself, or leave one free."
+        )
     trial = fit(
         task.model,
         data,
@@ -78,7 +93,9 @@ def result_of(model: Process, data: Panel, loss: Objective | None = None, *, tra
         values={name: value.expand(len(trial)) for name, value in values.items()},
         loss=torch.where(trial.solution.status == NO_DATA, torch.nan, own),
         status=_status(task, own, trial),
-        iterations=torch.zeros_like(trial.iterations),
+        iterations=torch.zeros_like(trial.iterations)
+        if steps is None
+        else steps[: len(trial)].to(own.device, copy=True),
     )
     result = AdoptedResult(task, solution, data, trial.ids, trial.rows.cpu().numpy(), train)
     if (short := solution.status == MAX_ITERATIONS).any():
@@ -87,7 +104,7 @@ def result_of(model: Process, data: Panel, loss: Objective | None = None, *, tra
             f"fit(..., warm_start=True) changes a loss by up to {(own - trial.loss)[short].abs().max():.3g}."
         )
         warn(message)
-    if _undeclared(task):
+    if undeclared_weights(task):
         warn(describe("known_weights"))
     return result
 
@@ -106,10 +123,11 @@ class AdoptedResult(FitResult):
 
     @property
     def _has_trained_weights(self) -> bool:  # type: ignore[override]
-        return bool(_undeclared(self.task))
+        return bool(undeclared_weights(self.task))
 
 
-def _undeclared(task: Task) -> list[nn.Parameter]:
+def undeclared_weights(task: Task) -> list[nn.Parameter]:
+    """Such as those of a neural kernel."""
     declared = {slot.raw for slot in task.parameter_slots().values()}
     return [weight for weight in task.parameters() if weight not in declared]
 

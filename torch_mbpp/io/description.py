@@ -17,6 +17,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.io._arguments import arguments_of, children_of, own_slots
 from torch_mbpp.io._declarations import describe_parameters, restore_parameters
 from torch_mbpp.io._plain import from_plain, same, to_plain
+from torch_mbpp.networks import MBPPNetwork, RecurrentEncoder, WindowEncoder
 from torch_mbpp.parameters import Parametrised
 from torch_mbpp.parameters.module import is_view
 
@@ -47,7 +48,7 @@ def rebuild(description: Mapping[str, Any], classes: Classes = ()) -> nn.Module:
         description: What it returned.
         classes: Each class or function in the module that is neither the library's nor a layer of ``torch.nn``.
     """
-    given = _by_name(classes)
+    given = by_name(classes)
     if missing := {name: role for name, role in description["needs"].items() if name not in given}:
         listed = " and ".join(f"{name} ({role})" for name, role in missing.items())
         raise InputError(
@@ -72,7 +73,7 @@ def known_classes() -> dict[str, type[nn.Module]]:
 
     own = {kind.__name__: kind for kind in descendants(Parametrised) if kind.__module__.startswith("torch_mbpp.")}
     layers = {f"nn.{name}": getattr(nn, name) for name in nn.modules.__all__}
-    return own | layers
+    return own | layers | {kind.__name__: kind for kind in (MBPPNetwork, RecurrentEncoder, WindowEncoder)}
 
 
 class _Describer:
@@ -183,7 +184,7 @@ class _Builder:
             setattr(module, name, tensor)
 
 
-def _by_name(classes: Classes) -> Mapping[str, Callable[..., Any]]:
+def by_name(classes: Classes) -> Mapping[str, Callable[..., Any]]:
     if isinstance(classes, Mapping):
         return classes
     return {getattr(code, "__name__", ""): code for code in ([classes] if callable(classes) else classes)}

@@ -66,7 +66,7 @@ def save_result(result: FitResult, path: str | Path, *, with_data: bool = True, 
             "have a constructor that does not keep each argument in an attribute of the same name."
         )
     if with_data:
-        content["panel"] = to_plain({name: getattr(result.data, name) for name in _PANEL})
+        content["panel"] = plain_panel(result.data)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         write_model_file(content, folder)
@@ -100,6 +100,11 @@ def load_result(path: str | Path, data: Any = None, classes: Classes = ()) -> Fi
         )
         warn(message)
     return result
+
+
+def plain_panel(panel: Panel) -> Any:
+    """What :func:`saved_panel` finds under ``"panel"``."""
+    return to_plain({name: getattr(panel, name) for name in _PANEL})
 
 
 def saved_panel(content: dict[str, Any]) -> Panel | None:

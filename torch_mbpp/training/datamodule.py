@@ -1,10 +1,13 @@
 """Padded, masked batches for Lightning."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
+import torch
 
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data import Panel
@@ -13,6 +16,8 @@ from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.data.panel import check_window
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.fitter import BATCH_SIZE
+from torch_mbpp.fitting.groups import ProblemBatch, problem_batches
+from torch_mbpp.io.saved_result import plain_panel
 from torch_mbpp.io.sources import read
 from torch_mbpp.training._loader import BatchLoader
 
@@ -20,7 +25,7 @@ from torch_mbpp.training._loader import BatchLoader
 class MBPPDataModule(lightning.LightningDataModule):
     """Yields :class:`~torch_mbpp.Batch` objects, with series of like lengths together.
 
-    Training batches hold the training windows alone. Validation and prediction batches add the horizon.
+    Training batches hold the training windows alone. Validation, test and prediction batches add the horizon.
 
     Args:
         source: A panel, or the path of an ACTIVE file or a table.
@@ -28,6 +33,7 @@ class MBPPDataModule(lightning.LightningDataModule):
         horizon: How many intervals after them to validate on and to predict.
         batch_size: The most series in a batch.
         read_options: How to read a file: the options of ``mbpp fit``, such as ``{"exogenous": ["shares"]}``.
+        save_data: Keep the panel in each checkpoint that has a result, so that it needs nothing else.
     """
 
     def __init__(
@@ -37,6 +43,7 @@ class MBPPDataModule(lightning.LightningDataModule):
         horizon: int = 0,
         batch_size: int = BATCH_SIZE,
         read_options: dict[str, Any] | None = None,
+        save_data: bool = True,
     ) -> None:
         super().__init__()
         check_window(train, horizon)
@@ -49,11 +56,20 @@ class MBPPDataModule(lightning.LightningDataModule):
         for name in (read_options or {}).keys() - vars(TableOptions()).keys():
             raise InputError(f"read_options has no option {name!r}. Choose from {list(vars(TableOptions()))}.")
         self.source, self.read_options = source, read_options or {}
-        self.train, self.horizon, self.batch_size = train, horizon, batch_size
+        self.train, self.horizon, self.batch_size, self.save_data = train, horizon, batch_size, save_data
 
     @cached_property
     def panel(self) -> Panel:
         return self.source if isinstance(self.source, Panel) else read(self.source, TableOptions(**self.read_options))
+
+    @cached_property
+    def plain_panel(self) -> Any:
+        """The panel as tensors and builtins."""
+        return plain_panel(self.panel)
+
+    def groups(self, device: torch.device) -> Iterator[ProblemBatch]:
+        """All the training windows, as the fitter takes them, whichever process asks."""
+        return problem_batches(self.panel, np.arange(len(self.panel)), self.train, self.batch_size, device)
 
     def train_dataloader(self) -> BatchLoader:
         return self._loader(0, self.batch_size)
@@ -61,6 +77,11 @@ class MBPPDataModule(lightning.LightningDataModule):
     def val_dataloader(self) -> BatchLoader | list:
         held_out = self.horizon and self.train is not None and self.panel.lengths.max() > self.train
         return self.predict_dataloader() if held_out else []
+
+    def test_dataloader(self) -> BatchLoader | list:
+        if not (loader := self.val_dataloader()):
+            raise InputError("No counts are held out to test on. Give the MBPPDataModule a train and a horizon.")
+        return loader
 
     def predict_dataloader(self) -> BatchLoader:
         # A forecast holds a matrix per series, so it takes fewer at once than a fit.

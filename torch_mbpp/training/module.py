@@ -1,60 +1,57 @@
 """Fitting every series of a panel under a Lightning ``Trainer``."""
 
-import copy
-from dataclasses import asdict
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
-import lightning
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp.data import Batch
-from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting.fitter import Fitter, Solution
-from torch_mbpp.fitting.groups import alike, problem_batches, single_series
-from torch_mbpp.fitting.linked import LinkedFit, Links, check_links
-from torch_mbpp.fitting.setup import check_rows, check_suits, default_loss, problem_of_each_series, warn_of_filled
-from torch_mbpp.fitting.status import MAX_ITERATIONS
-from torch_mbpp.fitting.task import Task, free_coordinates
+from torch_mbpp.fitting.descent import Descent
+from torch_mbpp.fitting.fitter import Fitter
+from torch_mbpp.fitting.linked import Links
+from torch_mbpp.fitting.setup import warn_of_filled
+from torch_mbpp.fitting.status import MAX_ITERATIONS, NO_DATA
 from torch_mbpp.forecasting import ForecastRule, last_week
-from torch_mbpp.forecasting.metrics import digest, score_digests
 from torch_mbpp.forecasting.rules import check_rule
-from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.adoption import undeclared_weights
 from torch_mbpp.inference.predictions import predicted_counts, predicted_future, without_unfitted
-from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
-from torch_mbpp.parameters import Parametrised
+from torch_mbpp.losses import Objective
 from torch_mbpp.processes import Process
+from torch_mbpp.training._fits import PENDING, PanelFits
 from torch_mbpp.training._loader import Step
-from torch_mbpp.training._ranks import from_all_ranks
+from torch_mbpp.training._optimisers import redirect, remember_rows
+from torch_mbpp.training._scores import HeldOutScores
+from torch_mbpp.training._second_order import SecondOrder
 from torch_mbpp.training.datamodule import MBPPDataModule
 
-PENDING = -1
-_DEFAULT_LOSSES = {kind.__name__: kind for kind in (ICLLLoss, EndogenousICLLLoss, PPLLLoss, EndogenousPPLLLoss)}
+# Learning the pools' spreads costs several epochs' work, so it is done once in so many.
+_EPOCHS_PER_WEIGHING = 10
 
 
-class MBPPModule(lightning.LightningModule):
-    """Fits each batch to convergence with the optimiser of :func:`~torch_mbpp.fit`, so one epoch is the whole fit.
+class MBPPModule(PanelFits):
+    """Fits a model to the series of an :class:`MBPPDataModule`, on the CPU or CUDA.
 
-    A joint fit, or one with shared or pooled parameters or priors, takes an epoch for each pass over the data and
-    stops the trainer when it is done, so give that ``max_epochs=-1``.
-
-    Use it with an :class:`MBPPDataModule`, on the CPU or CUDA. Validation logs APE and sMAPE on the horizon, for
-    the model and for repeating the last week. To load a checkpoint, pass the same ``model`` and ``loss`` again.
+    With an ``optimizer``, or an overridden ``configure_optimizers``, it is an ordinary Lightning module that takes
+    gradient steps in scaled coordinates. Without, it fits each batch to convergence as :func:`~torch_mbpp.fit` does,
+    and stops the trainer when done: after one epoch, or several (``max_epochs=-1``) if parameters are joint, shared
+    or pooled, or have priors. Validation logs ``val_loss``, APE and sMAPE on the horizon.
 
     Args:
         model: A template, as for ``fit``. The module holds a copy, with a row of parameters per series.
         loss: By default the one that ``fit`` takes for the data.
-        starts: As for ``fit``, like ``seed``, ``max_iterations`` and ``tolerance``.
+        starts: As for ``fit``, like ``seed``. Gradient steps begin at each series' best start.
+        max_iterations: With ``tolerance``, as for ``fit``. Gradient steps end when the trainer does.
         forecast: The forecast rule, ``"model"`` or ``"paper"``.
         joint: Fit one set of parameters to all the series together.
+        optimizer: From parameters to a torch optimiser, such as ``lambda p: torch.optim.Adam(p, lr=0.05)``.
+        scheduler: From that to a scheduler, which steps once an epoch. ``ReduceLROnPlateau`` follows ``train_loss``.
+        network: From a batch to ``{name: (series,)}``, the values of some parameters. The module trains a copy.
     """
-
-    status: Tensor
-    losses: Tensor
-    iterations: Tensor
 
     def __init__(
         self,
@@ -66,105 +63,124 @@ class MBPPModule(lightning.LightningModule):
         tolerance: float = Fitter.tolerance,
         forecast: ForecastRule = "model",
         joint: bool = False,
+        optimizer: Callable[[Iterable], Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], LRScheduler] | None = None,
+        network: nn.Module | None = None,
     ) -> None:
-        super().__init__()
-        self.save_hyperparameters(ignore=["model", "loss"])
-        self.automatic_optimization = False
+        super().__init__(model, loss, network, Fitter(starts, seed, max_iterations, tolerance), joint)
+        self.save_hyperparameters(ignore=["model", "loss", "optimizer", "scheduler", "network"])
         check_rule(forecast)
-        self.rule, self.joint, self._loss_is_default = forecast, joint, loss is None
-        self.fitter = Fitter(starts, seed, max_iterations, tolerance)
-        self.task = copy.deepcopy(Task(model, ICLLLoss() if loss is None else loss)).double()
-        self._reset(0)
-        self._held_out: list[Tensor] = []
-        self._filled: list[Tensor] = []
-        self._linked: LinkedFit | None = None
-        self._resumed: dict[str, Any] | None = None
+        if not all(maker is None or callable(maker) for maker in (optimizer, scheduler)):
+            raise InputError("optimizer and scheduler must be functions, as in lambda p: torch.optim.Adam(p, lr=0.05).")
+        if joint and network is not None:
+            raise InputError("A joint fit has one set of parameters, but a network gives one per series. Share them.")
+        self.rule, self._make_optimizer, self._make_scheduler = forecast, optimizer, scheduler
+        self._scores, self._visited = HeldOutScores(), torch.zeros(0)
+        self._solver: SecondOrder | None = None
+        self._passes: dict[str, Any] | None = None
 
     @property
-    def model(self) -> Process:
-        """The model, with a row for each series of the panel in every free parameter that is not shared."""
-        return self.task.model
+    def automatic_optimization(self) -> bool:
+        """Whether it takes gradient steps. ``LightningCLI`` may replace ``configure_optimizers`` on the instance."""
+        is_own = getattr(self.configure_optimizers, "__func__", None) is MBPPModule.configure_optimizers
+        return self._automatic_optimization and (self._make_optimizer is not None or not is_own)
 
-    def result(self, datamodule: MBPPDataModule | None = None) -> FitResult:
-        """The finished fit, as ``fit`` returns it. A module loaded from a checkpoint needs the ``datamodule``."""
-        data = datamodule or self._datamodule
-        if len(self.status) != len(data.panel) or (self.status == PENDING).any():
-            done = int((self.status != PENDING).sum())
-            raise InputError(
-                f"Only {done} of {len(data.panel)} series are fitted. Run or resume trainer.fit first, "
-                "with max_epochs=-1 if the fit is joint, shares or pools parameters, or has priors."
-            )
-        rows, ids = problem_of_each_series(data.panel, None, self.joint)
-        solution = Solution({}, *(column[: len(ids)] for column in (self.losses, self.status, self.iterations)))
-        return FitResult(self.task, solution, data.panel, ids, rows, data.train)
+    @automatic_optimization.setter
+    def automatic_optimization(self, automatic: bool) -> None:
+        self._automatic_optimization = automatic
+
+    def forward(self, batch: Batch) -> Tensor:
+        """What the loss expects of each count of a batch of the fitted panel, with NaN on padding."""
+        return predicted_counts(self.task.take(batch.rows).at(self._made(batch)), batch)
 
     def setup(self, stage: str) -> None:
-        if self.trainer.strategy.root_device.type == "mps":
-            raise InputError("Fitting needs float64, which MPS lacks. Use Trainer(accelerator='cpu').")
-        panel = self._datamodule.panel
-        if len(self.status) not in (0, len(panel)):
-            raise InputError(f"The module holds fits of {len(self.status)} series, but the data have {len(panel)}.")
-        if not len(self.status):
-            if self._loss_is_default:
-                self.task.loss = default_loss(panel)
-            problems = 1 if self.joint else len(panel)
-            check_suits(self.model, self.task.loss, panel)
-            check_rows(self.task, problems, len(panel))
-            check_links(self.task, problems, self.joint)
-            values = self.task.values()
-            for c in Links.of(self.task, len(panel), self.joint).coordinates:
-                value = values[c.name].detach().reshape(-1)
-                self.task.set(**{c.name: value[0] if c.declaration.sharing == "shared" else value.expand(len(panel))})
-            self._reset(len(panel))
+        self._refuse_mps()
+        data, fitting, by_gradient = self._datamodule, stage == "fit", self.automatic_optimization
+        if fitting and not by_gradient and (self._make_scheduler or self.network is not None):
+            raise InputError("A scheduler or a network needs gradient steps. Pass optimizer= too.")
+        self._prepare(data, fitting, trains_weights=by_gradient or not fitting)
+        if fitting and by_gradient:
+            self.descent, self._by_gradient = self.descent or self._start_descent(data), True
+        elif fitting and self._by_gradient:
+            self.descent, self._by_gradient = None, False
+            self._reset(len(data.panel))
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        # It never sees a gradient. Lightning counts steps, and so saves checkpoints, only through an optimiser.
-        return torch.optim.SGD(self.parameters(), lr=0.0)
+    def configure_optimizers(self) -> Any:
+        if self.descent is None:
+            # It never sees a gradient. Lightning counts steps, and so saves checkpoints, only through an optimiser.
+            return torch.optim.SGD(self.parameters(), lr=0.0)
+        make = self._make_optimizer or partial(torch.optim.Adam, lr=0.05)
+        optimiser = make([parameter for parameter in self.parameters() if parameter.requires_grad])
+        if self._make_scheduler is None:
+            return optimiser
+        scheduler = self._make_scheduler(optimiser)
+        followed = {"monitor": "train_loss"} if isinstance(scheduler, ReduceLROnPlateau) else {}
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, **followed}}
+
+    def on_fit_start(self) -> None:
+        if self.descent is not None and self.descent.positions is not None:
+            redirect(self.trainer.optimizers, self.task, self.descent.positions)
 
     def on_train_start(self) -> None:
-        data, links = self._datamodule, Links.of(self.task, len(self.status), self.joint)
-        self._linked = None
-        if links and (self.status == PENDING).any():
-            series = np.arange(len(data.panel))
-            with recording_gradients():
-                groups = problem_batches(data.panel, series, data.train, data.batch_size, self.device)
-                self._linked = LinkedFit(self.fitter, self.task, links, groups, len(series), self.joint)
-            if self._resumed is not None:
-                self._linked.load_state_dict(self._resumed)
+        self._visited, self._solver = torch.zeros_like(self.status), None
+        if self.descent is None and (self.status == PENDING).any():
+            self._solver = SecondOrder(self.fitter, self.task, self._datamodule, self.joint, self._passes)
+        self._passes = None
 
-    def training_step(self, batch: Step, batch_idx: int) -> None:
-        with recording_gradients():
-            if self._linked is None:
-                self._fit_alone(batch)
-            else:
-                self._take_part_in_pass(self._linked, batch)
+    def on_train_epoch_start(self) -> None:
+        if self.descent is not None and self.descent.is_weighed and self.current_epoch % _EPOCHS_PER_WEIGHING == 0:
+            task, data = self._snapshot(self._datamodule, free=False), self._datamodule
+            self.descent.weigh(task, Links.of(task, len(self.status), self.joint), partial(data.groups, self.device))
+
+    def training_step(self, batch: Step, batch_idx: int) -> Tensor | None:
+        if self.descent is not None:
+            return self._training_loss(self.descent, batch)
+        for rows, solution in self._solver.step(batch, self.status == PENDING) if self._solver else ():
+            self.status[rows], self.losses[rows] = solution.status, solution.loss
+            self.iterations[rows] = solution.iterations
         self.optimizers().step()  # type: ignore[union-attr]
         done = self.status != PENDING
         self.log("fitted", done.sum().double(), prog_bar=True, batch_size=1)
         if done.any():
             self.log("settled", (self.status[done] < MAX_ITERATIONS).double().mean(), prog_bar=True, batch_size=1)
+        return None
+
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
+        assert self.descent is not None
+        positions = self.descent.positions
+        put_back = None if positions is None else remember_rows(optimizer, positions)
+        super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+        visited = torch.as_tensor(self.trainer.strategy.reduce(self._visited, reduce_op="sum")) > 0
+        if put_back is not None:
+            put_back(~(visited & self.descent.active))
+        self.iterations += visited
+        self._visited.zero_()
+        self.descent.write(self.task)
 
     def on_train_epoch_end(self) -> None:
-        if self._filled:
-            warn_of_filled(torch.cat(self._filled), self._datamodule.panel, "in the training window")
-            self._filled = []
-        if not (self.status == PENDING).any():
+        if self._solver is not None and self._solver.filled:
+            warn_of_filled(torch.cat(self._solver.filled), self._datamodule.panel, "in the training window")
+            self._solver.filled = []
+        if self.descent is None and not (self.status == PENDING).any():
             self.trainer.should_stop = True
+
+    def on_validation_start(self) -> None:
+        self._check_data(self._datamodule, exact=False)
+
+    on_test_start = on_predict_start = on_validation_start
 
     def validation_step(self, batch: Step, batch_idx: int) -> None:
         if isinstance(batch, Batch) and not self.trainer.sanity_checking and (self.status != PENDING).any():
-            parts = self._predict(batch)
-            self._held_out.append(digest([parts["forecast"], parts["last_week"]], parts["observed"]).cpu())
+            self._scores.add(**self._predict(batch))
+
+    def test_step(self, batch: Step, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
 
     def on_validation_epoch_end(self) -> None:
-        parts, self._held_out = from_all_ranks(self._held_out), []
-        if not parts:
-            return
-        scores = score_digests(["model", "last_week"], parts)
-        for name, prefix in (("model", "val_"), ("last_week", "val_last_week_")):
-            for metric in ("ape", "smape"):
-                if (value := scores[name][f"{metric}_mean"]) is not None:
-                    self.log(prefix + metric, torch.tensor(value, dtype=torch.float64), prog_bar=metric == "ape")
+        self._log_scores("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
 
     def predict_step(self, batch: Step, batch_idx: int) -> dict[str, Tensor]:
         """``rows`` and ``fitted``; with a horizon also ``forecast``, ``last_week`` and ``observed``."""
@@ -172,45 +188,17 @@ class MBPPModule(lightning.LightningModule):
             return {}
         if (self.status[batch.rows] == PENDING).any():
             raise InputError("Some series are not fitted yet. Run or resume trainer.fit first.")
-        fitted = predicted_counts(self.task.take(batch.rows), batch)
-        predictions = {"rows": batch.rows, "fitted": without_unfitted(fitted, self.status[batch.rows], batch)}
+        predictions = {"rows": batch.rows, "fitted": without_unfitted(self(batch), self.status[batch.rows], batch)}
         return predictions if batch.future is None else predictions | self._predict(batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["mbpp"] = self._settings
-        if self._linked is not None and not self._linked.finished:
-            checkpoint["mbpp_passes"] = self._linked.state_dict()
+        super().on_save_checkpoint(checkpoint)
+        if self._solver is not None and (passes := self._solver.passes()) is not None:
+            checkpoint["mbpp_passes"] = passes
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        saved = {"joint": False, "sharing and priors": {}} | checkpoint["mbpp"]
-        if self._loss_is_default and not resuming:
-            self.task.loss = _DEFAULT_LOSSES.get(saved["classes"][-1], ICLLLoss)()
-        for name, value in self._settings.items():
-            if saved[name] != value and (resuming or name in ("classes", "joint", "sharing and priors")):
-                raise InputError(
-                    f"The checkpoint was made with {name} = {saved[name]}, not {value}. "
-                    "Use the same settings, or start afresh."
-                )
-        self._reset(len(checkpoint["state_dict"]["status"]))
-        self._resumed = checkpoint.get("mbpp_passes") if resuming else None
-
-    @property
-    def _settings(self) -> dict[str, Any]:
-        free = {c.name: list(c.declaration.limits) for c in free_coordinates(self.task)}
-        classes = [type(part).__name__ for part in self.task.parametrised_parts()]
-        frozen = {name: value for name, value in self.task.values().items() if name not in free}
-        linked = [c for c in free_coordinates(self.task) if c.declaration.sharing or c.declaration.prior]
-        return {
-            **asdict(self.fitter),
-            "joint": self.joint,
-            "sharing and priors": {c.name: [c.declaration.sharing, repr(c.declaration.prior)] for c in linked},
-            "classes": classes,
-            "free parameters": free,
-            "frozen values": fingerprint(frozen)[:12],
-            "model options": _plain_settings(self.model),
-            "loss options": _plain_settings(self.task.loss),
-        }
+        super().on_load_checkpoint(checkpoint)
+        self._passes = checkpoint.get("mbpp_passes") if self._is_resuming else None
 
     @property
     def _datamodule(self) -> MBPPDataModule:
@@ -219,56 +207,42 @@ class MBPPModule(lightning.LightningModule):
             raise InputError("MBPPModule needs its data as datamodule=MBPPDataModule(...), not as a plain loader.")
         return data
 
-    def _reset(self, series: int) -> None:
-        device = self.task.device
-        self.register_buffer("status", torch.full((series,), PENDING, device=device))
-        self.register_buffer("losses", torch.full((series,), torch.nan, dtype=torch.float64, device=device))
-        self.register_buffer("iterations", torch.zeros(series, dtype=torch.int64, device=device))
+    def _start_descent(self, data: MBPPDataModule) -> Descent:
+        groups, warm = partial(data.groups, self.task.device), bool((self.status != PENDING).all())
+        for name in self._made(next(iter(groups())).batch):
+            declared = self.task.parameter_slots(name)[name].declaration
+            if declared.sharing or declared.prior:
+                raise InputError(f"The network gives {name}, so it can be neither shared nor pooled, nor have a prior.")
+            self.task.freeze(name)
+        coupled = self.network is not None or any(weight.requires_grad for weight in undeclared_weights(self.task))
+        links = Links.of(self.task, len(data.panel), self.joint)
+        if not (links.coordinates or coupled):
+            raise InputError("Every parameter is frozen, so there is nothing to fit. Unfreeze at least one.")
+        descent = Descent(self.task, links, groups, self.fitter, self._made, coupled, warm)
+        descent.write(self.task)
+        self.status = torch.where(descent.active, MAX_ITERATIONS, NO_DATA)
+        warn_of_filled(torch.cat([group.batch.filled for group in groups()]), data.panel, "in the training window")
+        return descent
 
-    def _fit_alone(self, batch: Step) -> None:
-        fits = []
-        if isinstance(batch, Batch) and len(pending := (self.status[batch.rows] == PENDING).nonzero()[:, 0]):
-            batch = batch if len(pending) == len(batch) else batch.take(pending)
-            rows, solution = self.fitter.solve(self.task, alike(single_series(batch, batch.rows)))
-            fits.append((rows.cpu(), solution.to("cpu"), batch.filled.cpu()))
-        # Every process stores every row, so that any of them can write a whole checkpoint.
-        for rows, solution, filled in from_all_ranks(fits):
-            self._store(rows.to(self.device), solution.to(self.device))
-            self._filled.append(filled)
+    def _training_loss(self, descent: Descent, batch: Step) -> Tensor:
+        total, size = descent.unit.new_zeros(()), 1
+        if isinstance(batch, Batch):
+            total, size = descent(self.task, batch, self._made), len(batch)
+            self._visited[batch.rows] = 1
+        logged = {"on_step": False, "on_epoch": True, "prog_bar": True, "sync_dist": True}
+        self.log("train_loss", total.detach() / size, batch_size=size, **logged)  # type: ignore[arg-type]
+        if self.trainer.world_size > 1 or not total.requires_grad:
+            # DDP waits for a gradient of every parameter, also from a process that has no batch.
+            total = total + sum(0 * parameter.sum() for parameter in self.parameters() if parameter.requires_grad)
+        # By one number, so that a series counts the same in a small batch as in a full one.
+        return total / min(self._datamodule.batch_size, len(self.status))
 
-    def _take_part_in_pass(self, fit: LinkedFit, batch: Step) -> None:
-        parts = []
-        if isinstance(batch, Batch) and fit.awaits(batch.rows).any():
-            for group in alike(single_series(batch, batch.rows)):
-                columns = {name: column.cpu() for name, column in fit.work(group).items()}
-                parts.append((group.problems.cpu(), columns, group.batch.filled.cpu()))
-        # Every process records every row, and so takes the same steps.
-        for rows, columns, filled in from_all_ranks(parts):
-            self._filled += [filled] if fit.is_surveying else []
-            fit.record(rows.to(self.device), columns)
-        if fit.finished and (self.status == PENDING).any():
-            self._store(torch.arange(len(self.status), device=self.device), fit.solution())
-
-    def _store(self, rows: Tensor, solution: Solution) -> None:
-        for name, value in solution.values.items():
-            slot = self.task.parameter_slots(name)[name]
-            raw = slot.declaration.domain.encode(value)
-            slot.raw.data[rows if slot.raw.ndim else ...] = raw if slot.raw.ndim else raw[0]
-        self.status[rows], self.losses[rows] = solution.status, solution.loss
-        self.iterations[rows] = solution.iterations
+    def _log_scores(self, stage: str) -> None:
+        for name, value in self._scores.pop().items():
+            self.log(f"{stage}_{name}", torch.tensor(value, dtype=torch.float64), prog_bar=name == "ape")
 
     def _predict(self, batch: Batch) -> dict[str, Tensor]:
-        assert batch.future is not None
         status = self.status[batch.rows]
-        predicted = predicted_future(self.task.take(batch.rows), batch, self.rule)
+        predicted = predicted_future(self.task.take(batch.rows).at(self._made(batch)), batch, self.rule)
         predicted = torch.where(status[:, None] == PENDING, torch.nan, without_unfitted(predicted, status, batch))
-        return {"forecast": predicted, "last_week": last_week(batch), "observed": batch.future.observed}
-
-
-def _plain_settings(module: Parametrised) -> list[str]:
-    return [
-        f"{name}={value}"
-        for part in module.parametrised_parts()
-        for name, value in vars(part).items()
-        if isinstance(value, int | float | str | list) and not name.startswith(("_", "training"))
-    ]
+        return {"forecast": predicted, "last_week": last_week(batch), "observed": batch.ahead.observed}

@@ -23,7 +23,7 @@ class NetworkDataModule(lightning.LightningDataModule):
     """Splits the series into training, validation and test series, by their ids and the seed alone.
 
     Training series are cut afresh at every visit, at ``train`` or earlier. Validation series are cut at ``train``
-    (and earlier too, if they are few). Test series are never read. No count after ``train + horizon`` is.
+    (and earlier too, if they are few). Training reads no test series, and no count after ``train + horizon``.
 
     Args:
         panel: Many series of counts.
@@ -81,6 +81,11 @@ class NetworkDataModule(lightning.LightningDataModule):
 
     def val_dataloader(self) -> "_EveryBatch":
         return _EveryBatch(self._validation_batches)
+
+    def predict_dataloader(self) -> "_EveryBatch":
+        """Every series in the panel's order, cut at ``train`` or else at its end."""
+        parts = np.array_split(np.arange(len(self.panel)), -(-len(self.panel) // self.batch_size))
+        return _EveryBatch([self.panel.batch(rows, train=self.train, horizon=self.horizon) for rows in parts])
 
     def state_dict(self) -> dict[str, Any]:
         return {"data": self._identity}

@@ -4,7 +4,6 @@ import copy
 import math
 from typing import Any
 
-import lightning
 import numpy as np
 import torch
 from lightning.pytorch.callbacks import Callback, EarlyStopping
@@ -15,6 +14,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import Calibration, FutureDrivers
 from torch_mbpp.networks import LogForecastLoss, MBPPNetwork
 from torch_mbpp.networks.checks import check_fractions, check_sizes
+from torch_mbpp.training._checkpoints import PARTS, SelfContained, describe_parts
 from torch_mbpp.training._windows import can_be_scored
 from torch_mbpp.training.network_data import NetworkDataModule
 
@@ -24,11 +24,12 @@ _WARM_UP = 0.05
 _AVERAGED = 0.1
 
 
-class NetworkModule(lightning.LightningModule):
+class NetworkModule(SelfContained):
     """Trains a network through its forecasts, with AdamW and a cosine schedule over the Trainer's ``max_epochs``.
 
     A running average of the weights is validated after each epoch, as ``val_loss``. When training ends, ``network``
-    holds the best of those averages. Use it with a :class:`NetworkDataModule`.
+    holds the best of those averages, and one loaded from a checkpoint of an epoch holds that epoch's. Use it with a
+    :class:`NetworkDataModule`.
 
     Args:
         network: It is trained in place.
@@ -71,6 +72,8 @@ class NetworkModule(lightning.LightningModule):
         self.register_buffer("best_epoch", torch.tensor(0))
         self._hidden = hide_drivers if network.drivers else 0.0
         self._validated: list[Tensor] = []
+        self._parts: dict[str, Any] = {}
+        self._is_averaging = False
 
     def forward(self, batch: Batch, future_drivers: FutureDrivers | None = None) -> Tensor:
         return self.network(batch, future_drivers)
@@ -86,6 +89,7 @@ class NetworkModule(lightning.LightningModule):
         return {name: Calibration.fit_many(cases) for name, cases in held_out.items()}
 
     def setup(self, stage: str) -> None:
+        self._refuse_mps()
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, NetworkDataModule):
             raise InputError("A NetworkModule needs its series split. Pass datamodule=NetworkDataModule(panel, ...).")
@@ -112,6 +116,9 @@ class NetworkModule(lightning.LightningModule):
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
         self.clip_gradients(optimizer, 1.0 if gradient_clip_val is None else gradient_clip_val, gradient_clip_algorithm)
+
+    def on_train_start(self) -> None:
+        self._is_averaging = True
 
     def on_train_epoch_start(self) -> None:
         self.network.train()
@@ -148,8 +155,20 @@ class NetworkModule(lightning.LightningModule):
     def on_fit_end(self) -> None:
         self.network.load_state_dict((self._best if self.best_epoch else self._average).state_dict())
         self.network.eval()
+        self._is_averaging = False
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._parts = self._parts or describe_parts(
+            network=self.network, loss=None if self._default_loss else self.loss
+        )
+        checkpoint.update({PARTS: self._parts, "mbpp_averaging": self._is_averaging})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get("mbpp_averaging") and not self._is_resuming:
+            # The average is what was validated. The latest weights serve only to train on.
+            state = checkpoint["state_dict"]
+            state.update({f"network.{key}": state[f"_average.{key}"] for key in self.network.state_dict()})
+            self.network.eval()
         for name, saved in checkpoint["hyper_parameters"].items():
             if self.hparams.get(name, saved) != saved and self._trainer is not None:
                 raise InputError(

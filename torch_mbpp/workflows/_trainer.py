@@ -22,6 +22,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.setup import default_device
 from torch_mbpp.io.folder import RunFolder
+from torch_mbpp.training import MBPPDataModule
 from torch_mbpp.workflows._processes import is_first_process
 
 
@@ -74,6 +75,9 @@ def run_trainer(
 ) -> lightning.Trainer:
     """Train from the start, or from the folder's checkpoint if the run resumes."""
     resume_from = checkpoints.to_resume()
+    if isinstance(data, MBPPDataModule):
+        # These checkpoints serve only to resume, which reads the data again.
+        data.save_data = False
     with quiet_lightning(), _own_rank():
         trainer = _make_trainer(checkpoints.folder, overrides, checkpoints, max_epochs=epochs)
         trainer.fit(module, datamodule=data, ckpt_path=resume_from, weights_only=True)
