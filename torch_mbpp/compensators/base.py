@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Protocol, Self
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.checks import has_values, is_traced
 from torch_mbpp._core.grid import Grid, UnreadGrid
 from torch_mbpp._core.numerics.derivatives import row_gradients, row_jacobian
 from torch_mbpp._core.numerics.quadrature import gauss_rule
@@ -135,10 +134,7 @@ class Compensator(Parametrised):
 
     def _overflow_as_inf(self, values: Tensor, grid: Grid) -> Tensor:
         """Infinite where an explosion broke them. A NaN in any other series has another cause, and stays."""
-        broken = self._broken(values.detach())
-        if values.is_cpu and has_values(values) and not is_traced() and not broken.any():
-            return values
-        return torch.where(broken & (self.kernel_mass(grid) > 1), torch.inf, values)
+        return torch.where(self._broken(values.detach()) & (self.kernel_mass(grid) > 1), torch.inf, values)
 
     def _broken(self, values: Tensor) -> Tensor:
         return ~values.isfinite()
