@@ -1,5 +1,7 @@
 """Error of each numerical method, and the fits of the lower bound, against the number of points."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.figure import Figure
@@ -17,7 +19,7 @@ def run(
     @torch.no_grad()
     def error(method: str, count: int) -> float:
         # Volterra extrapolates from a second grid with twice its cells, which is the one counted.
-        options = {"cells": count // intervals // 2} if method == "volterra" else {"points": count}
+        options: dict[str, Any] = {"cells": count // intervals // 2} if method == "volterra" else {"points": count}
         kernel, source = mb.ExponentialKernel(kappa, theta), mb.LHPP([0, 6, 12, 18], [7, 6, 8])
         return (
             (mb.MBPP(kernel, source, method, **options)(edges) - mb.MBPP(kernel, source)(edges)).square().sum().item()

@@ -16,7 +16,18 @@ from torch_mbpp.processes import Process
 ROOT = Path(mb.__file__).parent
 # A package may import only from those before it.
 ORDER = [
-    *("__version__", "__init__", "errors", "_core", "parameters", "data", "kernels", "exogenous", "compensators"),
+    *(
+        "__version__",
+        "__init__",
+        "errors",
+        "_core",
+        "parameters",
+        "data",
+        "kernels",
+        "exogenous",
+        "modulation",
+        "compensators",
+    ),
     *("observations", "processes", "losses", "simulation"),
     *("forecasting", "networks", "fitting", "inference"),
     *("config", "io", "training", "reporting", "workflows", "cli", "_public", "__main__"),

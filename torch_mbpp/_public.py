@@ -57,6 +57,7 @@ from torch_mbpp.losses import (
     TweedieLoss,
     WhittleLoss,
 )
+from torch_mbpp.modulation import Drift, Modulation
 from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Hawkes
 from torch_mbpp.processes.fixed_grid import FixedGrid
@@ -79,6 +80,7 @@ __all__ = [
     "CountLoss",
     "Dassios",
     "DataWarning",
+    "Drift",
     "Driven",
     "Driver",
     "EndogenousBregmanLoss",
@@ -105,6 +107,7 @@ __all__ = [
     "Kernel",
     "KernelSum",
     "MBPPWarning",
+    "Modulation",
     "MultiImpulse",
     "NegativeBinomialLoss",
     "Objective",

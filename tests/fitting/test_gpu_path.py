@@ -105,7 +105,12 @@ def test_the_closed_form_s_derivatives(kappa, length, endogenous):
     leaves = {name: torch.tensor([value], dtype=torch.float64, requires_grad=True) for name, value in values.items()}
 
     def linearise():
-        return build().given(parameters=leaves).on(batch).linearise(batch.grid, endogenous, list(leaves.values()), 2)
+        return (
+            build()
+            .given(parameters=leaves)
+            .on(batch)
+            .compensator.linearise(batch.grid, endogenous, list(leaves.values()), 2)
+        )
 
     with gpu_path():
         ours = linearise()

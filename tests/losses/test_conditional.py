@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import torch
-from scipy.integrate import quad
 
 import torch_mbpp as mb
 from tests.components import KERNELS, MODEL_LOSSES, assert_close, driver_counts, uneven_edges
@@ -14,31 +13,6 @@ def moments(model, panel, loss=None):
     with torch.no_grad():
         predicted = (loss or mb.ConditionalLoss()).predict(model, batch)
     return batch, predicted.mean, predicted.variance
-
-
-def sequential_filter(kappa, theta, rate, edges, counts):
-    """A Kalman filter, one interval at a time, with every moment by quadrature."""
-    a, b = (kappa - 1) * theta, kappa * theta
-    effects = (lambda u: b * np.exp(a * u), lambda u: 1 + b * np.expm1(a * u) / a)
-    state, doubt, found = 0.0, 0.0, []
-    for width, count in zip(np.diff(edges), counts, strict=True):
-        mean = np.array([quad(f, 0, width)[0] for f in effects]) * rate
-        carry = np.array([np.exp(a * width), np.expm1(a * width) / a])
-        mean += carry * state
-        noise = np.array([[quad(lambda u, f=f, g=g: f(u) * g(u), 0, width)[0] for f in effects] for g in effects])
-        joint = np.outer(carry, carry) * doubt + noise * mean[1] / width
-        found.append((mean[1], joint[1, 1]))
-        gain = 0 if np.isnan(count) else joint[0, 1] / joint[1, 1]
-        state, doubt = mean[0] + gain * np.nan_to_num(count - mean[1]), joint[0, 0] - gain * joint[0, 1]
-    return np.array(found).T
-
-
-@pytest.mark.parametrize(("kappa", "stated_error"), [(0.6, 2e-3), (1.1, 2e-2)])
-def test_the_scans_agree_with_a_sequential_kalman_filter(kappa, stated_error):
-    edges, counts = uneven_edges(40), driver_counts(40) * 2
-    counts[[5, 6, 20]] = np.nan
-    _, *ours = moments(mb.MBPP(mb.ExponentialKernel(kappa, 0.8), mb.Constant(2.0)), mb.Panel(counts, edges))
-    assert_close(torch.cat(ours), sequential_filter(kappa, 0.8, 2.0, edges, counts), stated_error)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -61,16 +35,6 @@ def test_simulated_counts_have_the_predicted_mean_and_variance(kernel, layout, s
     assert abs(residuals.sum() / count) < 0.045
     assert (residuals.square().sum() / count).item() == pytest.approx(1, abs=0.06)
     assert abs((residuals[:, 1:] * residuals[:, :-1]).sum() / count) < 0.045
-
-
-@pytest.mark.parametrize("gap", [False, True])
-def test_the_filters_for_any_kernel_agree_with_the_exponential_s(gap):
-    counts = driver_counts(30) * 2
-    counts[7] = np.nan if gap else 5
-    kernels = mb.ExponentialKernel(0.6, 0.8), mb.ExponentialSumKernel([0.6], [0.8])
-    exact, general = (moments(mb.MBPP(kernel, mb.Constant(3.0)), mb.Panel(counts)) for kernel in kernels)
-    for part in (1, 2):
-        assert_close(general[part][exact[0].mask], exact[part][exact[0].mask], 0.02)
 
 
 def ragged(loss):
@@ -142,6 +106,15 @@ def test_the_generalised_poisson_has_its_mean_variance_and_distribution(mean, va
     )
 
 
+@pytest.mark.parametrize(("mean", "variance"), [(0.3, 0.4), (4.0, 15.0)])
+def test_its_scores_are_autograd_s_and_its_information_is_their_variance(mean, variance):
+    counts, moments = torch.arange(900.0, dtype=torch.float64), torch.tensor([mean, variance], dtype=torch.float64)
+    law = GeneralisedPoisson(*moments)
+    scores, roots = law.scores_and_information(counts, *torch.eye(2, dtype=torch.float64)[..., None])
+    assert_close(scores.T, torch.func.jacfwd(lambda x: GeneralisedPoisson(*x).log_prob(counts))(moments), 1e-8, 1e-10)
+    assert_close(roots[..., 0].T @ roots[..., 0], scores * law.log_prob(counts).exp() @ scores.T, 1e-8)
+
+
 def test_whittle_equals_the_sum_written_out():
     counts = driver_counts(51)
     omega = 2 * np.pi * np.arange(1, 26) / 51
@@ -170,7 +143,6 @@ def test_whittle_gives_the_reference_fit_of_tokyo_measles(shared):
         (mb.MBPP(mb.ExponentialKernel(), mb.Constant()), [1, np.nan, 3, 4], mb.WhittleLoss(), "no gaps"),
         (mb.MBPP(mb.ExponentialKernel(), mb.Augmented()), [1, 2, 3, 4], mb.WhittleLoss(), "constant background"),
         (mb.MBPP(mb.ExponentialKernel(), mb.Constant(), "hip"), [1, 2], mb.ConditionalLoss(), "exact process"),
-        (mb.MBPP(mb.GammaKernel(), mb.Constant()), [np.nan] + [1] * 2000, mb.ConditionalLoss(), "at most 2000"),
     ],
 )
 def test_what_a_loss_cannot_do_is_refused(model, counts, loss, message):

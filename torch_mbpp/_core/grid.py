@@ -89,6 +89,13 @@ class Grid:
         """Zero on padding, where an explosive series could overflow and spoil its own gradients."""
         return values if self.live is None else torch.where(self.live, values, 0)
 
+    def split(self, parts: int) -> "Grid":
+        """With each interval cut into equal parts."""
+        steps = torch.arange(parts, dtype=self.edges.dtype, device=self.edges.device) / parts
+        inner = (self.edges[:, :-1, None] + self.edges.diff()[..., None] * steps).flatten(1)
+        live = None if self.live is None else self.live.repeat_interleave(parts, dim=1)
+        return Grid(torch.cat([inner, self.edges[:, -1:]], dim=1), 0, self.even, None, live)
+
     def take(self, rows: Tensor) -> Self:
         live = None if self.live is None else take_rows(self.live, rows)
         return replace(self, edges=take_rows(self.edges, rows), live=live)

@@ -17,12 +17,12 @@ class HoldsObservation(Protocol):
     def observation(self) -> Observation | None: ...
 
 
-def as_observation(value: Any, name: str) -> Observation:
+def as_observation(value: Any, name: str, signed: bool = False) -> Observation:
     """Counts on the call's intervals, or an LHPP or MultiImpulse that holds data."""
     if isinstance(value, Observation):
         return value
     if not isinstance(value, nn.Module):
-        return checked_counts(value, name)
+        return checked_counts(value, name, signed)
     if not isinstance(value, HoldsObservation) or (held := value.observation()) is None:
         raise InputError(f"{name} must be counts, or an LHPP or MultiImpulse that holds data, not {value!r}.")
     return held
@@ -45,10 +45,10 @@ def checked_impulses(times: Any, mask: Any, name: str) -> Impulses:
     return Impulses(padded, (present > 0).to(padded.dtype))
 
 
-def checked_counts(value: Any, name: str) -> Counts:
+def checked_counts(value: Any, name: str, signed: bool = False) -> Counts:
     tensor = as_tensor(value, name)
     counts = as_rows(tensor, name)
-    check_counts(counts, name)
+    check_counts(counts.abs() if signed else counts, name)
     remedy = "A missing value is not zero: fill it in, or put the data in a Panel, which has a policy for that."
     refuse(counts.isnan(), counts, f"{name} must have no missing values", remedy)
     return Counts(counts, batched=tensor.ndim == 2)

@@ -263,6 +263,8 @@ def weighted_sum(terms: list[Term], parts: list[Tensor]) -> Tensor:
 
 def total_masses(terms: list[Term], grid: Grid) -> Tensor:
     """The expected number of outside events in each interval."""
+    if not terms:
+        return torch.zeros_like(grid.edges[:1, 1:])
     return weighted_sum(terms, [term.source.masses(grid) for term in terms])
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from torch_mbpp.config.options import ModelOptions
-from torch_mbpp.config.recipes import build, build_loss, build_process, choose_for_data, resolve
+from torch_mbpp.config.recipes import build_for, build_loss, build_process, choose_for_data, resolve
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import check_window
 from torch_mbpp.errors import InputError
@@ -38,7 +38,7 @@ def model_and_loss(panel: Panel, horizon: int = 0, **options: Any) -> tuple[Proc
     for name in options.keys() - vars(ModelOptions()).keys():
         raise InputError(f"{name!r} is no option of the model. Choose from {list(vars(ModelOptions()))}.")
     resolved, _ = resolve(ModelOptions(**checked("fit", options, "The call to model_and_loss")), panel, horizon)
-    task = build(resolved, panel.driver_names, panel.separable)
+    task = build_for(resolved, panel)
     return task.model, task.loss
 
 
@@ -51,7 +51,7 @@ def complete(
         return process, default_loss(panel) if loss is None else loss
     options, _ = choose_for_data(options_of(model, loss), panel, horizon)
     if isinstance(model, Kernel):
-        model = build_process(options, panel.driver_names, panel.separable, model)
+        model = build_process(options, panel.driver_names, panel.separable, model, panel=panel)
     return model, build_loss(options, panel.separable)
 
 

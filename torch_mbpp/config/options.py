@@ -16,6 +16,14 @@ class ModelOptions:
         background: Outside events besides the drivers: augmented (gamma, nu), constant (nu), sinusoid, dassios or none.
         season: Make the background repeat, with a level for each of so many units of time, such as 7.
         mid_stream: The process was already running before the first count.
+        drift: What moves over time. How smoothly is estimated.
+        harmonics: Periods, in units of time, of smooth cycles that multiply the model, such as 52.18 for weeks.
+        modulation_options: What covariates, harmonics and population act on, such as {covariates: background}.
+        generation_time: A known kernel shape: {mean: 6.5, sd: 4.2}, or {weights: [...]} from lag 1.
+        import_ratio: Imported cases have a branching ratio of their own.
+        reporting: Effects of reporting: any of weekday, batched and noise.
+        reporting_options: What is known of reporting, such as {rate: 0.4} or {delay: [0.2, 0.5, 0.3]}.
+        rivals: Set self-excitation against a moving background, a weekly pattern and noise. auto: with --loss auto.
         loss: auto, icll, sse, gamma, tweedie, negative_binomial, conditional or whittle; ppll for event times.
             Named, conditional has no dispersion unless --loss-options asks for it.
         loss_options: Options of the loss, such as {dispersion: true} or {half_life: 14}.
@@ -34,6 +42,14 @@ class ModelOptions:
     background: str = "auto"
     season: int | None = None
     mid_stream: bool = False
+    drift: Literal["none", "branching", "background", "both"] = "none"
+    harmonics: list[float] = field(default_factory=list)
+    modulation_options: dict[str, Any] = field(default_factory=dict)
+    generation_time: dict[str, Any] = field(default_factory=dict)
+    import_ratio: bool = False
+    reporting: list[str] = field(default_factory=list)
+    reporting_options: dict[str, Any] = field(default_factory=dict)
+    rivals: Literal["auto", "on", "off"] = "auto"
     loss: str = "auto"
     loss_options: dict[str, Any] = field(default_factory=dict)
     parameters: dict[str, float] = field(default_factory=dict)

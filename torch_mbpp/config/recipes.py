@@ -1,20 +1,21 @@
 """Building a model and a loss from names, as configs and saved runs give them."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
+from torch_mbpp.config.choices import choose
+from torch_mbpp.config.modulation import modulations
 from torch_mbpp.config.options import ModelOptions
+from torch_mbpp.config.reporting import reporting
 from torch_mbpp.config.sharing import declare_sharing
+from torch_mbpp.config.sources import kernel_and_source
 from torch_mbpp.data import Panel
-from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.errors import InputError, warn
-from torch_mbpp.exogenous import Augmented, Dassios, Driver, Exogenous, Seasonal, Sinusoid, SteadyPast, Sum
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule
-from torch_mbpp.kernels import KERNELS, Kernel
+from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import (
     ConditionalLoss,
     EndogenousConditionalLoss,
@@ -36,8 +37,6 @@ from torch_mbpp.losses import (
 from torch_mbpp.losses.conditional import APPROXIMATE_METHODS
 from torch_mbpp.processes import MBPP, Hawkes, Process
 
-Choice = TypeVar("Choice")
-
 _HALF_LIFE = 14
 
 #: Each loss, and its variant for data with immigrants.
@@ -52,14 +51,6 @@ LOSSES: dict[str, tuple[Any, Any]] = {
     "ppll": (PPLLLoss, EndogenousPPLLLoss),
 }
 _WAVE = {"frequency": 1.0, "amplitude": 1.0, "phase": 0.0}
-#: The parameters of Augmented that each background leaves at 0, and the function that it adds.
-_BACKGROUNDS: dict[str, tuple[list[str], Any]] = {
-    "augmented": ([], None),
-    "constant": (["gamma"], None),
-    "sinusoid": (["gamma", "nu"], Sinusoid),
-    "dassios": (["gamma", "nu"], Dassios),
-    "none": (["gamma", "nu"], None),
-}
 
 
 def resolve(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOptions, str]:
@@ -69,7 +60,7 @@ def resolve(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOpt
         The options, and why the loss was chosen if it was ``auto``.
     """
     options, reason = choose_for_data(options, panel, horizon)
-    model = build(options, panel.driver_names, panel.separable).model
+    model = build_for(options, panel).model
     return replace(options, method=model.method) if isinstance(model, MBPP) else options, reason
 
 
@@ -106,16 +97,18 @@ def _with_its_wave(options: ModelOptions) -> ModelOptions:
 def resolve_rule(rule: ForecastRule | Literal["auto"], options: ModelOptions, horizon: int) -> ForecastRule:
     """``options`` are as the user gave them: whoever names a loss gets that model's own forecast.
 
-    So does a seasonal model, whose pattern the robust rule would flatten.
+    So does a seasonal model, whose pattern the robust rule would flatten, and one that the filter forecasts.
     """
-    return (
-        rule if rule != "auto" else "robust" if options.loss == "auto" and horizon and not options.season else "model"
-    )
+    is_plain = not (options.season or options.reporting or options.reporting_options) and options.drift == "none"
+    return rule if rule != "auto" else "robust" if options.loss == "auto" and horizon and is_plain else "model"
 
 
 def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[str, dict[str, Any], str]:
     if panel.has_event_times:
         return "ppll", {}, "Chose the loss ppll, the exact likelihood of event times."
+    if options.drift != "none" or options.reporting or options.reporting_options:
+        reason = "Chose the loss conditional, with extra dispersion, because it follows a drift and noisy reports."
+        return "conditional", {"dispersion": True}, reason
     if horizon:
         half_life = max(_HALF_LIFE, horizon / 2, 2 * (options.season or 0))
         half_life = options.loss_options.get("half_life", half_life)
@@ -134,22 +127,32 @@ def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[
 
 
 def build_process(
-    options: ModelOptions, drivers: Sequence[str] = (), separable: bool = False, kernel: Kernel | None = None
+    options: ModelOptions,
+    drivers: Sequence[str] = (),
+    separable: bool = False,
+    kernel: Kernel | None = None,
+    *,
+    panel: Panel | None = None,
 ) -> Process:
-    """With every parameter at its default. A ``kernel`` takes the place of the one that the options name."""
-    kernel = choose(KERNELS, options.kernel, "kernel")() if kernel is None else kernel
-    source = _exogenous(options, drivers, separable).to(kernel.device, kernel.dtype)
-    if options.mid_stream:
-        source = source + SteadyPast(kernel)
+    """With every parameter at its default. A ``kernel`` takes the place of the one that the options name.
+
+    ``panel`` is for the parts that depend on the data's covariates and calendar.
+    """
+    kernel, source = kernel_and_source(options, drivers, separable, kernel, panel)
+    parts: dict[str, Any] = modulations(options, panel) | {"reporting": reporting(options, panel)}
     if choose({"mbpp": True, "hawkes": False}, options.process, "process"):
-        return MBPP(kernel, source, options.method, **options.method_options)
+        return MBPP(kernel, source, options.method, **parts, **options.method_options)
     if options.method != "auto" or options.method_options:
         raise InputError("A Hawkes process has no method to choose. Leave it out, or add --process mbpp.")
     return Hawkes(kernel, source)
 
 
-def build(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Task:
-    task = Task(build_process(options, drivers, separable), build_loss(options, separable))
+def build_for(options: ModelOptions, panel: Panel) -> Task:
+    return build(options, panel.driver_names, panel.separable, panel)
+
+
+def build(options: ModelOptions, drivers: Sequence[str], separable: bool, panel: Panel | None = None) -> Task:
+    task = Task(build_process(options, drivers, separable, panel=panel), build_loss(options, separable))
     task.set(**options.parameters)
     for name in options.frozen:
         if name not in options.parameters:
@@ -178,34 +181,3 @@ def build_loss(options: ModelOptions, separable: bool) -> Objective:
     for name in options.loss_options.keys() - known:
         raise InputError(f"The loss {options.loss} has no option {name!r}. Its options are {known or 'none'}.")
     return kind(**options.loss_options)
-
-
-def _exogenous(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Exogenous:
-    background = options.background
-    absent, extra = choose(_BACKGROUNDS, background, "background")
-    if options.season is not None:
-        if "nu" in absent:
-            raise InputError(f"--season replaces the steady rate nu, which the background {background!r} lacks.")
-        absent, extra = [*absent, "nu"], partial(Seasonal, options.season)
-    if extra is Sinusoid:
-        # The first amplitude is the least offset. It is never raised, since saved fits may lie below it.
-        extra = partial(Sinusoid, amplitude=min(options.parameters.get("amplitude", 1.0), 1.0))
-    if separable:
-        if background != "none" or len(drivers) > 1:
-            raise InputError(
-                "Observed immigrants are all the outside events, so there can be no background or driver besides. "
-                "To have those, give the immigrants as --exogenous and all events as the count."
-            )
-        return Driver(IMMIGRANTS)
-    parts: list[Exogenous] = [extra()] if extra else []
-    if drivers or len(absent) < 2:
-        parts.append(Augmented(drivers, frozen=absent).set(**dict.fromkeys(absent, 0.0)))
-    if not parts:
-        raise InputError("With background 'none' and no driver, nothing starts the process. Give --exogenous.")
-    return parts[0] if len(parts) == 1 else Sum(*parts)
-
-
-def choose(choices: Mapping[str, Choice], name: str, kind: str) -> Choice:
-    if name not in choices:
-        raise InputError(f"Unknown {kind} {name!r}. Choose one of {list(choices)}.")
-    return choices[name]

@@ -16,6 +16,9 @@ class TableOptions:
         time: The column of dates or numbers, or its parts: date and hour; year and week; year, month and day.
         count: The column of counts; by default y, count, or the only column of numbers left.
         exogenous: Columns of drivers, each of which gets a fitted weight.
+        covariates: Columns of any sign, each of which multiplies the model by exp(a fitted weight times its value).
+        population: The column of each series' population, which sets its size and is used up.
+        as_of: The column that says when a row was published, if rows are versions of a count.
         immigrants: The column that counts outside events such as imported cases; for events, a true/false column.
         immigrant_times: A file with the times of the outside events, and the id columns if they differ by series.
         immigrant_counts: For events, a file that counts the outside events per interval.
@@ -57,6 +60,9 @@ class TableOptions:
     time: list[str] = field(default_factory=list)
     count: str | None = None
     exogenous: list[str] = field(default_factory=list)
+    covariates: list[str] = field(default_factory=list)
+    population: str | None = None
+    as_of: str | None = None
     immigrants: str | None = None
     immigrant_times: str | None = None
     immigrant_counts: str | None = None

@@ -12,6 +12,7 @@ from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.data.missing import fill_recent_mean
 from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.storage import take_driver
+from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import InputError
 
 if TYPE_CHECKING:
@@ -61,6 +62,7 @@ def make_batch(panel: "Panel", rows: np.ndarray, train: int | np.ndarray | None,
         weights=None if panel.storage.weights is None else _tensor(panel.storage.weights.pad(rows, width, 0.0)),
         events=None if panel.storage.events is None else _padded_events(panel.storage.events, rows, edges[:, 1:2]),
         future=future,
+        calendar=_calendar(panel.timeline, rows),
     )
 
 
@@ -82,6 +84,14 @@ def padded_edges(panel: "Panel", rows: np.ndarray, lengths: np.ndarray, width: i
     mean = (end - edges[:, :1]) / np.maximum(last, 1)
     step = np.where(np.isclose(mean, step, rtol=1e-9, atol=0), mean, step)
     return np.where(position <= last, edges, end + step * (position - last))
+
+
+def _calendar(timeline: Timeline, rows: np.ndarray) -> Tensor | None:
+    if not isinstance(timeline.unit, np.timedelta64):
+        return None
+    day = np.timedelta64(1, "D")
+    since_monday = (timeline.origins[rows] - np.datetime64("1970-01-05")) / day % 7
+    return _tensor(np.stack([since_monday, np.full(len(rows), timeline.unit / day)], axis=1))
 
 
 def _tensor(array: np.ndarray) -> Tensor:

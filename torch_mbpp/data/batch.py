@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_mbpp._core.grid import Grid, even_rows
 from torch_mbpp._core.sources import Counts, Impulses, Observation, pick
+from torch_mbpp._core.tensors import resize_time
 from torch_mbpp.errors import InputError
 
 
@@ -28,6 +29,7 @@ class Batch:
         future: The horizon, or ``None`` without one.
         grid: The intervals as solvers take them, reaching back to time 0.
         events: The sorted times, if the series are events. Padding has size 0, and lies at the series' end.
+        calendar: With dates, ``(series, 2)``: the days from a Monday's start to time 0, and the days in a time unit.
         is_regular: Whether all intervals are even from time 0, with no count missing.
     """
 
@@ -43,11 +45,22 @@ class Batch:
         weights: Tensor | None = None,
         events: Impulses | None = None,
         future: "Future | None" = None,
+        calendar: Tensor | None = None,
     ) -> None:
         self.counts, self.mask, self.lengths, self.rows = counts, mask, lengths, rows
         self.drivers, self.filled, self.weights, self.future = drivers, filled, weights, future
-        self.grid, self.events = grid, events
+        self.grid, self.events, self.calendar = grid, events, calendar
         self.is_regular = grid.even and not grid.lead and bool((mask.sum(1) == lengths).all())
+
+    @classmethod
+    def unseen(cls, grid: Grid, series: int) -> "Batch":
+        """Series on these intervals, with every count missing."""
+        counts, rows = (
+            grid.edges.new_zeros(series, grid.size - grid.lead),
+            torch.arange(series, device=grid.edges.device),
+        )
+        lengths = (0 * rows + grid.size if grid.live is None else grid.live.sum(1)) - grid.lead
+        return cls(counts, counts > 0, lengths, rows, grid, {}, 0 * rows)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -91,6 +104,24 @@ class Batch:
         kinds = (self.mask.sum(1) < self.lengths) + 2 * uneven
         groups = [(kinds == kind).nonzero()[:, 0] for kind in kinds.unique()]
         return [(rows, self if len(groups) == 1 else _regridded(self.take(rows))) for rows in groups]
+
+    def through_horizon(self) -> "Batch":
+        """The training window and the horizon as one, with the horizon's counts missing."""
+        future, width = self.ahead, self.ahead.grid.size - self.ahead.grid.lead
+        counts, mask, weights = (
+            x if x is None else resize_time(x, width) for x in (self.counts, self.mask, self.weights)
+        )
+        lengths = self.lengths + future.steps.shape[1]
+        return self.replace(
+            counts=counts,
+            mask=mask,
+            weights=weights,
+            lengths=lengths,
+            grid=future.grid,
+            drivers=future.drivers,
+            future=None,
+            is_regular=False,
+        )
 
     def binned(self, intervals: int) -> "Batch":
         """Event times as counts in equal intervals."""
@@ -140,7 +171,7 @@ class Future:
 
 
 def _regridded(part: Batch) -> Batch:
-    rest = part.drivers, part.filled, part.weights, part.events
+    rest = part.drivers, part.filled, part.weights, part.events, None, part.calendar
     return Batch(part.counts, part.mask, part.lengths, part.rows, Grid.of(part.edges, part.lengths), *rest)
 
 

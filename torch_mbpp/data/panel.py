@@ -21,6 +21,8 @@ from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import DataWarning, InputError, warn
 
 IMMIGRANTS = "immigrants"
+#: The covariate that ``--population`` becomes.
+POPULATION = "population"
 
 
 class Panel:
@@ -33,6 +35,8 @@ class Panel:
         drivers: Observed inputs by name: counts on the same intervals, which may run on past ``counts`` and may hold
             NaN, or an :class:`~torch_mbpp.LHPP` or :class:`~torch_mbpp.MultiImpulse` with times of its own.
         immigrants: The process's own outside events, in the same forms. ``counts`` are then the offspring alone.
+        covariates: Numbers of any sign by name, one for each interval, for modulations and reporting to read. Like
+            drivers, they may run on past ``counts`` and may hold NaN.
         ids: A distinct name for each series; their positions by default.
         weights: A weight for each count in the loss.
         missing_drivers: What stands in for a missing driver value: ``"recent_mean"``, the mean rate of the last seven
@@ -56,6 +60,7 @@ class Panel:
         *,
         drivers: Mapping[str, Any] | None = None,
         immigrants: Any = None,
+        covariates: Mapping[str, Any] | None = None,
         ids: Sequence[Any] | None = None,
         weights: Any = None,
         missing_drivers: MissingPolicy = "recent_mean",
@@ -81,7 +86,12 @@ class Panel:
         self.separable = immigrants is not None
         named = {**(drivers or {}), **({IMMIGRANTS: immigrants} if self.separable else {})}
         checked = {name: self._checked_driver(name, value) for name, value in named.items()}
-        self.storage = Storage(counts, edges, weights, checked)
+        for name, values in (covariates or {}).items():
+            if name in checked:
+                raise InputError(f"{name!r} is both a driver and a covariate. Give one of them another name.")
+            checked[name] = values = self._alongside(values, f"covariate {name!r}")
+            values.refuse(np.isinf(values.values), f"covariate {name!r} must be finite", "Correct it.", self.ids)
+        self.storage = Storage(counts, edges, weights, checked, covariates=tuple(covariates or ()))
         self.description: str = ""
 
     @classmethod
@@ -148,7 +158,11 @@ class Panel:
 
     @property
     def driver_names(self) -> list[str]:
-        return list(self.storage.drivers)
+        return [name for name in self.storage.drivers if name not in self.storage.covariates]
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return list(self.storage.covariates)
 
     def batch(self, rows: Any = None, *, train: int | np.ndarray | None = None, horizon: int = 0) -> Batch:
         """Pad some series (by position; all by default) into a batch, in float64 on the CPU.

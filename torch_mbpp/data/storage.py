@@ -18,12 +18,14 @@ class Storage:
     weights: Ragged | None = None
     drivers: dict[str, Ragged | Observation] = field(default_factory=dict)
     events: Ragged | None = None
+    #: Those of ``drivers`` that are numbers of any sign, not counts.
+    covariates: tuple[str, ...] = ()
 
     def take(self, rows: np.ndarray) -> "Storage":
         parts = self.edges, self.weights, self.events
         edges, weights, events = (part if part is None or len(part) == 1 else part.take(rows) for part in parts)
         drivers = {name: take_driver(driver, rows) for name, driver in self.drivers.items()}
-        return Storage(self.counts.take(rows), edges, weights, drivers, events)
+        return Storage(self.counts.take(rows), edges, weights, drivers, events, self.covariates)
 
 
 def take_driver(driver: Ragged | Observation, rows: np.ndarray) -> Ragged | Observation:

@@ -20,7 +20,7 @@ Expander = Callable[[Task, Sequence[Tensor], Tensor], Expansion]
 
 def fused_expander(task: Task, batch: Batch, rescale: bool) -> Expander | None:
     """``None`` where no compiled loop applies."""
-    if not (task.model.kernel.is_exponential and task.model.has_fast_paths):
+    if task.model.needs_filter or not (task.model.kernel.is_exponential and task.model.has_fast_paths):
         return None
     return _for_counts(task, batch, rescale) if batch.events is None else _for_events(task, batch)
 

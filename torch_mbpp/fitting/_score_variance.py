@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.convolution import smooth_convolve
 from torch_mbpp._core.sources import Counts, Impulses, Term, merge_counts, scored_masses, total_masses
 from torch_mbpp.compensators.recursion import RecursiveCompensator
@@ -40,7 +39,7 @@ def hawkes_variance(model: Process, batch: Batch, sensitivity: Tensor, endogenou
     """
     method, grid = model.compensator, batch.grid
     parts = 1 if isinstance(method, RecursiveCompensator) else _PARTS
-    fine = _split(grid, parts)
+    fine = grid.split(parts)
     terms = [_split_term(term, parts) for term in merge_counts(method.source_terms(grid), grid)]
     probe = batch.counts.new_zeros(len(batch), fine.size).requires_grad_()
     effect = probe + method.offspring([Term(probe.new_ones(1, 1), Counts(probe))], fine)
@@ -60,13 +59,6 @@ def hawkes_variance(model: Process, batch: Batch, sensitivity: Tensor, endogenou
 
 def _outer(first: Tensor, second: Tensor) -> Tensor:
     return (first.transpose(0, 1) @ second.permute(1, 2, 0)).permute(1, 2, 0)
-
-
-def _split(grid: Grid, parts: int) -> Grid:
-    steps = torch.arange(parts, dtype=grid.edges.dtype, device=grid.edges.device) / parts
-    inner = (grid.edges[:, :-1, None] + grid.edges.diff()[..., None] * steps).flatten(1)
-    live = None if grid.live is None else grid.live.repeat_interleave(parts, dim=1)
-    return Grid(torch.cat([inner, grid.edges[:, -1:]], dim=1), 0, grid.even, None, live)
 
 
 def _split_term(term: Term, parts: int) -> Term:

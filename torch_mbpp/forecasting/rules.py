@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import pick, scored_masses, total_masses
 from torch_mbpp._core.tensors import common_rows
-from torch_mbpp.compensators import Compensator, LowerBoundCompensator
+from torch_mbpp.compensators import LowerBoundCompensator
 from torch_mbpp.compensators.recursion import RecursiveCompensator
 from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.errors import InputError
@@ -26,11 +26,22 @@ def fitted_counts(model: Process, batch: Batch, endogenous: bool = False) -> Ten
     grid = batch.grid.to(model.device, model.dtype)
     model = model.on(batch)
     common_rows(**series_sizes(model), **{"the batch": len(batch)})
-    mean = model.expected(grid, endogenous)
+    if model.needs_filter:
+        mean = model.predict(batch.to(model.device, model.dtype), endogenous).mean
+        mean = torch.nn.functional.pad(mean, (grid.lead, 0))
+    else:
+        mean = model.expected(grid, endogenous)
     return grid.without_padding(mean)[:, grid.lead :].expand(len(batch), -1)
 
 
-def forecast(model: Process, batch: Batch, rule: ForecastRule = "model", endogenous: bool = False) -> Tensor:
+def forecast(
+    model: Process,
+    batch: Batch,
+    rule: ForecastRule = "model",
+    endogenous: bool = False,
+    *,
+    dispersion: Tensor | float = 0.0,
+) -> Tensor:
     """Expected counts over a batch's horizon, ``(series, horizon)``, with gradients.
 
     Where a training count is missing, the fitted one stands in for it.
@@ -44,11 +55,17 @@ def forecast(model: Process, batch: Batch, rule: ForecastRule = "model", endogen
             fits only roughly: it caps ``"model"`` against explosion and moves it towards the latest counts, to give a
             typical count rather than the mean.
         endogenous: The counts, and so the forecasts, are offspring alone.
+        dispersion: That of the conditional loss. It matters only to a model with a drift or with noisy reports.
     """
     check_rule(rule)
     require_counts(model, batch)
     batch = batch.to(model.device, model.dtype)
     future = batch.ahead
+    if model.needs_filter:
+        if rule != "model":
+            raise InputError(f"The rule {rule!r} knows no moving branching ratio, drift or reporting. Use 'model'.")
+        whole = model.predict(batch.through_horizon(), endogenous, conditional=True, dispersion=dispersion)
+        return whole.mean.gather(1, future.steps)
     model = model.given(drivers=future.drivers, validate=False)
     method = model.compensator
     common_rows(**series_sizes(method), **{"the batch": len(batch)})
@@ -59,7 +76,7 @@ def forecast(model: Process, batch: Batch, rule: ForecastRule = "model", endogen
     counts = torch.nn.functional.pad(batch.counts, (past.lead, 0))
     fitted = mean[:, : past.size]
     if rule == "paper" and not method.is_discrete:
-        return _paper(method, past.without_padding(torch.where(observed, counts, fitted)), past, future, endogenous)
+        return _paper(model, past.without_padding(torch.where(observed, counts, fitted)), past, future, endogenous)
 
     edges = _shared_if_equal(future.edges)
     start = edges[:, :1]
@@ -67,7 +84,7 @@ def forecast(model: Process, batch: Batch, rule: ForecastRule = "model", endogen
     expected = (pick(mean, future.steps + grid.lead) + correction).clamp_min(0)
     if rule != "robust":
         return expected
-    outside = total_masses(method.source_terms(grid), grid)[:, grid.lead :].expand(len(batch), -1)
+    outside = total_masses(model.source_terms(grid), grid)[:, grid.lead :].expand(len(batch), -1)
     read = model.drivers_read()
     drivers = [per_interval(driver, grid, len(batch)) for name, driver in future.drivers.items() if name in read]
     return robust(expected, fitted[:, past.lead :], batch, outside, drivers)
@@ -83,14 +100,14 @@ def require_counts(model: Process, batch: Batch) -> None:
         raise InputError("Fitted counts and forecasts need an MBPP and counts. Count the events into intervals first.")
 
 
-def _paper(method: Compensator, history: Tensor, past: Grid, future: Future, endogenous: bool) -> Tensor:
+def _paper(model: Process, history: Tensor, past: Grid, future: Future, endogenous: bool) -> Tensor:
     grid = future.grid
-    terms = method.source_terms(grid)
+    terms = model.source_terms(grid)
     outside = total_masses(terms, grid)
     unscored = outside - scored_masses(terms, grid, endogenous)
     history = history + past.without_padding(unscored[:, : past.size])
     outside, unscored = (pick(part, future.steps + grid.lead) for part in (outside, unscored))
-    recursion: RecursiveCompensator = LowerBoundCompensator(method.kernel, method.exogenous)
+    recursion: RecursiveCompensator = LowerBoundCompensator(model.kernel, model.exogenous)
     events = recursion.run_on(history, past.edges, outside, _shared_if_equal(future.edges))
     return (events - unscored).clamp_min(0)
 

@@ -16,7 +16,8 @@ from torch_mbpp.fitting.fitter import Fitter, Solution
 from torch_mbpp.fitting.linked import Links, solve
 from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.fitting.task import Task
-from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, forecast
+from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers
+from torch_mbpp.inference.predictions import task_forecast
 
 Forecaster = Callable[[Batch], Tensor]
 
@@ -83,7 +84,7 @@ class HeldOut:
 
         def forecaster(batch: Batch) -> Tensor:
             own = problems[batch.rows.to(task.device)]
-            predicted = forecast(fitted.take(own).model, batch, rule, task.loss.endogenous)
+            predicted = task_forecast(fitted.take(own), batch, rule)
             return torch.where(solution.status[own, None] < NO_DATA, predicted, torch.nan).cpu()
 
         return forecaster

@@ -17,12 +17,10 @@ def predicted_counts(task: Task, batch: Batch) -> Tensor:
     """What the loss expects of each training count, with NaN on padding."""
     require_counts(task.model, batch)
     mean = torch.full_like(batch.counts, torch.nan)
-    uses_method = task.loss.traits().uses_method
-    for rows, alike in [(torch.arange(len(batch), device=mean.device), batch)] if uses_method else batch.by_kind():
-        at_once = max(1, 2**20 // task.loss.footprint(task.model, alike))
-        for part in torch.arange(len(rows), device=mean.device).split(at_once):
-            own = task.take(rows[part])
-            mean[rows[part]] = own.loss.predict(own.model, alike.take(part)).mean
+    at_once = max(1, 2**20 // task.loss.footprint(task.model, batch))
+    for rows in torch.arange(len(batch), device=mean.device).split(at_once):
+        own = task.take(rows)
+        mean[rows] = own.loss.predict(own.model, batch.take(rows)).mean
     return torch.where(torch.arange(mean.shape[1], device=mean.device) < batch.lengths[:, None], mean, torch.nan)
 
 
@@ -33,7 +31,12 @@ def predicted_future(task: Task, batch: Batch, rule: ForecastRule) -> Tensor:
         if isinstance(seen, Steps) and bool((seen.edges[:, -1] < ends * (1 - 1e-12)).any()):
             message = f"The model's own LHPP ends at time {seen.edges[:, -1].min():g}, and is taken as 0 after that."
             warn(message, DataWarning)
-    return forecast(task.model, batch, rule, task.loss.endogenous)
+    return task_forecast(task, batch, rule)
+
+
+def task_forecast(task: Task, batch: Batch, rule: ForecastRule) -> Tensor:
+    dispersion = task.loss.filter(task.model, batch).dispersion
+    return forecast(task.model, batch, rule, task.loss.endogenous, dispersion=0.0 if dispersion is None else dispersion)
 
 
 def without_unfitted(values: Tensor, status: Tensor, batch: Batch) -> Tensor:

@@ -23,7 +23,8 @@ from torch_mbpp.inference.forecasts import KNOWN, Forecasts
 from torch_mbpp.inference.linked import LinkedUncertainty, Pool
 from torch_mbpp.inference.predictions import predicted_counts, without_unfitted
 from torch_mbpp.inference.summary import summarise
-from torch_mbpp.inference.uncertainty import RATIO, Estimate, assess
+from torch_mbpp.inference.trajectory import EVENT_BINS, long_frame, paths_of
+from torch_mbpp.inference.uncertainty import RATIO, TWO_SIDED, Estimate, assess
 from torch_mbpp.inference.warnings import describe
 
 if TYPE_CHECKING:
@@ -91,7 +92,12 @@ class FitResult(Forecasts):
 
     @cached_property
     def branching_ratio(self) -> Tensor:
-        """The expected number of an event's direct offspring, ``(rows,)``."""
+        """The expected number of an event's direct offspring, ``(rows,)``.
+
+        Where it moves, this is the mean of its :meth:`trajectory`, weighted by the events.
+        """
+        if self.model.branching is not None:
+            return self._mean_ratio("")
         rows = torch.arange(len(self), device=self.rows.device).split(8 * _SERIES_AT_ONCE)
         with torch.no_grad():
             return self._if_fitted(
@@ -124,13 +130,17 @@ class FitResult(Forecasts):
     def estimates(self) -> dict[str, Estimate]:
         """The branching ratio and each parameter, with its standard error and 95% interval."""
         nothing = torch.full_like(self.loss, torch.nan)
-        return {
+        found = {
             name: Estimate(
                 value,
                 *(self._if_fitted(self._assessed.get(f"{name}_{k}", nothing), name) for k in ("se", "low", "high")),
             )
             for name, value in {RATIO: self.branching_ratio, **self.parameters}.items()
         }
+        if self.model.branching is not None:
+            low, high = self._mean_ratio("_low"), self._mean_ratio("_high")
+            found[RATIO] = Estimate(self.branching_ratio, (high - low) / (2 * TWO_SIDED), low, high)
+        return found
 
     @cached_property
     def warnings(self) -> list[list[str]]:
@@ -174,6 +184,19 @@ class FitResult(Forecasts):
         """
         return self._frame(self.check_values)
 
+    def trajectory(self) -> "pd.DataFrame":
+        """A row per series and training interval: ``id``, ``time``, and paths with 95% bands ``_low`` and ``_high``.
+
+        ``branching_ratio`` and ``background`` (outside events in the interval) use all counts, later ones too.
+        ``branching_ratio_realtime`` uses those up to its own interval, and the expected ``offspring`` those before it,
+        but both with parameters from the whole window. Event times are counted into 100 intervals.
+        """
+        import pandas as pd
+
+        frames = [long_frame(self.data, batch, columns) for batch, columns in self._paths]
+        table = pd.concat(frames).astype({"id": str}).sort_index(kind="stable")
+        return table.reset_index(drop=True)
+
     def fitted(self) -> Tensor:
         """What the loss expects in the training window, ``(series, intervals)``, with NaN after a series' end.
 
@@ -195,6 +218,23 @@ class FitResult(Forecasts):
         """The randomised probability integral transform of each count, or of each rescaled gap between events.
         If the model holds they are uniform on (0, 1)."""
         return self._per_series(lambda task, batch: checks.residuals_and_pit(task, batch, seed)[1])
+
+    @cached_property
+    def _paths(self) -> list[tuple[Batch, dict[str, Tensor]]]:
+        parts = []
+        for group in self._batches():
+            fitted = self.solution.status[group.rows, None] < NO_DATA
+            columns = paths_of(self.task.take(group.rows), group)
+            batch = group.batch if group.batch.events is None else group.batch.binned(EVENT_BINS)
+            parts.append((batch, {name: column.where(fitted, torch.nan) for name, column in columns.items()}))
+        return parts
+
+    def _mean_ratio(self, suffix: str) -> Tensor:
+        totals = self.loss.new_zeros(2, len(self))
+        for batch, columns in self._paths:
+            weighted = torch.where(batch.counts > 0, columns[RATIO + suffix] * batch.counts, 0)
+            totals.index_add_(1, self.rows[batch.rows], torch.stack([weighted.sum(1), batch.counts.sum(1)]))
+        return self._if_fitted(totals[0] / totals[1])
 
     @cached_property
     def _assessed(self) -> dict[str, Tensor]:

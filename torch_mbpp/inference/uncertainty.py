@@ -13,10 +13,13 @@ from torch_mbpp.fitting.linked.links import is_in_logs
 from torch_mbpp.fitting.space import SearchSpace
 from torch_mbpp.fitting.task import Coordinate, Task
 from torch_mbpp.inference.covariance import covariances
+from torch_mbpp.kernels.state_space import state_space_error
+from torch_mbpp.losses import ConditionalLoss
 from torch_mbpp.parameters import Real
 
 RATIO = "branching_ratio"
-_TWO_SIDED, _ONE_SIDED = 1.959964, 1.644854
+_JAGGED = 0.02
+TWO_SIDED, _ONE_SIDED = 1.959964, 1.644854
 _VAGUE_RATIO, _VAGUE_STEADY_RATIO, _VAGUE_LOG = 0.15, 0.02, 1.5
 _MANY_EVENTS = 30
 
@@ -87,10 +90,10 @@ def _interval(
     if coordinate is None or not isinstance(coordinate.declaration.domain, Real):
         error = torch.where((error > 1e4 * value) & (value > 0), math.inf, error)
     if logarithmic:
-        factor = torch.exp(_TWO_SIDED * error / value)
+        factor = torch.exp(TWO_SIDED * error / value)
         lower, upper = value / factor, value * factor
     else:
-        lower, upper = value - _TWO_SIDED * error, value + _TWO_SIDED * error
+        lower, upper = value - TWO_SIDED * error, value + TWO_SIDED * error
     lower, upper = torch.where(on_floor, value, lower), torch.where(on_floor, value + _ONE_SIDED * error, upper)
     parts = {"se": torch.where(on_floor, math.nan, error), "low": lower.clamp_min(low), "high": upper.clamp_max(high)}
     return {f"{name}_{key}": torch.where(withheld, math.nan, part) for key, part in parts.items()}
@@ -99,11 +102,14 @@ def _interval(
 def _flags(
     fitted: Task, task: Task, group: ProblemBatch, space: SearchSpace, ratio: Tensor, error: Tensor
 ) -> dict[str, Tensor]:
-    model, free = fitted.model, space.kernel_count > 0
+    # Where the ratio moves, the kernel's mass is only where it starts, and the trajectory's band shows the doubt.
+    model, constant = fitted.model, fitted.model.branching is None
+    free = space.kernel_count > 0
     mean_only = task.loss.traits(model).mean_only
     steady = _is_steady(task, group, space) & mean_only
     # With no offspring the kernel's shape is unknown, and a short enough one would fit the means just as well.
     vague = ~(error <= torch.where(steady, _VAGUE_STEADY_RATIO, _VAGUE_RATIO)) | ((ratio == 0) & mean_only)
+    vague = vague & constant
     has_free_shape = any(c.in_kernel and not c.is_amplitude for c in space.coordinates)
     within = model.kernel_mass(space.grid)[:, 0]
     at_once = model.kernel.as_curve().integral(space.interval[:, None] / 4)[:, 0]
@@ -113,9 +119,18 @@ def _flags(
         "warn vague" if has_free_shape else "warn vague_size": vague & ~steady & free,
         "warn short": (at_once > 0.9 * within) & counted & free,
         "warn long": (within < 0.8 * ratio) & free,
-        "warn supercritical": ratio > 1,
+        "warn supercritical": (ratio > 1) & constant,
+        "warn jagged": _is_jagged(fitted, space),
         "warn silent": _has_unlikely_silence(task, group, space),
     }
+
+
+def _is_jagged(fitted: Task, space: SearchSpace) -> Tensor:
+    """Whether the fit went through the filter, whose states do not reproduce this kernel."""
+    model = fitted.model
+    if not model.needs_filter and not isinstance(fitted.loss, ConditionalLoss):
+        return torch.zeros_like(space.events, dtype=torch.bool)
+    return (state_space_error(model.kernel, space.grid.end) > _JAGGED).expand(len(space.events))
 
 
 def _has_unlikely_silence(task: Task, group: ProblemBatch, space: SearchSpace) -> Tensor:

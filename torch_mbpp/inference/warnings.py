@@ -30,6 +30,11 @@ _WARNINGS = {
         "kernel longer than the series",
         "Much of the kernel lies beyond the length of the series, so the branching ratio is an extrapolation.",
     ),
+    "jagged": (
+        "kernel smoothed by the filter",
+        "The kernel has a jump or a peak that is too sharp for the filter, which worked with a smoother one. Its shape "
+        "is approximate.",
+    ),
     "silent": (
         "a series of zeros distorts the fit",
         "A series holds only zeros where the fit expects many events, and pulls on the parameters that it shares with "

@@ -14,7 +14,7 @@ from torch_mbpp.kernels._integration import Density
 from torch_mbpp.kernels.curve import Curve, Rough
 from torch_mbpp.parameters import Amplitude, Bounds, Parametrised
 
-_FORMS = ("is_exponential", "is_exponential_sum", "is_mixture")
+_FORMS = ("is_exponential", "is_exponential_sum", "is_mixture", "is_bump")
 _FORMULAS = ("integral", "branching_ratio", "tail", "inverse_integral", "fourier", "exponential", "mixture")
 
 
@@ -51,6 +51,8 @@ class Kernel(Parametrised):
     #: The density is a positive mixture of exponentials, given by ``_mixture``; no grid is needed to solve it.
     is_mixture: ClassVar[bool] = False
     _may_be_rough: ClassVar[bool] = False
+    #: The density has one peak and a light tail, so the filter needs fewer states for it.
+    is_bump: ClassVar[bool] = False
 
     def __init__(
         self, *, branching_ratio: Any = None, frozen: Sequence[str] = (), bounds: Bounds | None = None, **values: Any

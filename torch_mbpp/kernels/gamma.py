@@ -28,6 +28,7 @@ class GammaKernel(Kernel):
         "mean": Positive(time_power=1, search=(0.25, 1.0), typical=(0.7, 0.1)),
         "shape": Positive(search=(1.0, 50.0), typical=(1.0, 8.0)),
     }
+    is_bump = True
 
     def __init__(
         self,

@@ -25,6 +25,7 @@ class RayleighKernel(Kernel):
         "kappa": Amplitude(),
         "theta": Positive(time_power=1, search=(0.1, 1.0), typical=(0.3, 0.3)),
     }
+    is_bump = True
 
     def __init__(
         self,

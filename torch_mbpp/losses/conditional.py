@@ -1,18 +1,20 @@
 """The likelihood of each count given the earlier ones."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.shortcuts import drop_outdated
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
-from torch_mbpp.losses.objective import Objective, check_counts_and_model
+from torch_mbpp.losses.objective import Expansion, Objective, check_counts_and_model
 from torch_mbpp.observations import CountDistribution, GeneralisedPoisson
 from torch_mbpp.parameters import Amplitude
 from torch_mbpp.processes import Process
-from torch_mbpp.processes.filters import needs_covariance
+from torch_mbpp.processes.filter import Filter
 
 APPROXIMATE_METHODS = ("hip", "lower_bound", "upper_bound")
-_LONGEST_COVARIANCE = 2000
 
 
 class ConditionalLoss(Objective):
@@ -21,8 +23,7 @@ class ConditionalLoss(Objective):
     The mean alone cannot tell a steady background from self-excitation; the bursts can. A filter gives each count's
     mean and variance, and a generalised Poisson scores it. The model's ``method`` plays no part.
 
-    The cost is linear in length for the exponential kernel, and nearly so for others on complete, even intervals.
-    Other kernels with gaps or unequal intervals take cubic time, and at most 2,000 intervals.
+    The cost is linear in length.
 
     Args:
         dispersion: Also learn a parameter ``dispersion``, which multiplies every variance by one plus itself. Real
@@ -39,6 +40,10 @@ class ConditionalLoss(Objective):
 
     mean_only = False
     _uses_method = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        drop_outdated(cls, Objective, "predict", ("expand", "interval_scores"))
 
     def __init__(self, dispersion: bool = False, eps: float = 1e-9) -> None:
         super().__init__()
@@ -58,21 +63,50 @@ class ConditionalLoss(Objective):
         check_counts_and_model(self, model, batch)
         if model.method in APPROXIMATE_METHODS:
             raise InputError(f"The conditional loss is for the exact process, not method={model.method!r}. Use 'auto'.")
-        if needs_covariance(model, batch) and batch.grid.size > _LONGEST_COVARIANCE:
-            raise InputError(
-                f"With gaps or unequal intervals, {type(model.kernel).__name__} takes at most {_LONGEST_COVARIANCE} "
-                f"intervals, not {batch.grid.size}. Use the exponential kernel, or wider intervals."
-            )
 
     def footprint(self, model: Process, batch: Batch) -> int:
-        return batch.grid.size * (batch.grid.size if needs_covariance(model, batch) else 2)
+        return batch.grid.size * (2 if model.kernel.is_exponential else 8)
 
     def predict(self, model: Process, batch: Batch) -> CountDistribution:
-        filtered = model.predict(batch, self.endogenous, conditional=True, eps=self.eps)
-        return GeneralisedPoisson(filtered.mean, filtered.variance * (1 + self._columns().get("dispersion", 0)))
+        return model.predict(batch, self.endogenous, conditional=True, dispersion=self._dispersion, eps=self.eps)
+
+    def filter(self, model: Process, batch: Batch) -> Filter:
+        return Filter(model, batch, self.endogenous, self._dispersion, self.eps)
+
+    def expand(
+        self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
+    ) -> Expansion:
+        """Fisher scoring, from the filter's own derivatives."""
+        if not model.has_fast_paths:
+            return super().expand(model, batch, leaves, kernel_leaves, rescale)
+        law, slopes = self._linearised(model, batch, leaves)
+        weights = batch.effective_weights
+        scores, roots = law.scores_and_information(batch.counts, *slopes)
+        roots = (roots * weights.sqrt()).permute(2, 1, 0, 3).flatten(2)
+        value = -(law.log_prob(batch.counts) * weights).sum(1)
+        return Expansion(value, -(scores * weights).sum(2), (roots @ roots.mT).permute(1, 2, 0))
+
+    def interval_scores(self, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> Tensor | None:
+        if not model.has_fast_paths:
+            return super().interval_scores(model, batch, leaves)
+        law, slopes = self._linearised(model, batch, leaves)
+        return -law.scores_and_information(batch.counts, *slopes)[0] * batch.effective_weights
 
     def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
         return -self._surprises(model, batch.replace(weights=None)).sum(1)
+
+    @property
+    def _dispersion(self) -> Tensor | float:
+        return self._own_values().get("dispersion", 0.0)
+
+    def _linearised(
+        self, model: Process, batch: Batch, leaves: Sequence[Tensor]
+    ) -> tuple[GeneralisedPoisson, tuple[Tensor, Tensor]]:
+        """The predictions, and the derivatives of their means and of their variances."""
+        found = self.filter(model, batch).linearised(leaves)
+        moments, slopes = (part[..., batch.grid.lead :] for part in found)
+        (mean, variance), (by_mean, by_variance) = moments.where(batch.mask, 1), slopes.where(batch.mask, 0).unbind(1)
+        return GeneralisedPoisson(mean, variance.maximum(mean)), (by_mean, by_variance.where(variance >= mean, by_mean))
 
     def _objective(self, model: Process, batch: Batch) -> Tensor:
         return self._surprises(model, batch).sum(1)

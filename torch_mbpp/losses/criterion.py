@@ -120,7 +120,7 @@ class CountLoss(Objective):
         return ScaledScatter(poisson.mean, (scale.nan_to_num(0) / precision).maximum(poisson.mean))
 
     def count_sensitivity(self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int) -> Tensor:
-        linear, lead = model.linearise(batch.grid, self.endogenous, leaves, kernel_leaves), batch.grid.lead
+        linear, lead = model.linearise(batch, self.endogenous, leaves, kernel_leaves), batch.grid.lead
         with torch.no_grad():
             columns = torch.where(batch.mask, linear.columns[..., lead:], 0)
             if linear.chain is not None:
@@ -147,7 +147,7 @@ class CountLoss(Objective):
         if not model.has_fast_paths:
             return super().expand(model, batch, leaves, kernel_leaves, rescale)
         grid = batch.grid
-        linear = model.linearise(grid, self.endogenous, leaves, kernel_leaves)
+        linear = model.linearise(batch, self.endogenous, leaves, kernel_leaves)
         with torch.no_grad():
             mean, columns = linear.mean[:, grid.lead :], linear.columns[..., grid.lead :]
             if grid.live is not None:
@@ -155,7 +155,7 @@ class CountLoss(Objective):
             # The memory layout of the mean decides that of every product below.
             counts, weights = (torch.empty_like(mean).copy_(part) for part in (batch.counts, self.count_weights(batch)))
             scale = None
-            if rescale:
+            if rescale and not model.needs_filter:
                 pull = self._local(mean, counts).mul_(weights).mul_(mean)
                 scale = ((pull * counts).sum(1) / pull.mul_(mean).sum(1)).nan_to_num(1).clamp(1e-30, 1e30)
                 mean = mean * scale[:, None]

@@ -17,6 +17,7 @@ from torch_mbpp.observations import CountDistribution
 from torch_mbpp.parameters import Parametrised
 from torch_mbpp.parameters.module import series_sizes
 from torch_mbpp.processes import MBPP, Hawkes, Process
+from torch_mbpp.processes.filter import Filter
 
 
 @dataclass(frozen=True)
@@ -93,17 +94,14 @@ class Objective(Parametrised):
         """The loss of each series of a batch, ``(series,)``, with gradients.
 
         Per-series parameters must line up with the batch: pass ``model.given(rows=batch.rows)`` for part of a panel.
-        Without ``validate`` nothing is checked or moved, and the batch must be of one kind (``Batch.by_kind``).
+        Without ``validate`` nothing is checked or moved.
         """
         if not validate:
             return self._objective(model.on(batch), batch)
         batch = batch.to(model.device, model.dtype)
         common_rows(**series_sizes(model.on(batch)) | series_sizes(self), **{"the batch": len(batch)})
-        if self._uses_method or len(kinds := batch.by_kind()) == 1:
-            self.check_data(model, batch)
-            return self._objective(model.on(batch), batch)
-        parts = [self.given(rows=rows).objective(model.given(rows=rows), part) for rows, part in kinds]
-        return torch.cat(parts)[torch.cat([rows for rows, _ in kinds]).argsort()]
+        self.check_data(model, batch)
+        return self._objective(model.on(batch), batch)
 
     def check_data(self, model: Process, batch: Batch) -> None:
         """Refuse a model or data that this loss does not apply to."""
@@ -111,6 +109,10 @@ class Objective(Parametrised):
     def predict(self, model: Process, batch: Batch) -> CountDistribution:
         """The distribution that the loss expects of each count. Checks of fit and plots use it."""
         return model.predict(batch, self.endogenous)
+
+    def filter(self, model: Process, batch: Batch) -> Filter:
+        """The filter as this loss runs it, for a model that holds its drivers."""
+        return Filter(model, batch, self.endogenous, None)
 
     def log_likelihood(self, model: Process, batch: Batch) -> Tensor | None:
         """Of each series, with all its constants, where the loss is a likelihood."""

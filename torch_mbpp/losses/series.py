@@ -85,11 +85,9 @@ class SeriesDistribution(Distribution):
         if self._validate_args:
             refuse(bad, value, "An observed count must be finite and not negative", "Mark gaps in the batch's panel.")
         (model, possible), (loss, also_possible) = _made_possible(self.model), _made_possible(self.loss)
-        total = value.new_zeros(len(rows))
-        for places, its_model, its_loss, part in self._parts(model, loss, rows):
-            counts = torch.where(part.mask & ~bad[places], value[places], 0)
-            terms = _predict(its_model, its_loss, part, counts).log_prob(counts)
-            total = total.index_copy(0, places, torch.where(part.mask, terms, 0).sum(1))
+        model, loss, batch = self._lined_up(model, loss, rows)
+        counts = torch.where(batch.mask & ~bad, value, 0)
+        total = torch.where(batch.mask, _predict(model, loss, batch, counts).log_prob(counts), 0).sum(1)
         possible = (possible & also_possible).expand(len(self.batch))[rows]
         return torch.where(possible & ~bad.any(1) & total.isfinite(), total, -torch.inf).view(shape)
 
@@ -102,29 +100,20 @@ class SeriesDistribution(Distribution):
         self._check_parameters()
         shape = self._extended_shape(sample_shape)
         rows = self._rows.expand(shape[:-1]).flatten()
-        drawn = self.batch.counts.new_empty(len(rows), shape[-1])
+        model, loss, batch = self._lined_up(self.model, self.loss, rows)
         # Every step draws all intervals, so the last step alone serves where counts are independent.
-        steps = [shape[-1] - 1] if self.loss.traits(self.model).mean_only else range(shape[-1])
-        for places, model, loss, part in self._parts(self.model, self.loss, rows):
-            counts, waiting = torch.zeros_like(part.counts), part.mask
-            for step in steps:
-                due = waiting & (torch.arange(shape[-1], device=rows.device) <= step)
-                law = _predict(model, loss, part, counts).on(due)
-                remedy = "The process explodes: lower its branching ratio, or draw fewer intervals."
-                refuse(~(law.mean < _LARGEST_MEAN), law.mean, "An expected count must be below 2^53", remedy)
-                counts, waiting = torch.where(due, law.sample(), counts), waiting & ~due
-            drawn[places] = torch.where(part.mask, counts, torch.nan)
-        return drawn.view(shape)
+        is_independent = loss.traits(model).mean_only and not model.needs_filter
+        counts, waiting = torch.zeros_like(batch.counts), batch.mask
+        for step in [shape[-1] - 1] if is_independent else range(shape[-1]):
+            due = waiting & (torch.arange(shape[-1], device=rows.device) <= step)
+            law = _predict(model, loss, batch, counts).on(due)
+            remedy = "The process explodes: lower its branching ratio, or draw fewer intervals."
+            refuse(~(law.mean < _LARGEST_MEAN), law.mean, "An expected count must be below 2^53", remedy)
+            counts, waiting = torch.where(due, law.sample(), counts), waiting & ~due
+        return torch.where(batch.mask, counts, torch.nan).view(shape)
 
-    def _parts(self, model: Process, loss: Objective, rows: Tensor) -> list[tuple[Tensor, Process, Objective, Batch]]:
-        """Places in ``rows``, and what predicts them. A neighbour must not decide which filter a series gets."""
-        batch = self.batch.take(rows)
-        whole = [(torch.arange(len(rows), device=rows.device), batch)]
-        kinds = whole if batch.is_regular or loss.traits().uses_method else batch.by_kind()
-        return [
-            (at, model.given(rows=rows[at], validate=False), loss.given(rows=rows[at], validate=False), part)
-            for at, part in kinds
-        ]
+    def _lined_up(self, model: Process, loss: Objective, rows: Tensor) -> tuple[Process, Objective, Batch]:
+        return model.given(rows=rows, validate=False), loss.given(rows=rows, validate=False), self.batch.take(rows)
 
     def _shape_with(self, value: Tensor) -> torch.Size:
         pairs = zip(reversed(value.shape[:-1]), reversed(self.batch_shape), strict=False)

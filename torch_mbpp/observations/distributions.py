@@ -117,6 +117,21 @@ class GeneralisedPoisson(CountDistribution):
         total = start + value * (1 - roots)
         return start.log() + (value - 1) * total.log() - total - torch.lgamma(value + 1)
 
+    def scores_and_information(self, counts: Tensor, by_mean: Tensor, by_variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Along directions that move the mean and variance so: the slope of ``log_prob``, and two roots, stacked in
+        front, whose outer products add up to Fisher's information."""
+        roots = (self.mean / self.variance).sqrt()
+        start, ratio = self.mean * roots, 1 - roots
+        by_ratio = roots / 2 * (by_variance / self.variance - by_mean / self.mean)
+        by_start = roots * by_mean - self.mean * by_ratio
+        pull = (counts - 1) / (start + counts * ratio) - 1
+        scores = (1 / start + pull) * by_start + counts * pull * by_ratio
+        of_start = (start * roots + 2 * ratio) / (start * (start + 2 * ratio))
+        mixed = start / (start + 2 * ratio)
+        rest = mixed * (start + 2) / roots - mixed**2 / of_start
+        first = of_start.sqrt() * by_start + mixed * of_start.rsqrt() * by_ratio
+        return scores, torch.stack([first, rest.clamp_min(0).sqrt() * by_ratio])
+
     def below(self, counts: Tensor) -> Tensor:
         """Large counts take the inverse Gaussian limit, which is good to about 0.01."""
         mean, x, spread = self.mean, (counts - 0.5).clamp_min(0.5), self.mean**3 / self.variance

@@ -28,6 +28,8 @@ class Parametrised(Naming):
     """
 
     domains: ClassVar[Mapping[str, Domain]] = {}
+    #: The inputs that it reads may be negative, unlike counts.
+    reads_signed_values: ClassVar[bool] = False
 
     def __init__(self, *, frozen: Sequence[str] = (), bounds: Bounds | None = None, **values: Any) -> None:
         super().__init__()
@@ -110,7 +112,10 @@ class Parametrised(Naming):
                 f"The model reads no driver called {name!r}; it reads {sorted(read) or 'none'}. "
                 f"Name it when you build the exogenous function, as in Augmented(drivers=[{name!r}])."
             )
-        return {name: as_observation(value, f"Driver {name!r}") for name, value in drivers.items()}
+        signed = {
+            name for part in self.parametrised_parts() if part.reads_signed_values for name in part.drivers_read()
+        }
+        return {name: as_observation(value, f"Driver {name!r}", name in signed) for name, value in drivers.items()}
 
     def _driver_names(self) -> tuple[str, ...]:
         return ()

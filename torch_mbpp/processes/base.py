@@ -1,6 +1,7 @@
 """The interface of a model: all that losses, the fitter, checks, forecasts and plots may use."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import torch
@@ -8,14 +9,18 @@ from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.derivatives import row_jacobian
+from torch_mbpp._core.products import multiply
 from torch_mbpp._core.shortcuts import drop_outdated
-from torch_mbpp._core.sources import Impulses, Term
+from torch_mbpp._core.sources import Counts, Impulses, Term
 from torch_mbpp.compensators.base import Linearisation
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel
+from torch_mbpp.modulation import Modulation
+from torch_mbpp.modulation.drift import drift_in
 from torch_mbpp.observations import CountDistribution, Poisson
+from torch_mbpp.observations.reporting import Reporting
 from torch_mbpp.parameters import Parametrised
 
 #: Pairs of events held at once, where each event must meet every earlier one.
@@ -29,6 +34,10 @@ class Process(Parametrised):
 
     Methods that take a batch read its drivers. Those that take a grid need them bound by :meth:`on` first. Neither
     kind checks values, and per-series parameters must line up with the series.
+
+    Attributes:
+        branching: A factor r(t) on all offspring, or ``None``; ``background`` is a factor b(t) on the outside events.
+        reporting: How events become the counts that are seen; ``None`` if exactly.
     """
 
     # Subclasses hold them as submodules or as properties.
@@ -37,6 +46,12 @@ class Process(Parametrised):
 
     #: Hand-written derivatives and compiled loops hold. A subclass that overrides the mathematics loses it.
     has_fast_paths: ClassVar[bool] = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.branching: Modulation | None = None
+        self.background: Modulation | None = None
+        self.reporting: Reporting | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -59,12 +74,23 @@ class Process(Parametrised):
         """Whether it is a recursion on counts, with a kernel that means nothing between whole lags."""
         return False
 
+    @property
+    def needs_filter(self) -> bool:
+        """Whether even its mean counts come from the filter: with a moving branching ratio, a drift or reporting."""
+        return not (self.branching is None and self.reporting is None and drift_in(self.background) is None)
+
     def on(self, batch: Batch) -> Self:
         """A view that holds the batch's drivers."""
         return self.given(drivers=batch.drivers, validate=False) if batch.drivers else self
 
     def predict(
-        self, batch: Batch, endogenous: bool = False, *, conditional: bool = False, eps: float = 1e-9
+        self,
+        batch: Batch,
+        endogenous: bool = False,
+        *,
+        conditional: bool = False,
+        dispersion: Tensor | float = 0.0,
+        eps: float = 1e-9,
     ) -> CountDistribution:
         """The distribution of each count of the batch, ``(series, intervals)``.
 
@@ -72,6 +98,7 @@ class Process(Parametrised):
             batch: Counts.
             endogenous: The counts are offspring alone.
             conditional: Given the batch's earlier counts, as in a Hawkes process. Otherwise Poisson about the mean.
+            dispersion: With ``conditional``, the events' extra variance per unit of their mean.
             eps: The least conditional mean.
         """
         if conditional or batch.events is not None:
@@ -88,14 +115,18 @@ class Process(Parametrised):
 
     def source_terms(self, grid: Grid) -> list[Term]:
         """The outside events, as the model's method takes them."""
-        return self.exogenous.source_terms(grid)
+        return self._modulated(self.exogenous.source_terms(grid), grid)
 
     def kernel_mass(self, grid: Grid) -> Tensor:
         """Direct offspring per event within each series' length, ``(1 or series, 1)``."""
         return self.kernel.as_curve().integral(grid.end)
 
-    def linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
-        """Expected counts, and their derivatives by ``leaves``. The first ``kernel_leaves`` determine the kernel."""
+    def linearise(self, batch: Batch, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
+        """Expected counts on the batch's grid, and their derivatives by ``leaves``.
+
+        The first ``kernel_leaves`` determine the kernel.
+        """
+        grid = batch.grid
         mean = self.expected(grid, endogenous).expand(len(leaves[0]), grid.size)
         return Linearisation(mean.detach(), torch.stack(row_jacobian(mean, leaves)), None)
 
@@ -106,6 +137,25 @@ class Process(Parametrised):
     def needed_levels(self, grid: Grid) -> Tensor | None:
         """Each series' resolution for full accuracy: 0 where the searching one suffices, ``None`` if it always does."""
         return None
+
+    def _modulated(self, terms: list[Term], grid: Grid) -> list[Term]:
+        """With the background's factor on the outside events."""
+        if self.background is None:
+            return terms
+        factor = Counts(self.background.log_factor(grid).exp() * grid.widths)
+        return [
+            replace(term, source=source, is_formula=True)
+            for term in terms
+            for source in ([term.source] if term.inherited else multiply(term.source, factor, grid))
+        ]
+
+    def _attach(self, branching: Modulation | None, background: Modulation | None, reporting: Reporting | None) -> None:
+        parts = {"branching": branching, "background": background, "reporting": reporting}
+        for (name, part), kind in zip(parts.items(), (Modulation, Modulation, Reporting), strict=True):
+            if not isinstance(part, kind | None):
+                raise InputError(f"{name} must be a {kind.__name__} or None, not {type(part).__name__}.")
+            setattr(self, name, part)
+        drift_in(branching), drift_in(background)
 
 
 def events_of(batch: Batch) -> Impulses:

@@ -8,7 +8,16 @@ from typing import Any, Self
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, Term, anywhere, refuse_negative, scored_rate, width_of
+from torch_mbpp._core.sources import (
+    Impulses,
+    Term,
+    anywhere,
+    merge_counts,
+    refuse_negative,
+    scored_masses,
+    scored_rate,
+    width_of,
+)
 from torch_mbpp.compensators import METHODS, ClosedFormCompensator, Compensator
 from torch_mbpp.compensators.base import Linearisation
 from torch_mbpp.data import Batch
@@ -16,12 +25,15 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Impulse
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous
 from torch_mbpp.kernels import Kernel
-from torch_mbpp.observations import CountDistribution, GeneralisedPoisson
+from torch_mbpp.modulation import Modulation
+from torch_mbpp.observations import CountDistribution, GeneralisedPoisson, Poisson
+from torch_mbpp.observations.reporting import Reporting
 from torch_mbpp.parameters.calls import on_intervals
+from torch_mbpp.parameters.module import series_sizes
 from torch_mbpp.processes._accuracy import check_own_functions
 from torch_mbpp.processes._batch_call import on_batch
 from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through
-from torch_mbpp.processes.filters import predict_counts
+from torch_mbpp.processes.filter import Filter
 
 
 class MBPP(Process):
@@ -33,6 +45,9 @@ class MBPP(Process):
         kernel: φ.
         exogenous: s.
         method: How to solve for ξ. ``"auto"`` is ``"closed_form"`` where there is one and ``"volterra"`` elsewhere.
+        branching: A factor r(t) on all offspring, such as a :class:`~torch_mbpp.Drift`.
+        background: A factor b(t) on the outside events.
+        reporting: How events become the counts that are seen.
         options: Passed to the method's compensator, such as ``tolerance`` or ``points``.
 
     Example:
@@ -44,7 +59,17 @@ class MBPP(Process):
 
     has_fast_paths = True
 
-    def __init__(self, kernel: Kernel, exogenous: Exogenous, method: str = "auto", **options: Any) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        exogenous: Exogenous,
+        method: str = "auto",
+        *,
+        branching: Modulation | None = None,
+        background: Modulation | None = None,
+        reporting: Reporting | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__()
         if method == "auto":
             require_exogenous(exogenous, "exogenous")
@@ -58,6 +83,7 @@ class MBPP(Process):
         self.method = method
         self.compensator: Compensator = METHODS[method](kernel, exogenous, **options)
         self._follow(kernel)
+        self._attach(branching, background, reporting)
 
     @property
     def kernel(self) -> Kernel:  # type: ignore[override]
@@ -115,16 +141,30 @@ class MBPP(Process):
         return self.compensator.is_discrete
 
     def predict(
-        self, batch: Batch, endogenous: bool = False, *, conditional: bool = False, eps: float = 1e-9
+        self,
+        batch: Batch,
+        endogenous: bool = False,
+        *,
+        conditional: bool = False,
+        dispersion: Tensor | float = 0.0,
+        eps: float = 1e-9,
     ) -> CountDistribution:
-        if not conditional or batch.events is not None:
+        if batch.events is not None or not (conditional or self.needs_filter):
             return super().predict(batch, endogenous)
         if type(self).expected is not MBPP.expected:
             raise InputError(f"{type(self).__name__} has a mean of its own, which the filter cannot follow. Use IC-LL.")
-        return GeneralisedPoisson(*predict_counts(self.on(batch), batch, endogenous, eps))
+        run = Filter(self.on(batch), batch, endogenous, dispersion if conditional else None, eps)
+        mean, variance = run.moments()[..., batch.grid.lead :]
+        return GeneralisedPoisson(mean, variance.maximum(mean)) if conditional else Poisson(mean)
 
     def expected(self, grid: Grid, endogenous: bool = False, events: Impulses | None = None) -> Tensor:
-        return self.compensator.expected(grid, endogenous)
+        if self.branching is not None:
+            unreported = self.given(validate=False)
+            unreported.reporting = None
+            rows = max(len(grid.end), *series_sizes(self).values(), 1)
+            return Filter(unreported, Batch.unseen(grid, rows), endogenous, None).moments()[0]
+        terms = merge_counts(self.source_terms(grid), grid)
+        return self.compensator.offspring(terms, grid).clamp_min(0) + scored_masses(terms, grid, endogenous)
 
     def event_blocks(self, batch: Batch, endogenous: bool = False) -> list[EventBlock]:
         events, window, method = events_of(batch), batch.grid, self.on(batch).compensator
@@ -139,14 +179,18 @@ class MBPP(Process):
         return [(block, partial(at_events, block)) for block in blocks]
 
     def source_terms(self, grid: Grid) -> list[Term]:
-        return self.compensator.source_terms(grid)
+        return self._modulated(self.compensator.source_terms(grid), grid)
 
     def kernel_mass(self, grid: Grid) -> Tensor:
         return self.compensator.kernel_mass(grid)
 
-    def linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
-        linearise = self.compensator.linearise if self.has_fast_paths else super().linearise
-        return linearise(grid, endogenous, leaves, kernel_leaves)
+    def linearise(self, batch: Batch, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
+        if self.has_fast_paths and self.needs_filter:
+            moments, slopes = Filter(self, batch, endogenous, None).linearised(leaves)
+            return Linearisation(moments[0], slopes[:, 0], None)
+        if self.has_fast_paths and self.background is None:
+            return self.compensator.linearise(batch.grid, endogenous, leaves, kernel_leaves)
+        return super().linearise(batch, endogenous, leaves, kernel_leaves)
 
     def at_level(self, level: int | None) -> Self:
         view = self.given(validate=False)
@@ -156,4 +200,4 @@ class MBPP(Process):
     def needed_levels(self, grid: Grid) -> Tensor | None:
         if not self.is_discrete:
             check_own_functions(self.kernel, self.exogenous, grid)
-        return self.compensator.needed_levels(grid)
+        return None if self.needs_filter else self.compensator.needed_levels(grid)

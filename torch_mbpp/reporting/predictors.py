@@ -99,7 +99,11 @@ class FitPredictor(SavedFitPredictor):
 
     def tables(self) -> dict[str, Iterable[pd.DataFrame]]:
         fitted = map(self._fitted, self.parts(0))
-        return {"parameters": [self.result.to_frame()], "checks": [self.result.checks()], "fitted": fitted}
+        tables: dict[str, Iterable[pd.DataFrame]]
+        tables = {"parameters": [self.result.to_frame()], "checks": [self.result.checks()], "fitted": fitted}
+        if self.result.model.branching is not None or self.result.model.background is not None:
+            tables["trajectory"] = [self.result.trajectory()]
+        return tables
 
     def metrics(self) -> dict[str, Any]:
         warnings = Counter(message for messages in self.result.warnings for message in messages)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch_mbpp.config.idle import idle_options
 from torch_mbpp.config.options import ModelOptions
-from torch_mbpp.config.recipes import build, resolve, resolve_rule
+from torch_mbpp.config.recipes import build_for, resolve, resolve_rule
 from torch_mbpp.config.table_options import SIDE_FILES, TableOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.fitting.task import Task
@@ -42,7 +42,7 @@ def choose_model(job: Job, panel: Panel) -> tuple[ModelOptions, Task, ForecastRu
     warn_of_idle(job, panel)
     job.say(reason)
     job.say(model_line(model, panel.scenario))
-    return model, build(model, panel.driver_names, panel.separable), rule
+    return model, build_for(model, panel), rule
 
 
 def for_later_forecasts(job: Job) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_mbpp.config.table_options import TableOptions
+from torch_mbpp.data.panel import POPULATION
 from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import InputError
@@ -41,12 +42,15 @@ class CountSeries:
     edges: Ragged
     drivers: dict[str, Ragged]
     immigrants: Ragged | None
+    covariates: dict[str, Ragged]
 
 
 def read_counts(table: Table, options: TableOptions, clock: Clock | None = None) -> CountSeries:
     table, ids, time, count = _long_form(table, options)
     drivers = [table.find(name, "--exogenous") for name in options.exogenous]
     immigrants = None if options.immigrants is None else table.find(options.immigrants, "--immigrants")
+    named = {name: table.find(name, "--covariates") for name in options.covariates}
+    named |= {} if options.population is None else {POPULATION: table.find(options.population, "--population")}
     added = [table.find(name, "--add-counts") for name in options.add_counts]
     measured = [count, *([] if immigrants is None else [immigrants]), *drivers]
     if twice := [column for column in measured + added if [*ids, *time, *measured, *added].count(column) > 1]:
@@ -67,6 +71,8 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
         for observed in set(measured) - set(drivers):
             values[observed][unreported] = np.nan
     ticks = clock.ticks(times, table, column)
+    signed = {name: read_numbers(table, column, options) for name, column in named.items()}
+    table.notes += [f"covariates in {table.listing(list(named.values()))}"] if named else []
     rows, values = _in_order(Rows(table, column, clock, series, ticks, np.arange(len(series))), values, options)
     grid = lay_out(rows, options, *(clock.bound(table, series, options, which) for which in ("origin", "end")))
     if options.absent_rows == "zero" and options.end is None and time:
@@ -91,6 +97,12 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
         counts = _offspring(rows, grid.row[closing], immigrants, counts, inputs[immigrants], options)
 
     lengths = np.bincount(series)
+    # A covariate is a level, so a wide interval takes the mean of its parts.
+    levels = {name: np.where(grid.row < 0, np.nan, own[rows.index][grid.row]) for name, own in signed.items()}
+    with np.errstate(invalid="ignore"):
+        levels = {
+            name: np.bincount(run, np.nan_to_num(x)) / np.bincount(run, ~np.isnan(x)) for name, x in levels.items()
+        }
     side = {column: Ragged.from_lengths(own, lengths) for column, own in inputs.items()}
     return CountSeries(
         Axis(names, [table.names[column] for column in ids], clock, grid.origins, grid.scale, grid.timeline),
@@ -98,6 +110,7 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
         as_edges(grid.ends[closing], lengths, grid.width if len(closing) < len(run) else None),
         {name: side[column] for name, column in zip(options.exogenous, drivers, strict=True)},
         None if immigrants is None else side[immigrants],
+        {name: Ragged.from_lengths(own, lengths) for name, own in levels.items()},
     )
 
 

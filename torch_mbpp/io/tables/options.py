@@ -10,6 +10,7 @@ from torch_mbpp.data.timeline import find_zone
 from torch_mbpp.errors import InputError
 
 _FOR_COUNTS = (
+    *("covariates", "population", "as_of"),
     *("count", "exogenous", "wide", "cumulative", "cumulative_exogenous", "corrections", "accumulated"),
     *("absent_rows", "reported", "count_includes_immigrants", "duplicates", "add_counts"),
 )

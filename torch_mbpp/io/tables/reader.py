@@ -66,6 +66,7 @@ def _count_panel(table: Table, options: TableOptions) -> Panel:
         read.edges,
         drivers=drivers,
         immigrants=read.immigrants if times is None else impulses(times, "immigrants'"),
+        covariates=read.covariates,
         ids=axis.ids,
         missing_drivers=options.missing_drivers,
         timeline=axis.timeline,

@@ -23,12 +23,12 @@ def is_wide(table: Table, options: TableOptions) -> bool:
         return options.wide
     if sum(map(looks_like_date, table.names[-4:])) >= 3:
         return True
-    return not options.exogenous and len(_labelled_headers(table, options)[1]) >= 3
+    return not (options.exogenous or options.covariates) and len(_labelled_headers(table, options)[1]) >= 3
 
 
 def make_long(table: Table, options: TableOptions) -> tuple[Table, list[int], list[int]]:
     """The long table, whose last column holds the counts, with its id columns and its time columns."""
-    for flag in ("count", "exogenous", "immigrants", "reported"):
+    for flag in ("count", "exogenous", "immigrants", "reported", "covariates", "population", "as_of"):
         if getattr(options, flag):
             raise InputError(f"{table.name} is wide, so its cells are all counts. Leave out --{flag}, or make it long.")
     label, labels = ("header", {}) if options.time else _labelled_headers(table, options)

@@ -1,0 +1,135 @@
+"""Running the filter in torch or compiled, and its derivatives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_mbpp._core.checks import has_values, is_transformed
+from torch_mbpp._core.devices import takes_gpu_path
+from torch_mbpp._core.fused import array
+from torch_mbpp._core.numerics.derivatives import row_gradients
+from torch_mbpp.data import Batch
+from torch_mbpp.processes.base import Process
+from torch_mbpp.processes.filter import recursion
+from torch_mbpp.processes.filter.system import System, system_of
+
+# Torch takes some hundred microseconds an interval, which beyond this outweighs loading the compiled loop.
+_LONGEST_LOOP = 24
+_ONE_SIDED_STEP, _TWO_SIDED_STEP, _LEAST_SIZE = 1e-6, 1e-5, 1e-3
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A model that holds its drivers, on a batch. Moments are ``(2, series, intervals)``: the means and variances.
+
+    Attributes:
+        dispersion: The events' extra variance per unit of their mean: a number or ``(series,)``. With ``None`` they
+            have no variance at all, and reports are Poisson about their mean, as in the MBPP.
+        eps: The least expected count.
+    """
+
+    model: Process
+    batch: Batch
+    endogenous: bool = False
+    dispersion: Tensor | float | None = 0.0
+    eps: float = 1e-9
+
+    def system(self) -> System:
+        dispersion = self.dispersion.reshape(-1, 1) if isinstance(self.dispersion, Tensor) else self.dispersion
+        return system_of(self.model, self.batch, self.endogenous, dispersion=dispersion, eps=self.eps)
+
+    def moments(self) -> Tensor:
+        """With gradients. The intervals before the batch's first edge are included."""
+        if not self._compiles():
+            return self._in_torch()
+        if not torch.is_grad_enabled():
+            return self._compiled()
+        values = self._values()
+        if self._has_undeclared_gradients():
+            return self._in_torch()
+        return _ByDifferences.apply(self, *values.values())
+
+    def linearised(self, leaves: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The moments, and their derivatives ``(leaves, 2, series, intervals)`` by each row's leaves.
+
+        One run takes the series again for each leaf, with that leaf nudged. That is many times faster than autograd
+        through a loop over time, and good to about 1e-6.
+        """
+        values, rows = self._values(), len(self.batch)
+        slopes = {name: row_gradients(value.expand(rows), leaves) for name, value in values.items()}
+        with torch.no_grad():
+            steps = _ONE_SIDED_STEP * torch.stack(list(leaves)).abs().clamp_min(_LEAST_SIZE)
+            moves = {name: torch.nn.functional.pad(slope * steps, (0, 0, 1, 0)) for name, slope in slopes.items()}
+            found = self._at_each({name: values[name] + move for name, move in moves.items()})
+            return found[0], (found[1:] - found[0]) / steps[:, None, :, None]
+
+    def _values(self) -> dict[str, Tensor]:
+        """All that the moments depend on. A parameter's name is never empty, so the dispersion takes that one."""
+        return self.model.values() | ({"": self.dispersion} if isinstance(self.dispersion, Tensor) else {})
+
+    def _at(self, values: dict[str, Tensor]) -> "Filter":
+        model = self.model.given(parameters={name: value for name, value in values.items() if name}, validate=False)
+        return replace(self, model=model, dispersion=values.get("", self.dispersion))
+
+    def _at_each(self, values: dict[str, Tensor]) -> Tensor:
+        """The moments at several sets of values, each ``(sets, series)``."""
+        sets, rows = next(iter(values.values())).shape
+        again = torch.arange(rows, device=self.model.device).repeat(sets)
+        wide = replace(self, model=self.model.given(rows=again, validate=False), batch=self.batch.take(again))
+        found = wide._at({name: value.flatten() for name, value in values.items()}).moments()
+        return found.unflatten(1, (sets, rows)).transpose(0, 1)
+
+    def _compiles(self) -> bool:
+        counts = self.batch.counts
+        is_plain = has_values(counts) and not (is_transformed() or takes_gpu_path(counts.device))
+        return is_plain and counts.dtype == torch.float64 and self.batch.grid.size > _LONGEST_LOOP
+
+    def _has_undeclared_gradients(self) -> bool:
+        """Whether anything else wants a gradient: a network's weights, a driver, or the counts."""
+        system = self._at({name: value.detach() for name, value in self._values().items()}).system()
+        return any(part.requires_grad for part in (*vars(system).values(), *system.given) if isinstance(part, Tensor))
+
+    def _in_torch(self) -> Tensor:
+        return torch.stack(recursion.moments(self.system()))
+
+    def _compiled(self) -> Tensor:
+        from torch_mbpp._core.fused.filter import moments
+
+        system = self.system()
+        parts = (vars(system) | {"given": torch.stack(system.given)}).values()
+        return torch.from_numpy(moments(*(array(part) if isinstance(part, Tensor) else part for part in parts)))
+
+
+class _ByDifferences(torch.autograd.Function):
+    """The compiled loop, with central differences for its gradient. Higher derivatives come from torch."""
+
+    @staticmethod
+    def forward(ctx: Any, run: Filter, *values: Tensor) -> Tensor:
+        ctx.run = run
+        ctx.save_for_backward(*values)
+        return run.moments()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        run, rows = ctx.run, seed.shape[1]
+        values = dict(zip(run._values(), ctx.saved_tensors, strict=True))
+        wanted = [name for name, needed in zip(values, ctx.needs_input_grad[1:], strict=True) if needed]
+        if torch.is_grad_enabled():
+            # One value may be a function of another, and only its direct effect is asked for.
+            values = {name: value.view_as(value) for name, value in values.items()}
+            inputs = [values[name] for name in wanted]
+            moments = run._at(values)._in_torch()
+            found = list(torch.autograd.grad(moments, inputs, seed, create_graph=True, materialize_grads=True))
+        else:
+            signs = seed.new_tensor([1, -1])[:, None]
+            found = []
+            for name in wanted:
+                step = _TWO_SIDED_STEP * torch.where(values[name] != 0, values[name].abs(), _LEAST_SIZE)
+                both = {key: value.expand(2, rows) for key, value in values.items()}
+                above, below = run._at_each(both | {name: both[name] + signs * step})
+                slope = torch.where(seed != 0, seed * (above - below), 0).sum(dim=(0, 2)) / (2 * step)
+                found.append(slope.sum_to_size(values[name].shape))
+        return None, *map(dict(zip(wanted, found, strict=True)).get, values)

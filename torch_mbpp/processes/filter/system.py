@@ -1,0 +1,184 @@
+"""A model and a batch as one state-space system.
+
+The state holds the kernel's states, the interval's count of events, the earlier counts that reports still draw on,
+and a level and a trend for each drift.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_mbpp._core.checks import has_values, is_transformed
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Impulses, Term, merge_counts
+from torch_mbpp.data import Batch
+from torch_mbpp.kernels import Kernel
+from torch_mbpp.kernels.state_space import state_space
+from torch_mbpp.modulation.drift import Drift, drift_in
+from torch_mbpp.observations.reporting import Reading
+from torch_mbpp.processes.base import Process
+from torch_mbpp.processes.filter.transfer import Transfer, effects_of, over_intervals
+
+# A drift is taken to have run for so many intervals before the first.
+_HEAD_START = 10
+
+
+class Given(NamedTuple):
+    """The numbers that each interval is given, each ``(series, intervals)``. The compiled loop reads them in order."""
+
+    report: Tensor
+    seen: Tensor
+    outside: Tensor
+    untimed: Tensor
+    log_ratio: Tensor
+    event_linear: Tensor
+    event_square: Tensor
+    report_linear: Tensor
+    report_square: Tensor
+
+
+@dataclass(frozen=True)
+class System:
+    """The first size is 1 or the series, and ``widths`` counts the distinct ones.
+
+    Attributes:
+        transition: ``(series, widths, state, state)``, without modulation.
+        shocks: ``(series, widths, state)``, the variance that each drift gains.
+        effect: ``(series, widths, state)``, and ``timing`` its covariance, as in :class:`Transfer`.
+        kind: ``(series, intervals)``, each interval's width among the distinct ones.
+        inputs: ``(series, intervals, 2, kernel's states + 1)``: what the background adds, and what known events do.
+        given: See :class:`Given`. ``outside`` are the background's own events, and ``untimed`` known events whose
+            time in the interval is not.
+        weights: As in :class:`Reading`.
+        start: ``(series, state)``, each state's variance at time 0.
+        lengths: Each series' intervals, those before its first edge included.
+        tally: The place in the state of the count of events.
+        branching: The place of the level of log r, or −1; ``background`` is that of log b.
+        eps: The least expected count.
+    """
+
+    transition: Tensor
+    shocks: Tensor
+    effect: Tensor
+    timing: Tensor
+    kind: Tensor
+    inputs: Tensor
+    given: Given
+    weights: Tensor
+    start: Tensor
+    lengths: Tensor
+    tally: int
+    branching: int
+    background: int
+    eps: float
+
+
+def system_of(
+    model: Process, batch: Batch, endogenous: bool, *, dispersion: Tensor | float | None = 0.0, eps: float = 1e-9
+) -> System:
+    """For a model that holds its drivers. ``dispersion`` adds to the events' variance per unit of their mean.
+
+    With ``None``, the events are their mean and only the reports are Poisson, as in the MBPP.
+    """
+    grid = batch.grid
+    counts, seen = (pad(part, (grid.lead, 0)) for part in (batch.counts, batch.effective_weights > 0))
+    widths, kind = _distinct_widths(grid)
+    transfer = _transfer(model.kernel, grid, widths)
+    reading = Reading.exact(counts)
+    reading = reading if model.reporting is None else model.reporting.read(reading, batch)
+    tally, lags = transfer.carry.shape[-1], reading.weights.shape[2]
+    drifts = [drift_in(model.branching), drift_in(model.background)]
+    first_drift = tally + lags
+    size = first_drift + 2 * sum(drift is not None for drift in drifts)
+    places = [
+        -1 if drift is None else first_drift + 2 * (k and drifts[0] is not None) for k, drift in enumerate(drifts)
+    ]
+
+    rest, identity = size - tally - 1, torch.eye(size, dtype=counts.dtype, device=counts.device)
+    transition = pad(transfer.carry, (0, rest + 1, 0, rest))
+    transition = transition + identity[:, tally + 1 : first_drift] @ identity[tally : first_drift - 1]
+    shocks, start = counts.new_zeros(1, 1, size), counts.new_zeros(1, size)
+    elapsed = widths / batch.edges[:, :2].diff()
+    for drift, place in zip(drifts, places, strict=True):
+        if drift is not None:
+            moves, gains = _drift_block(drift, elapsed, identity[place : place + 2])
+            transition, shocks, start = transition + moves, shocks + gains * elapsed[..., None], start + gains[:, 0]
+
+    background, known, outside, untimed = _inputs(model, transfer, grid, kind, endogenous)
+    log_ratio = 0.0 if model.branching is None else model.branching.log_factor(grid, counts)
+    noise: tuple[Tensor | float, ...]
+    if dispersion is None:
+        noise = 0.0, 0.0, reading.linear + 1, reading.square + reading.event_square
+    else:
+        noise = 1 + dispersion, reading.event_square, reading.linear, reading.square
+    numbers = counts, seen, outside, untimed, log_ratio, *noise
+    return System(
+        transition,
+        shocks,
+        pad(transfer.effect, (0, rest)),
+        pad(transfer.timing, (0, rest, 0, rest)),
+        kind,
+        torch.stack(torch.broadcast_tensors(background, known), dim=2),
+        Given(*(torch.as_tensor(x, dtype=counts.dtype, device=counts.device).expand_as(counts) for x in numbers)),
+        reading.weights,
+        start * _HEAD_START,
+        batch.lengths + grid.lead,
+        tally,
+        places[0],
+        places[1],
+        eps,
+    )
+
+
+def _distinct_widths(grid: Grid) -> tuple[Tensor, Tensor]:
+    """``(1 or series, widths)``, and each interval's place among them."""
+    places = torch.arange(grid.size, device=grid.edges.device)[None]
+    if grid.even:
+        return grid.widths, 0 * places
+    if (
+        grid.edges.device.type == "cpu"
+        and has_values(grid.edges)
+        and not (grid.edges.requires_grad or is_transformed())
+    ):
+        distinct, kind = grid.widths.unique(return_inverse=True)
+        if len(distinct) < grid.size:
+            return distinct[None], kind
+    return grid.widths, places
+
+
+def _transfer(kernel: Kernel, grid: Grid, widths: Tensor) -> Transfer:
+    return over_intervals(state_space(kernel), widths)
+
+
+def _drift_block(drift: Drift, elapsed: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
+    """Its part of the transition, and the variances that it gains in a unit of ``elapsed``."""
+    level, trend = places
+    moves = level[:, None] * (level + elapsed[..., None, None] * trend)
+    moves = moves + drift.persistence ** elapsed[..., None, None] * trend[:, None] * trend
+    return moves, drift.wander.reshape(-1, 1, 1) * level + drift.bend.reshape(-1, 1, 1) * trend
+
+
+def _inputs(model: Process, transfer: Transfer, grid: Grid, kind: Tensor, endogenous: bool) -> list[Tensor]:
+    """What the background and the known events add to the state; the background's events, and untimed known ones."""
+    size = transfer.effect.shape[-1]
+    own_count = torch.arange(size, device=kind.device) == size - 1
+
+    def total(terms: list[Term]) -> tuple[Tensor, Tensor]:
+        effects, masses = grid.edges.new_zeros(1, grid.size, size), grid.edges.new_zeros(1, grid.size)
+        for term in merge_counts(terms, grid):
+            effects = effects + term.weight[..., None] * effects_of(term.source, transfer, grid, kind)
+            masses = masses + term.weight * term.source.masses(grid)
+        return effects, masses
+
+    terms = model.source_terms(grid)
+    arriving = [term for term in terms if not term.inherited]
+    observed = arriving if endogenous else []
+    background, outside = total([] if endogenous else arriving)
+    timed, with_times = total([term for term in observed if isinstance(term.source, Impulses)])
+    counted, untimed = total([term for term in observed if not isinstance(term.source, Impulses)])
+    # Observed immigrants are no part of the count, but the offspring of a past before time 0 are.
+    known = timed + counted - (with_times + untimed)[..., None] * own_count
+    return [background, known + total([term for term in terms if term.inherited])[0], outside, untimed]
