@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from torch_mbpp.config.choices import choose
+from torch_mbpp.config.generation_time import known_kernel
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import IMMIGRANTS
@@ -25,12 +26,21 @@ _BACKGROUNDS: dict[str, tuple[list[str], Any]] = {
 def kernel_and_source(
     options: ModelOptions, drivers: Sequence[str], separable: bool, kernel: Kernel | None, panel: Panel | None
 ) -> tuple[Kernel, Exogenous]:
-    kernel = choose(KERNELS, options.kernel, "kernel")() if kernel is None else kernel
-    source = _exogenous(options, drivers, separable).to(kernel.device, kernel.dtype)
+    if kernel is None:
+        kernel = known_kernel(options) if options.generation_time else choose(KERNELS, options.kernel, "kernel")()
+    source = _exogenous(options, drivers, separable)
+    if source is None:
+        if not options.mid_stream:
+            raise InputError(
+                "With background 'none' and no driver, nothing starts the process. Give --exogenous, or --mid-stream "
+                "if it was running before the first count."
+            )
+        return kernel, SteadyPast(kernel).to(kernel.device, kernel.dtype)
+    source = source.to(kernel.device, kernel.dtype)
     return kernel, source + SteadyPast(kernel) if options.mid_stream else source
 
 
-def _exogenous(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Exogenous:
+def _exogenous(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Exogenous | None:
     background = options.background
     absent, extra = choose(_BACKGROUNDS, background, "background")
     if options.season is not None:
@@ -50,6 +60,4 @@ def _exogenous(options: ModelOptions, drivers: Sequence[str], separable: bool) -
     parts: list[Exogenous] = [extra()] if extra else []
     if drivers or len(absent) < 2:
         parts.append(Augmented(drivers, frozen=absent).set(**dict.fromkeys(absent, 0.0)))
-    if not parts:
-        raise InputError("With background 'none' and no driver, nothing starts the process. Give --exogenous.")
-    return parts[0] if len(parts) == 1 else Sum(*parts)
+    return Sum(*parts) if len(parts) > 1 else next(iter(parts), None)
