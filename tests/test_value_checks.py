@@ -31,3 +31,9 @@ def test_checks_follow_torch_until_they_are_set():
 def test_the_switch_takes_no_string():
     with pytest.raises(mb.InputError, match="True, False or None"):
         mb.set_validate_args("off")
+
+
+def test_setting_a_value_stays_checked_when_only_torch_s_default_is_off():
+    torch.distributions.Distribution.set_default_validate_args(False)
+    with pytest.raises(mb.InputError, match="theta must lie"):
+        mb.ExponentialKernel(theta=-1.0)

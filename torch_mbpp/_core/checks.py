@@ -52,6 +52,11 @@ class set_validate_args:
         _Switch.chosen = self._before
 
 
+def always_checking() -> set_validate_args:
+    """For work done once, which gains nothing by skipping checks. Only the user's own choice turns them off."""
+    return set_validate_args(_Switch.chosen is not False)
+
+
 def has_values(*tensors: Tensor) -> bool:
     """False while a graph is traced, and for meta and fake tensors."""
     return not (torch.compiler.is_compiling() or any(t.is_meta or isinstance(t, FakeTensor) for t in tensors))

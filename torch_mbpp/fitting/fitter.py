@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core import fused
+from torch_mbpp._core.checks import always_checking
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting._optimiser import Minimum, minimise
@@ -68,7 +69,8 @@ class Fitter:
         """
         if not free_coordinates(task):
             raise InputError("Every parameter is frozen, so there is nothing to fit. Unfreeze at least one.")
-        parts = [(group.problems, self._solve(task.take(group.rows), group.batch, group.members)) for group in groups]
+        with always_checking():
+            parts = [(g.problems, self._solve(task.take(g.rows), g.batch, g.members)) for g in groups]
         rows = torch.cat([problems for problems, _ in parts])
         return rows.sort().values, Solution.join([solution for _, solution in parts], rows)
 

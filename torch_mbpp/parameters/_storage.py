@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_mbpp._core.checks import has_values, is_transformed
+from torch_mbpp._core.checks import always_checking, has_values, is_transformed
 from torch_mbpp._core.tensors import as_tensor, take_rows
 from torch_mbpp.errors import AccuracyWarning, InputError, warn
 from torch_mbpp.parameters._loading import LIMITS, under_own_bounds
@@ -109,7 +109,8 @@ class Storage(nn.Module):
         old = self._own_copy(name) if f"raw_{name}" in self._parameters else None
         if declaration is not None:
             self._declarations[name] = declaration
-        natural = self._checked(name, value).detach().double()
+        with always_checking():
+            natural = self._checked(name, value).detach().double()
         raw = self._declarations[name].domain.encode(natural).to(self.device, self.dtype, copy=True)
         if old is not None and old.shape == raw.shape:
             old.data.copy_(raw)
