@@ -32,7 +32,7 @@ PATHS = (RATIO, "background", f"{RATIO}_realtime")
 # Over a week, a unit of ``bend`` moves a path about as far as so many units of ``wander``.
 _BEND = 11.0
 # The smoothnesses tried: multiples of the fitted roughness, and the walk's share of it.
-_MULTIPLES, _SHARES = (0.5, 1.0, 2.0, 4.0), (0.0, 0.5, 1.0)
+_MULTIPLES, _SHARES = (0.5, 1.0, 2.0, 4.0, 8.0), (0.15, 0.5, 1.0)
 # In standard deviations. A whole one could take a weight to 0, where the counts are impossible.
 _NUDGE = 0.25
 _NUMBERS_AT_ONCE = 6_000_000
@@ -58,11 +58,16 @@ def paths_of(task: Task, group: ProblemBatch) -> dict[str, Tensor]:
         return torch.stack([value[space.problem] for value in values.values()])
 
     with torch.no_grad():
-        smoothness = [position, *_smoothnesses(space, position, covariance)]
+        grid = list(_smoothnesses(space, position, covariance))
+        # The fit itself is the base for the nudges. Its smoothness is on a bound too often to be one of the grid.
+        smoothness = [position, *(moved for moved, _ in grid)]
+        priors = position.new_tensor([float(not grid), *(prior for _, prior in grid)])[:, None]
         values = torch.stack([run(moved) for moved in (*smoothness, *_nudges(space, position, covariance))], dim=1)
         names = [coordinate.name for coordinate in space.coordinates]
         levels, doubts, offspring, evidence = _smoothed(task.on(batch), batch, dict(zip(names, values, strict=True)))
-        return _banded(levels, doubts, offspring, evidence[: len(smoothness)].nan_to_num(-torch.inf).softmax(0))
+        return _banded(
+            levels, doubts, offspring, (evidence[: len(priors)].nan_to_num(-1e300) + priors.log()).softmax(0)
+        )
 
 
 def _banded(levels: Tensor, doubts: Tensor, offspring: Tensor, shares: Tensor) -> dict[str, Tensor]:
@@ -84,8 +89,11 @@ def _banded(levels: Tensor, doubts: Tensor, offspring: Tensor, shares: Tensor) -
     return columns | {"offspring": mean(offspring[:count])}
 
 
-def _smoothnesses(space: SearchSpace, position: Tensor, covariance: Tensor) -> Iterator[Tensor]:
-    """A grid about each drift's fitted roughness, or where that is near 0, about the least that could be seen."""
+def _smoothnesses(space: SearchSpace, position: Tensor, covariance: Tensor) -> Iterator[tuple[Tensor, float]]:
+    """A grid about each drift's fitted roughness, or where that is near 0, about the least that could be seen.
+
+    Each point comes with its prior, which is flat in the standard deviation.
+    """
     errors = covariance.diagonal(dim1=1, dim2=2).clamp_min(0).sqrt().T
     for drift in dict.fromkeys(c.owner for c in space.coordinates if isinstance(c.owner, Drift)):
         places = [k for k, c in enumerate(space.coordinates) if c.owner is drift]
@@ -99,7 +107,7 @@ def _smoothnesses(space: SearchSpace, position: Tensor, covariance: Tensor) -> I
                 moved[places] = (
                     (position.new_tensor([share, 1 - share])[: len(places)] / units)[:, None] * rough * multiple
                 )
-                yield torch.clamp(moved, space.low, space.high)
+                yield torch.clamp(moved, space.low, space.high), multiple**0.5
 
 
 def _nudges(space: SearchSpace, position: Tensor, covariance: Tensor) -> Iterator[Tensor]:

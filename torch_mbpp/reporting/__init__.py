@@ -14,6 +14,8 @@ if TYPE_CHECKING:
         plot_kernel,
         plot_parameter,
         plot_pit,
+        plot_trajectory,
+        plot_weekdays,
     )
     from torch_mbpp.reporting.report import write_report
 
@@ -27,6 +29,8 @@ __all__ = [
     "plot_kernel",
     "plot_parameter",
     "plot_pit",
+    "plot_trajectory",
+    "plot_weekdays",
     "write_report",
 ]
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
@@ -57,6 +58,32 @@ def draw_sources(ax: Axes, panel: Panel, trace: Trace) -> None:
     parts = _means(trace.outside, run), _means(trace.excited, run)
     ax.stackplot(x, *parts, colors=(_OUTSIDE, _FITTED), labels=("from outside", "self-excited"), lw=0, alpha=0.85)
     _finish_counts(ax, panel, trace, run)
+
+
+def draw_ratio(ax: Axes, timeline: Timeline, path: pd.DataFrame) -> None:
+    """``path`` is one series' rows of a trajectory."""
+    x, ratio = _positions(path["time"].to_numpy()), path["branching_ratio"]
+    low, high = path["branching_ratio_low"], path["branching_ratio_high"]
+    ax.fill_between(x, low, high, color=_FITTED, alpha=0.22, lw=0, label="95% band")
+    ax.plot(x, path["branching_ratio_realtime"], color=_FORECAST, lw=0.5, label="as seen then")
+    ax.plot(x, ratio, color=_FITTED, lw=1.4, label="with hindsight")
+    ax.axhline(1, color=_OBSERVED, lw=0.8, ls="--")
+    # Where there are few events the band is vast, and must not flatten the rest.
+    top = max(1.25, high.where(high < 2 * low, 0).max(), min(high.median(), 5))
+    ax.set(ylim=(0, 1.04 * top), ylabel="branching ratio")
+    ax.locator_params(axis="y", nbins=5)
+    _time_axis(ax, timeline)
+    _legend(ax)
+
+
+def draw_weekdays(ax: Axes, factors: dict[str, float]) -> None:
+    days, values = [day[:3].capitalize() if day.isalpha() else day[-1] for day in factors], list(factors.values())
+    bars = ax.bar(days, np.subtract(values, 1), bottom=1, color=_FITTED, alpha=0.85)
+    ax.bar_label(bars, [f"{value:.2f}" for value in values], fontsize="small", padding=2)
+    ax.axhline(1, color=_OBSERVED, lw=0.8)
+    reach = 1.3 * max(0.05, *(abs(value - 1) for value in values))
+    ax.set(ylim=(max(1 - reach, -0.2 * reach), 1 + reach), ylabel="times the average day")
+    ax.locator_params(axis="y", nbins=5)
 
 
 def draw_kernel(ax: Axes, curve: KernelCurve, unit: str) -> None:

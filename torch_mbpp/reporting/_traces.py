@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -89,6 +90,11 @@ def training_batch(result: FitResult, positions: Any) -> tuple[Task, Batch]:
     return result.task.take(result.rows[batch.rows]), batch
 
 
+def path_of(result: FitResult, position: int) -> pd.DataFrame:
+    table = result.trajectory()
+    return table[table["id"] == result.data.ids[position]]
+
+
 @torch.no_grad()
 def trace(result: FitResult, position: int, band: bool = False) -> Trace:
     task, batch = training_batch(result, [position])
@@ -102,6 +108,10 @@ def trace(result: FitResult, position: int, band: bool = False) -> Trace:
     if not task.loss.endogenous:
         outside = torch.minimum(outside, fitted)
     excited = fitted if task.loss.endogenous else fitted - outside
+    if task.model.needs_filter:
+        # Reports are not events, and a drift is in no source.
+        path = path_of(result, position)
+        outside, excited = (torch.tensor(path[name].to_numpy())[None] for name in ("background", "offspring"))
     banded = band and batch.events is None and is_fitted(result, position)
     low, high = _band(task, batch) if banded else [torch.full_like(fitted, math.nan)] * 2
 

@@ -13,7 +13,7 @@ from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.warnings import FOR_THE_RATIO
 from torch_mbpp.io.tables.table import WARNING_MARK
 from torch_mbpp.kernels import KernelSum
-from torch_mbpp.reporting import _examples, _overview, _sections, _wording
+from torch_mbpp.reporting import _examples, _moving, _overview, _sections, _wording
 from torch_mbpp.reporting._common import in_common
 from torch_mbpp.reporting._format import label
 from torch_mbpp.reporting._gallery import fit_gallery, forecast_gallery
@@ -44,7 +44,13 @@ def _fits(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> Html:
         body += [fit_gallery(result, folder)] if len(result.data) > len(result) else []
         body += [in_common(result), scores(metrics)]
     else:
-        body = [_overview.findings(result), in_common(result), scores(metrics), fit_gallery(result, folder)]
+        body = [
+            _overview.findings(result),
+            _moving.largest(result),
+            in_common(result),
+            scores(metrics),
+            fit_gallery(result, folder),
+        ]
         body += [part(result) for part in (_overview.distributions, _overview.checks, _overview.statuses)]
         body.append(_overview.listing(result))
     return join(*body)
@@ -96,6 +102,8 @@ def _one_fit(result: FitResult, row: int, folder: Path) -> Html:
     curve = kernel_curve(result, first) if is_fitted(result, first) else None
     if curve is None:
         parts.append(warning(_wording.STATUS[result.status[row]]))
+    elif result.model.branching is not None:
+        parts.append(_moving.findings(result, row, first))
     else:
         parts.append(_sections.findings(result, row, curve, own))
     if own is None:
@@ -106,7 +114,11 @@ def _one_fit(result: FitResult, row: int, folder: Path) -> Html:
         caption += " Missing counts have no dot, and were left out." * bool(np.isnan(own.counts.observed).any())
         parts.append(_sections.counts_picture(result.data, name, own, ahead, caption, wide=True))
     if curve is not None:
-        parts += [_sections.estimates(result, row), _sections.mechanism(result, curve, own)]
+        parts += [
+            _sections.estimates(result, row),
+            _sections.mechanism(result, curve, own),
+            _moving.weekdays(result, row),
+        ]
         parts.append(_sections.checks(result, row, members, pictures=len(result) == 1))
     return join(*parts)
 

@@ -13,7 +13,8 @@ from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.checks import LAGS
 from torch_mbpp.inference.forecasts import KNOWN
 from torch_mbpp.reporting import _draw, _wording
-from torch_mbpp.reporting._traces import BAND, Counts, is_fitted, kernel_curve, narrowed, position_of, trace
+from torch_mbpp.reporting._moving import weekday_factors
+from torch_mbpp.reporting._traces import BAND, Counts, is_fitted, kernel_curve, narrowed, path_of, position_of, trace
 
 
 def plot_fit(result: FitResult, series: int | str = 0, *, ax: Axes | None = None) -> Axes:
@@ -52,6 +53,22 @@ def plot_decomposition(result: FitResult, series: int | str = 0, *, ax: Axes | N
     """The expected counts, stacked as outside and self-excited events."""
     position = _fitted_position(result, series)
     _draw.draw_sources(ax := _titled(ax, result, position), result.data, trace(result, position))
+    return ax
+
+
+def plot_trajectory(result: FitResult, series: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    """The branching ratio over time with its 95% band, its real-time estimate, and the line at 1."""
+    position = _fitted_position(result, series)
+    _draw.draw_ratio(ax := _titled(ax, result, position), result.data.timeline, path_of(result, position))
+    return ax
+
+
+def plot_weekdays(result: FitResult, series: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    """The factor on the reports of each day of the week."""
+    position = _fitted_position(result, series)
+    if not (factors := weekday_factors(result, int(result.rows[position]))):
+        raise InputError("The model has no weekday effects. Fit it with reporting=Weekday(), or --reporting weekday.")
+    _draw.draw_weekdays(ax := _titled(ax, result, position), factors)
     return ax
 
 
