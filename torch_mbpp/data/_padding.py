@@ -13,6 +13,7 @@ from torch_mbpp.data.missing import fill_recent_mean
 from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.storage import take_driver
 from torch_mbpp.data.timeline import Timeline
+from torch_mbpp.data.versions import COMPLETENESS
 from torch_mbpp.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,6 +29,9 @@ def make_batch(panel: "Panel", rows: np.ndarray, train: int | np.ndarray | None,
     training, needed = position < lengths[:, None], position < (lengths + horizon)[:, None]
 
     drivers: dict[str, Observation] = {}
+    if (versions := panel.storage.versions) is not None:
+        counts, completeness = versions.as_known(rows, lengths, train, counts)
+        drivers |= {name: Counts(_tensor(x), batched=True) for name, x in zip(COMPLETENESS, completeness, strict=True)}
     filled = np.zeros(counts.shape, dtype=np.int64)
     mask = training & ~np.isnan(counts)
     for name, driver in panel.storage.drivers.items():

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ def _pieces(value: Any) -> Iterator[Any]:
                 value.storage.events,
             )
             yield from _pieces((value.ids, value.separable, value.missing_drivers, *arrays))
+            if (versions := value.storage.versions) is not None:
+                yield from _pieces(tuple(getattr(versions, field.name) for field in fields(versions)))
         case Ragged():
             yield from _pieces((value.values, value.offsets))
         case torch.Tensor():

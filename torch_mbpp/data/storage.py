@@ -7,6 +7,7 @@ import torch
 
 from torch_mbpp._core.sources import Observation
 from torch_mbpp.data.ragged import Ragged
+from torch_mbpp.data.versions import Versions
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,14 @@ class Storage:
     events: Ragged | None = None
     #: Those of ``drivers`` that are numbers of any sign, not counts.
     covariates: tuple[str, ...] = ()
+    versions: Versions | None = None
 
     def take(self, rows: np.ndarray) -> "Storage":
         parts = self.edges, self.weights, self.events
         edges, weights, events = (part if part is None or len(part) == 1 else part.take(rows) for part in parts)
         drivers = {name: take_driver(driver, rows) for name, driver in self.drivers.items()}
-        return Storage(self.counts.take(rows), edges, weights, drivers, events, self.covariates)
+        versions = self.versions and self.versions.take(rows)
+        return Storage(self.counts.take(rows), edges, weights, drivers, events, self.covariates, versions)
 
 
 def take_driver(driver: Ragged | Observation, rows: np.ndarray) -> Ragged | Observation:

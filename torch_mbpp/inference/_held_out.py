@@ -42,7 +42,7 @@ class HeldOut:
         cuts = ends - reach - self.origin * np.clip(ends // (3 * origins), 1, reach)
         keep = cuts >= ends / 3
         self.series, self.origin, self._cuts, self._ends = (a[keep] for a in (self.series, self.origin, cuts, ends))
-        self._data, self._horizon = data, int(reach.max(initial=1))
+        self._data, self._train, self._horizon = data, train, int(reach.max(initial=1))
         self._drivers = replace(drivers, extra={})
         if len(self.series):
             self._panel = _cut(data.select(self.series), self._cuts)
@@ -58,10 +58,11 @@ class HeldOut:
             for part in plan_batches(self._cuts[cases], 1024):
                 rows = cases[part]
                 batch = self._drivers.batch(self._panel, rows, horizon=horizon)
-                counts = self._data.storage.counts.pad(self.series[rows], int(self._ends[rows].max()))
+                known = self._data.batch(self.series[rows], train=self._train)
+                counts = known.counts.where(known.mask, torch.nan)
                 with torch.no_grad():
                     predicted = forecaster(batch)
-                yield predicted, torch.from_numpy(counts).gather(1, batch.ahead.steps), batch
+                yield predicted, counts.gather(1, batch.ahead.steps), batch
 
     def refitted(self, task: Task, rows: Tensor, rule: ForecastRule) -> Forecaster:
         """The task fitted afresh to the cut series. ``rows`` is each series' row of its parameters."""

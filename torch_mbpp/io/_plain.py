@@ -12,11 +12,12 @@ from torch_mbpp._core.sources import Counts, Impulses, Steps
 from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.storage import Storage
 from torch_mbpp.data.timeline import Timeline
+from torch_mbpp.data.versions import Versions
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.fitter import Solution
 
 #: Dataclasses that are saved field by field. A field that is added later needs a default.
-_RECORDS = {kind.__name__: kind for kind in (Counts, Impulses, Steps, Ragged, Storage, Timeline, Solution)}
+_RECORDS = {kind.__name__: kind for kind in (Counts, Impulses, Steps, Ragged, Storage, Timeline, Versions, Solution)}
 
 
 def _refuse(value: Any) -> NoReturn:
