@@ -6,6 +6,7 @@ from typing import Any
 
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.config.recipes import build_for, build_loss, build_process, choose_for_data, resolve
+from torch_mbpp.config.reporting import warn_of_unread_versions
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import check_window
 from torch_mbpp.errors import InputError
@@ -48,10 +49,12 @@ def complete(
     """A process for a bare kernel, and a loss for a name or for ``None``. The caller's modules are not changed."""
     if not isinstance(loss, str):
         process = default_model(model, panel) if isinstance(model, Kernel) else model
+        warn_of_unread_versions(process, panel)
         return process, default_loss(panel) if loss is None else loss
     options, _ = choose_for_data(options_of(model, loss), panel, horizon)
     if isinstance(model, Kernel):
         model = build_process(options, panel.driver_names, panel.separable, model, panel=panel)
+    warn_of_unread_versions(model, panel)
     return model, build_loss(options, panel.separable)
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from torch_mbpp.config.choices import choose
 from torch_mbpp.config.modulation import modulations
 from torch_mbpp.config.options import ModelOptions
-from torch_mbpp.config.reporting import reporting
+from torch_mbpp.config.reporting import has_reporting, reporting
 from torch_mbpp.config.sharing import declare_sharing
 from torch_mbpp.config.sources import kernel_and_source
 from torch_mbpp.data import Panel
@@ -94,19 +94,21 @@ def _with_its_wave(options: ModelOptions) -> ModelOptions:
     return replace(options, parameters=unset | options.parameters)
 
 
-def resolve_rule(rule: ForecastRule | Literal["auto"], options: ModelOptions, horizon: int) -> ForecastRule:
+def resolve_rule(
+    rule: ForecastRule | Literal["auto"], options: ModelOptions, horizon: int, panel: Panel | None = None
+) -> ForecastRule:
     """``options`` are as the user gave them: whoever names a loss gets that model's own forecast.
 
     So does a seasonal model, whose pattern the robust rule would flatten, and one that the filter forecasts.
     """
-    is_plain = not (options.season or options.reporting or options.reporting_options) and options.drift == "none"
+    is_plain = not (options.season or has_reporting(options, panel)) and options.drift == "none"
     return rule if rule != "auto" else "robust" if options.loss == "auto" and horizon and is_plain else "model"
 
 
 def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[str, dict[str, Any], str]:
     if panel.has_event_times:
         return "ppll", {}, "Chose the loss ppll, the exact likelihood of event times."
-    if options.drift != "none" or options.reporting or options.reporting_options:
+    if options.drift != "none" or has_reporting(options, panel):
         reason = "Chose the loss conditional, with extra dispersion, because it follows a drift and noisy reports."
         return "conditional", {"dispersion": True}, reason
     if horizon:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers
 from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.nowcast import nowcast
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
 from torch_mbpp.io.saved_network import SavedNetwork
 from torch_mbpp.reporting._frames import consecutive_rows, fitted_frame, missing_driver_metrics, observed_and_fitted
@@ -58,7 +59,7 @@ class Predictor(ABC):
 
     def tables(self) -> dict[str, Iterable[pd.DataFrame]]:
         """Every table besides the forecasts, by name, in pieces."""
-        return {}
+        return {} if self.panel.storage.versions is None else {"nowcast": [nowcast(self.panel, self.train)]}
 
     def metrics(self) -> dict[str, Any]:
         """Its part of ``metrics.json``, once the tables are written."""
@@ -103,7 +104,7 @@ class FitPredictor(SavedFitPredictor):
         tables = {"parameters": [self.result.to_frame()], "checks": [self.result.checks()], "fitted": fitted}
         if self.result.model.branching is not None or self.result.model.background is not None:
             tables["trajectory"] = [self.result.trajectory()]
-        return tables
+        return tables | super().tables()
 
     def metrics(self) -> dict[str, Any]:
         warnings = Counter(message for messages in self.result.warnings for message in messages)

@@ -36,7 +36,7 @@ def warn_of_idle(job: Job, panel: Panel) -> None:
 
 def choose_model(job: Job, panel: Panel) -> tuple[ModelOptions, Task, ForecastRule]:
     asked, horizon = job.settings.group(ModelOptions), job.settings["horizon"]
-    rule = resolve_rule(job.settings["forecast"], asked, horizon)
+    rule = resolve_rule(job.settings["forecast"], asked, horizon, panel)
     model, reason = resolve(asked, panel, horizon)
     job.settle(**asdict(model), forecast=rule)
     warn_of_idle(job, panel)

@@ -27,6 +27,8 @@ def work(job: Job) -> Outcome | None:
         raise InputError("A network learns by forecasting. Give --horizon, a number of intervals.")
     check_sizes(epochs=options.epochs)
     panel = read_data(job)
+    if panel.storage.versions is not None:
+        raise InputError("A network knows no incomplete counts. For --as-of use mbpp fit, or keep the latest rows.")
     warn_of_idle(job, panel)
     split = {name: getattr(options, name) for name in ("horizon", "batch_size", "validation", "test", "seed")}
     data = NetworkDataModule(panel, options.train, **split)

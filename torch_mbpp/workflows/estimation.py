@@ -144,7 +144,7 @@ def backtest(
         criterion,
         origins=origins,
         horizon=horizon,
-        rule=resolve_rule(rule, options_of(model, loss), horizon),
+        rule=resolve_rule(rule, options_of(model, loss), horizon, panel),
         drivers=drivers,
         baselines=baselines,
         season=season,

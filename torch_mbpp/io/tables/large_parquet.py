@@ -27,7 +27,7 @@ LARGE_ROWS = 10_000_000
 
 
 def is_large_parquet(path: Path, options: TableOptions) -> bool:
-    if options.events or options.wide or options.sheet:
+    if options.events or options.wide or options.sheet or options.as_of:
         return False
     if options.immigrant_times or options.exogenous_times:
         return False

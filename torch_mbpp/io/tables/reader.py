@@ -1,6 +1,7 @@
 """From a table to a panel."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from torch_mbpp.io.tables.roles import id_columns, time_columns
 from torch_mbpp.io.tables.side_files import as_impulses, read_side_times
 from torch_mbpp.io.tables.summary_rows import without_summaries
 from torch_mbpp.io.tables.table import WARNING_MARK, Table
+from torch_mbpp.io.tables.versions import read_versions
 
 
 def read_table(source: str | os.PathLike[str] | pd.DataFrame, **options: Any) -> Panel:
@@ -49,7 +51,7 @@ def read_table(source: str | os.PathLike[str] | pd.DataFrame, **options: Any) ->
 
 
 def _count_panel(table: Table, options: TableOptions) -> Panel:
-    read = read_counts(table, options)
+    read, versions = read_versions(table, options) if options.as_of else (read_counts(table, options), None)
     axis = read.axis
 
     def impulses(path: str, whose: str) -> MultiImpulse:
@@ -61,7 +63,7 @@ def _count_panel(table: Table, options: TableOptions) -> Panel:
     if options.exogenous_times is not None:
         drivers[DRIVER_NAME] = impulses(options.exogenous_times, "a driver's")
     times = options.immigrant_times
-    return Panel(
+    panel = Panel(
         read.counts,
         read.edges,
         drivers=drivers,
@@ -71,3 +73,5 @@ def _count_panel(table: Table, options: TableOptions) -> Panel:
         missing_drivers=options.missing_drivers,
         timeline=axis.timeline,
     )
+    panel.storage = replace(panel.storage, versions=versions)
+    return panel
