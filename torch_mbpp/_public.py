@@ -58,7 +58,7 @@ from torch_mbpp.losses import (
     TweedieLoss,
     WhittleLoss,
 )
-from torch_mbpp.modulation import Drift, Modulation
+from torch_mbpp.modulation import Covariates, Depletion, Drift, Harmonics, Modulation, PopulationSize
 from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Hawkes
 from torch_mbpp.processes.fixed_grid import FixedGrid
@@ -79,8 +79,10 @@ __all__ = [
     "ConditionalLoss",
     "Constant",
     "CountLoss",
+    "Covariates",
     "Dassios",
     "DataWarning",
+    "Depletion",
     "Drift",
     "Driven",
     "Driver",
@@ -101,6 +103,7 @@ __all__ = [
     "FutureDrivers",
     "GammaKernel",
     "GammaLoss",
+    "Harmonics",
     "Hawkes",
     "ICLLLoss",
     "Impulse",
@@ -114,6 +117,7 @@ __all__ = [
     "Objective",
     "PPLLLoss",
     "Panel",
+    "PopulationSize",
     "Positive",
     "PowerLawKernel",
     "Product",

@@ -5,8 +5,8 @@ from typing import Any, Protocol, runtime_checkable
 import torch
 from torch import Tensor, nn
 
-from torch_mbpp._core.sources import Counts, Impulses, Observation
-from torch_mbpp._core.tensors import as_rows, as_tensor, check_counts, check_times, refuse
+from torch_mbpp._core.sources import Counts, Impulses, Observation, Steps
+from torch_mbpp._core.tensors import as_rows, as_tensor, check_counts, check_times, common_rows, refuse
 from torch_mbpp.errors import InputError
 
 
@@ -26,6 +26,16 @@ def as_observation(value: Any, name: str, signed: bool = False) -> Observation:
     if not isinstance(value, HoldsObservation) or (held := value.observation()) is None:
         raise InputError(f"{name} must be counts, or an LHPP or MultiImpulse that holds data, not {value!r}.")
     return held
+
+
+def in_equal_steps(values: Any, ends: Any, name: str) -> Steps:
+    """Steps whose rates are ``values``, of any sign, over equal parts of the time up to each of ``ends``."""
+    rates = checked_counts(values, name, signed=True).counts.double()
+    last = as_tensor(ends, "end").to(rates).reshape(-1, 1)
+    common_rows(**{name: len(rates), "end": len(last)})
+    edges = last * torch.arange(rates.shape[1] + 1).to(rates) / rates.shape[1]
+    edges[:, -1:] = last
+    return Steps(edges, rates * edges.diff(), None)
 
 
 def checked_impulses(times: Any, mask: Any, name: str) -> Impulses:

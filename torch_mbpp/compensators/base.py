@@ -65,6 +65,8 @@ class Compensator(Parametrised):
     is_discrete: ClassVar[bool] = False
     #: The method's cells follow from the values of the edges, which tracing hides.
     _needs_known_grid: ClassVar[bool] = False
+    #: Its process has factors that it knows nothing of, so its own calls would mislead.
+    is_modulated = False
 
     def __init__(self, kernel: Kernel, exogenous: Exogenous) -> None:
         super().__init__()
@@ -117,6 +119,7 @@ class Compensator(Parametrised):
         )
 
     def _checked_counts(self, grid: Grid, endogenous: bool) -> Tensor:
+        self._refuse_modulated()
         refuse_negative(self.source_terms(grid), grid)
         self.exogenous.check_accuracy(grid)
         return self.expected(grid, endogenous)
@@ -127,7 +130,15 @@ class Compensator(Parametrised):
         offspring = self._overflow_as_inf(self.offspring(terms, grid), grid).clamp_min(0)
         return offspring + scored_masses(terms, grid, endogenous)
 
+    def _refuse_modulated(self) -> None:
+        if self.is_modulated:
+            raise InputError(
+                "The model has a factor on its branching ratio or background, which its compensator alone leaves out. "
+                "Use model(edges).cumsum(-1), or model.intensity."
+            )
+
     def _intensity(self, grid: Grid, endogenous: bool) -> Tensor:
+        self._refuse_modulated()
         terms = merge_counts(self.source_terms(grid), grid)
         excitation = self._overflow_as_inf(self.excitation(terms, grid), grid).clamp_min(0)
         return excitation + scored_rate(terms, grid, endogenous)

@@ -37,9 +37,9 @@ _RULES = (
         "it counts intervals, and all the event times are fitted. Cut them with --end, or count them with --interval",
         lambda _, panel: panel.has_event_times,
     ),
-    Idle(("future_drivers", "hide_drivers"), _NO_DRIVER, lambda _, panel: not panel.driver_names),
+    Idle(("future_drivers", "hide_drivers"), _NO_DRIVER, lambda _, panel: not panel.storage.drivers),
     # It is part of the data's fingerprint.
-    Idle(("missing_drivers",), _NO_DRIVER, lambda _, panel: not panel.driver_names, kept=True),
+    Idle(("missing_drivers",), _NO_DRIVER, lambda _, panel: not panel.storage.drivers, kept=True),
     Idle(("future_drivers",), "nothing is forecast. Add --horizon", lambda s, _: not s["horizon"]),
     Idle(
         ("forecast",),

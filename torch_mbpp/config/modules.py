@@ -64,4 +64,7 @@ def options_of(model: Process | Kernel, loss: Objective | str | None) -> ModelOp
     if isinstance(model, MBPP):
         seasons = [math.ceil(part.period) for part in model.modules() if isinstance(part, Seasonal)]
         options = replace(options, method=model.method, season=max(seasons, default=None))
+        if model.needs_filter or model.background is not None:
+            # Any factor asks for the same loss and rule as a drift.
+            options = replace(options, drift="both")
     return options

@@ -18,7 +18,8 @@ class ModelOptions:
         mid_stream: The process was already running before the first count.
         drift: What moves over time. How smoothly is estimated.
         harmonics: Periods, in units of time, of smooth cycles that multiply the model, such as 52.18 for weeks.
-        modulation_options: What covariates, harmonics and population act on, such as {covariates: background}.
+        modulation_options: What covariates, harmonics and population act on: branching, background or both (the
+            default), such as {covariates: background}; and the harmonics' order, 1 by default.
         generation_time: A known kernel shape: {mean: 6.5, sd: 4.2}, or {weights: [...]} from lag 1.
         import_ratio: Imported cases have a branching ratio of their own.
         reporting: Effects of reporting: any of weekday, batched and noise.

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from torch_mbpp.config.choices import choose
-from torch_mbpp.config.modulation import modulations
+from torch_mbpp.config.modulation import is_modulated, modulations
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.config.reporting import has_reporting, reporting
 from torch_mbpp.config.sharing import declare_sharing
@@ -99,9 +99,10 @@ def resolve_rule(
 ) -> ForecastRule:
     """``options`` are as the user gave them: whoever names a loss gets that model's own forecast.
 
-    So does a seasonal model, whose pattern the robust rule would flatten, and one that the filter forecasts.
+    So does a model with seasons or factors, which the robust rule would flatten, and one that the filter forecasts.
     """
     is_plain = not (options.season or has_reporting(options, panel)) and options.drift == "none"
+    is_plain = is_plain and not is_modulated(options, panel)
     return rule if rule != "auto" else "robust" if options.loss == "auto" and horizon and is_plain else "model"
 
 
@@ -110,6 +111,9 @@ def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[
         return "ppll", {}, "Chose the loss ppll, the exact likelihood of event times."
     if options.drift != "none" or has_reporting(options, panel):
         reason = "Chose the loss conditional, with extra dispersion, because it follows a drift and noisy reports."
+        return "conditional", {"dispersion": True}, reason
+    if horizon and is_modulated(options, panel) and options.method not in APPROXIMATE_METHODS:
+        reason = "Chose the loss conditional, with extra dispersion, because it learns the effects from all the counts."
         return "conditional", {"dispersion": True}, reason
     if horizon:
         half_life = max(_HALF_LIFE, horizon / 2, 2 * (options.season or 0))
@@ -146,7 +150,9 @@ def build_process(
         return MBPP(kernel, source, options.method, **parts, **options.method_options)
     if options.method != "auto" or options.method_options:
         raise InputError("A Hawkes process has no method to choose. Leave it out, or add --process mbpp.")
-    return Hawkes(kernel, source)
+    if parts.pop("reporting") is not None:
+        raise InputError("--reporting describes counts, not event times. Count the events with --interval.")
+    return Hawkes(kernel, source, **parts)
 
 
 def build_for(options: ModelOptions, panel: Panel) -> Task:

@@ -122,7 +122,10 @@ def _fill(
             f"Driver {name!r} of series {panel.ids[rows[row]]!r} has no value for interval {interval + 1}. "
             "Supply it, or set missing_drivers to 'recent_mean' or 'zero'."
         )
-    if panel.missing_drivers == "zero":
+    if name in panel.storage.covariates:
+        # A level, not a count: 0 would be a value like any other, and widths do not matter.
+        widths = np.ones_like(widths)
+    elif panel.missing_drivers == "zero":
         return np.nan_to_num(values)
     gappy = gaps.any(1)
     values[gappy] = fill_recent_mean(values[gappy], widths[gappy])

@@ -10,7 +10,7 @@ from typing import Any, Self, cast
 import numpy as np
 from torch import nn
 
-from torch_mbpp._core.observed import as_observation
+from torch_mbpp._core.observed import as_observation, in_equal_steps
 from torch_mbpp._core.sources import Counts, Impulses, Observation
 from torch_mbpp.data._padding import make_batch
 from torch_mbpp.data.batch import Batch
@@ -102,12 +102,13 @@ class Panel:
             times: One sequence of times, or a list of them, in any order.
             end: When observation stopped: one time, or one per series.
             options: ``drivers``, ``immigrants``, ``ids`` and ``timeline``, as for counts. A driver is an
-                :class:`~torch_mbpp.LHPP` or a :class:`~torch_mbpp.MultiImpulse`.
+                :class:`~torch_mbpp.LHPP` or a :class:`~torch_mbpp.MultiImpulse`. The values of each of
+                ``covariates`` hold for equal parts of [0, end].
         """
         if options.pop("weights", None) is not None:
             message = "weights are for counts, and have no effect on event times. Count the events to weight them."
             warn(message, DataWarning)
-        events = Ragged.of(times, "times")
+        events, covariates = Ragged.of(times, "times"), options.pop("covariates", None) or {}
         ends = Ragged.of(end if np.ndim(end) else [end], "end").values
         if len(ends) not in (1, len(events)):
             raise InputError(f"end has {len(ends)} times for {len(events)} series. Give one each, or one for all.")
@@ -118,6 +119,10 @@ class Panel:
         falls = (np.diff(events.values) < 0) & (np.diff(series) == 0)
         order = np.lexsort((events.values, series)) if falls.any() else slice(None)
         panel.storage = replace(panel.storage, events=Ragged(events.values[order], events.offsets))
+        for name, values in covariates.items():
+            steps = panel._checked_driver(name, in_equal_steps(values, ends, f"covariate {name!r}"))
+            drivers, names = panel.storage.drivers | {name: steps}, (*panel.storage.covariates, name)
+            panel.storage = replace(panel.storage, drivers=drivers, covariates=names)
         return panel
 
     @property

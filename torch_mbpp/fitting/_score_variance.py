@@ -40,7 +40,7 @@ def hawkes_variance(model: Process, batch: Batch, sensitivity: Tensor, endogenou
     method, grid = model.compensator, batch.grid
     parts = 1 if isinstance(method, RecursiveCompensator) else _PARTS
     fine = grid.split(parts)
-    terms = [_split_term(term, parts) for term in merge_counts(method.source_terms(grid), grid)]
+    terms = [_split_term(term, parts) for term in merge_counts(model.source_terms(grid), grid)]
     probe = batch.counts.new_zeros(len(batch), fine.size).requires_grad_()
     effect = probe + method.offspring([Term(probe.new_ones(1, 1), Counts(probe))], fine)
     seeds = torch.nn.functional.pad(sensitivity, (grid.lead, 0)).repeat_interleave(parts, dim=2)

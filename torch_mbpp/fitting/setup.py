@@ -14,6 +14,7 @@ from torch_mbpp.exogenous import Augmented, Driver, Exogenous
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
+from torch_mbpp.modulation import Modulation
 from torch_mbpp.parameters.module import is_view, series_sizes
 from torch_mbpp.processes import MBPP, Hawkes, Process
 
@@ -59,7 +60,11 @@ def make_task(model: Process, loss: Objective | None, panel: Panel, device: torc
     if is_view(model):
         raise InputError("model is a view made by given(). Pass the model itself, with its drivers in the Panel.")
     check_suits(model, loss, panel)
-    return copy.deepcopy(Task(model, loss)).to(device, torch.float64)
+    task = copy.deepcopy(Task(model, loss)).to(device, torch.float64)
+    for part in task.parametrised_parts():
+        if isinstance(part, Modulation):
+            part.prepare(panel)
+    return task
 
 
 def check_suits(model: Process, loss: Objective, panel: Panel) -> None:
@@ -120,5 +125,5 @@ def warn_of_filled(filled: torch.Tensor, panel: Panel, where: str) -> None:
         message = (
             f"{total} missing driver values {where}, in {int((filled > 0).sum())} series, "
             f"were filled by the policy {panel.missing_drivers!r}."
-        )
+        ) + " A covariate's took the mean of its last seven values." * bool(panel.covariate_names)
         warn(message, DataWarning)

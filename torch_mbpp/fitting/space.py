@@ -6,6 +6,7 @@ the series, which stays near 1 while the amplitude itself may cross many orders 
 """
 
 import math
+from typing import cast
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from torch_mbpp.data import Batch
 from torch_mbpp.fitting.groups import problem_of
 from torch_mbpp.fitting.task import Coordinate, Task, free_coordinates
 from torch_mbpp.kernels import Kernel
+from torch_mbpp.modulation import Modulation
 from torch_mbpp.parameters import Amplitude
 
 # Event times resolve delays far shorter than the mean gap between them.
@@ -147,6 +149,12 @@ class SearchSpace:
         return self.by_problem(masses.sum(1).expand(len(self._batch)))
 
     def _scale(self, coordinate: Coordinate) -> Tensor:
+        if isinstance(coordinate.owner, Modulation) and not coordinate.is_logarithmic:
+            slot = self._task.parameter_slots(coordinate.name)[coordinate.name]
+            sizes = cast(Modulation, slot.owner).usual_size(slot.local, self._batch.grid, self._batch.counts)
+            return self.events.scatter_reduce(
+                0, self.problem, sizes.expand(len(self._batch)), "amin", include_self=False
+            )
         if not coordinate.is_weight:
             return torch.ones_like(self.events)
         # A huge value stands out from the other terms' rounding, in whatever units they come.

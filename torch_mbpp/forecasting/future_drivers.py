@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
@@ -30,8 +30,10 @@ class FutureDrivers:
     Attributes:
         rule: ``"known"`` reads them from the data, whose policy fills any gaps. The others read nothing after the
             training window: ``"recent_mean"`` holds the mean rate of its last seven intervals, and ``"zero"`` stops.
+            A covariate is a level, which cannot stop: both hold it at the mean of those intervals.
         extra: Events to add in every series, as ``{driver: {interval: amount}}``. Intervals count from 1 at the
             start of the series, and must lie in the horizon. A negative amount lowers a driver, as far as 0.
+            To a covariate the amount is added in its own unit, whatever the sign.
 
     Example:
         >>> print(FutureDrivers(extra={"shares": {95: 100}}))
@@ -60,26 +62,26 @@ class FutureDrivers:
     def batch(self, panel: Panel, rows: object = None, *, train: int | None = None, horizon: int) -> Batch:
         """``panel.batch`` with these drivers. Unless they are known, the panel need not have them in the horizon."""
         if self.rule == "known":
-            return self.apply(panel.batch(rows, train=train, horizon=horizon))
+            return self.apply(panel.batch(rows, train=train, horizon=horizon), panel.covariate_names)
         lenient = copy.copy(panel)
         lenient.missing_drivers = "zero"
         batch = panel.batch(rows, train=train)
         batch.future = lenient.batch(rows, train=train, horizon=horizon).future
-        return self.apply(batch)
+        return self.apply(batch, panel.covariate_names)
 
-    def apply(self, batch: Batch) -> Batch:
-        """A copy of a batch that has a horizon, with these drivers in it."""
+    def apply(self, batch: Batch, covariates: Collection[str] = ()) -> Batch:
+        """A copy of a batch that has a horizon, with these drivers in it. ``covariates`` names those among them."""
         future = copy.copy(batch.ahead)
         for name in self.extra.keys() - future.drivers.keys():
             raise InputError(f"The what-if names {name!r}, but the drivers are {list(future.drivers) or 'none'}.")
-        future.drivers = {name: self._driver(name, batch) for name in future.drivers}
+        future.drivers = {name: self._driver(name, batch, name in covariates) for name in future.drivers}
         if self.rule != "known":
             future.filled = torch.zeros_like(future.filled)
         changed = copy.copy(batch)
         changed.future = future
         return changed
 
-    def _driver(self, name: str, batch: Batch) -> Observation:
+    def _driver(self, name: str, batch: Batch, is_level: bool) -> Observation:
         future, driver = batch.ahead, batch.ahead.drivers[name]
         if self.rule == "known" and name not in self.extra:
             return driver
@@ -90,6 +92,8 @@ class FutureDrivers:
             recent = (age > 0) & (age <= WEEK)
             rate = (past * recent).sum(1) / (batch.edges.diff() * recent).sum(1).clamp_min(1e-30)
             ahead = rate[:, None] * future.edges.diff() * (self.rule == "recent_mean")
+            if is_level:
+                ahead = ((past * recent).sum(1) / recent.sum(1).clamp_min(1))[:, None].expand_as(ahead)
         for interval, amount in self.extra.get(name, {}).items():
             chosen = future.steps == interval - 1
             for first, last in (future.steps[~chosen.any(1)][:1, [0, -1]] + 1).tolist():
@@ -97,7 +101,7 @@ class FutureDrivers:
                     f"The what-if changes {name} in interval {interval}, but a series' horizon is intervals {first} "
                     f"to {last}. Choose one of those, or a longer horizon."
                 )
-            ahead = (ahead + amount * chosen).clamp_min(0)
+            ahead = (ahead + amount * chosen).clamp_min(-math.inf if is_level else 0)
         if isinstance(driver, Counts):
             whole = torch.nn.functional.pad(past, (0, driver.counts.shape[1] - past.shape[1]))
             return Counts(whole.scatter(1, future.steps, ahead), batched=True)

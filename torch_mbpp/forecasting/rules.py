@@ -85,7 +85,7 @@ def forecast(
     if rule != "robust":
         return expected
     outside = total_masses(model.source_terms(grid), grid)[:, grid.lead :].expand(len(batch), -1)
-    read = model.drivers_read()
+    read = model.exogenous.drivers_read()
     drivers = [per_interval(driver, grid, len(batch)) for name, driver in future.drivers.items() if name in read]
     return robust(expected, fitted[:, past.lead :], batch, outside, drivers)
 

@@ -145,7 +145,10 @@ def _at(task: Task, batch: Batch) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     drifts = torch.tensor([system.branching >= 0, system.background >= 0, system.branching >= 0], device=task.device)
     logs, doubts = (torch.cat([s, f[..., :1]], 2).mT for s, f in zip(paths.smoothed, paths.filtered, strict=True))
     logs, doubts = (torch.where(drifts[:, None], part, 0) for part in (logs, doubts))
-    ratio = model.branching_ratio.reshape(-1, 1) * system.given.log_ratio.exp()
+    ratio = (
+        model.branching_ratio.reshape(-1, 1)
+        * (system.given.log_ratio - system.given.fall_per_event * paths.so_far).exp()
+    )
     known = [term for term in model.source_terms(grid) if task.loss.endogenous and not term.inherited]
     levels = torch.stack([ratio, system.given.outside, ratio], dim=1) * logs.exp()
     offspring = (paths.events - levels[:, 1]).clamp_min(0)

@@ -13,8 +13,7 @@ from torch_mbpp.observations import CountDistribution, GeneralisedPoisson
 from torch_mbpp.parameters import Amplitude
 from torch_mbpp.processes import Process
 from torch_mbpp.processes.filter import Filter
-
-APPROXIMATE_METHODS = ("hip", "lower_bound", "upper_bound")
+from torch_mbpp.processes.mbpp import APPROXIMATE_METHODS
 
 
 class ConditionalLoss(Objective):

@@ -40,6 +40,8 @@ class WhittleLoss(Objective):
     def check_data(self, model: Process, batch: Batch) -> None:
         check_counts_and_model(self, model, batch)
         remedy = "Use the conditional loss, which has no such limit."
+        if model.needs_filter or model.background is not None:
+            raise InputError(f"The Whittle loss needs a stationary process, with no modulation or reporting. {remedy}")
         if not batch.is_regular or batch.weights is not None:
             raise InputError(f"The Whittle loss needs even intervals from time 0, with no gaps or weights. {remedy}")
         grid = batch.grid

@@ -1,6 +1,9 @@
 """Factors b(t) on the background and r(t) on the branching ratio."""
 
 from torch_mbpp.modulation.base import Modulation, Modulations
+from torch_mbpp.modulation.covariates import Covariates
 from torch_mbpp.modulation.drift import Drift
+from torch_mbpp.modulation.harmonics import Harmonics
+from torch_mbpp.modulation.population import Depletion, PopulationSize
 
-__all__ = ["Drift", "Modulation", "Modulations"]
+__all__ = ["Covariates", "Depletion", "Drift", "Harmonics", "Modulation", "Modulations", "PopulationSize"]

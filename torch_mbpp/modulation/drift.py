@@ -8,8 +8,11 @@ from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
 from torch_mbpp.errors import InputError
-from torch_mbpp.modulation.base import Modulation
+from torch_mbpp.modulation.base import Modulation, steps_of
 from torch_mbpp.parameters import Amplitude, Bounds, Domain
+
+#: A drift is taken to have run for so many intervals before the first.
+HEAD_START = 10
 
 
 class Drift(Modulation):
@@ -44,9 +47,12 @@ class Drift(Modulation):
             raise InputError(f"persistence must be at least 0 and below 1, but got {persistence}.")
         self.persistence = persistence
 
-    def log_factor(self, grid: Grid, counts: Tensor | None = None) -> Tensor:
+    def log_factor(self, grid: Grid) -> Tensor:
         """0: before any count is seen, the walk is as likely to rise as to fall."""
         return torch.zeros_like(grid.edges[:, 1:])
+
+    def jumps(self, window: Grid) -> list[Tensor]:
+        return [steps_of(1.0, window)]
 
 
 def drift_in(modulation: Modulation | None) -> Drift | None:

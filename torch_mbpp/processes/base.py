@@ -11,7 +11,7 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.derivatives import row_jacobian
 from torch_mbpp._core.products import multiply
 from torch_mbpp._core.shortcuts import drop_outdated
-from torch_mbpp._core.sources import Counts, Impulses, Term
+from torch_mbpp._core.sources import Counts, Impulses, Steps, Term
 from torch_mbpp.compensators.base import Linearisation
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
@@ -19,6 +19,7 @@ from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.modulation import Modulation
 from torch_mbpp.modulation.drift import drift_in
+from torch_mbpp.modulation.population import Depletion
 from torch_mbpp.observations import CountDistribution, Poisson
 from torch_mbpp.observations.reporting import Reporting
 from torch_mbpp.parameters import Parametrised
@@ -138,11 +139,13 @@ class Process(Parametrised):
         """Each series' resolution for full accuracy: 0 where the searching one suffices, ``None`` if it always does."""
         return None
 
-    def _modulated(self, terms: list[Term], grid: Grid) -> list[Term]:
-        """With the background's factor on the outside events."""
+    def _modulated(self, terms: list[Term], grid: Grid, timed: bool = False) -> list[Term]:
+        """With the background's factor on the outside events: by interval, or if ``timed`` in steps of its own."""
         if self.background is None:
             return terms
-        factor = Counts(self.background.log_factor(grid).exp() * grid.widths)
+        cells = self.background.cells(grid) if timed else grid
+        masses = self.background.log_factor(cells).exp() * cells.widths
+        factor = Steps(cells.edges, masses, None) if timed else Counts(masses)
         return [
             replace(term, source=source, is_formula=True)
             for term in terms
@@ -156,6 +159,15 @@ class Process(Parametrised):
                 raise InputError(f"{name} must be a {kind.__name__} or None, not {type(part).__name__}.")
             setattr(self, name, part)
         drift_in(branching), drift_in(background)
+        if background is not None and any(isinstance(part, Depletion) for part in background.parametrised_parts()):
+            raise InputError("Depletion lowers the branching ratio. Give it as branching=, not as background=.")
+
+    def _refuse_drift(self) -> None:
+        if drift_in(self.branching) is not None or drift_in(self.background) is not None:
+            raise InputError(
+                "A drift is followed by the filter, which reads counts, so the model has no intensity at event times. "
+                "Count the events into short intervals, with --interval, and fit an MBPP."
+            )
 
 
 def events_of(batch: Batch) -> Impulses:

@@ -12,8 +12,11 @@ from torch_mbpp._core.sources import (
     Impulses,
     Term,
     anywhere,
+    locate,
+    pick,
     scored_masses,
     scored_rate,
+    total_by_interval,
     total_masses,
     total_rate,
     weighted_sum,
@@ -23,6 +26,8 @@ from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
 from torch_mbpp.kernels import Kernel
+from torch_mbpp.modulation import Modulation
+from torch_mbpp.modulation.base import cut_at
 from torch_mbpp.parameters.calls import at_times
 from torch_mbpp.processes._accuracy import check_own_functions
 from torch_mbpp.processes._children import RATE_COUNT, children_solver, excitation_by_scan, excitation_by_table
@@ -37,6 +42,8 @@ class Hawkes(Process):
     With ``endogenous=True`` the events are the offspring alone, and the immigrants that s describes are parents too:
     λ(t) = (φ∗s)(t) + Σ φ(t − tᵢ). Fit it to :meth:`Panel.from_events` with :class:`~torch_mbpp.PPLLLoss`.
 
+    With the factors ``branching`` r and ``background`` b, λ(t) = b(t)·s(t) + r(t)·Σ φ(t − tᵢ).
+
     Example:
         >>> import torch_mbpp as mb
         >>> model = Hawkes(mb.ExponentialKernel(kappa=0.5, theta=1.0), mb.Constant(rate=2.0))
@@ -46,7 +53,14 @@ class Hawkes(Process):
 
     has_fast_paths = True
 
-    def __init__(self, kernel: Kernel, exogenous: Exogenous) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        exogenous: Exogenous,
+        *,
+        branching: Modulation | None = None,
+        background: Modulation | None = None,
+    ) -> None:
         super().__init__()
         if not isinstance(kernel, Kernel):
             raise InputError(f"kernel must be a Kernel, such as ExponentialKernel(), not {type(kernel).__name__}.")
@@ -54,6 +68,7 @@ class Hawkes(Process):
         self._follow(kernel)
         self._searching = False
         require_one_kernel(kernel, exogenous)
+        self._attach(branching, background, None)
 
     def forward(self, times: Any, events: Any, mask: Any = None, endogenous: bool = False, **given: Any) -> Tensor:
         """The intensity."""
@@ -72,8 +87,9 @@ class Hawkes(Process):
         view, parents, sizes = self._with_history(events, mask, given)
 
         def at_edges(grid: Grid) -> Tensor:
-            terms, solver = view.source_terms(grid), children_solver(view.kernel, grid)
-            return solver.excitation(parents) + view._outside_rate(terms, grid, endogenous)
+            excited = children_solver(view.kernel, grid).excitation(parents)
+            outside, children = view._outside_rates(view.source_terms(grid), grid, endogenous)
+            return outside + (excited + children) * view._ratio_at(grid.edges, grid, parents)
 
         return at_times(view, times, at_edges, **sizes)
 
@@ -86,12 +102,30 @@ class Hawkes(Process):
         parents = checked_impulses(events, mask, "events").to(self.device, self.dtype)
         return self.given(**given), parents, {"events": parents.rows} if parents.rows > 1 else {}
 
-    def _outside_rate(self, terms: list[Term], grid: Grid, endogenous: bool) -> Tensor:
+    def source_terms(self, grid: Grid) -> list[Term]:
+        self._refuse_drift()
+        return self._modulated(self.exogenous.source_terms(grid), grid, timed=True)
+
+    def _outside_rates(self, terms: list[Term], grid: Grid, endogenous: bool) -> tuple[Tensor, Tensor]:
+        """At each edge: the rate of the outside events that are scored, and of the offspring that no event explains."""
+        inherited = scored_rate(terms, grid, endogenous=True) + torch.zeros_like(grid.edges)
         if not endogenous:
-            return total_rate(terms, grid)
+            return total_rate(terms, grid) - inherited, inherited
         solver = children_solver(self.kernel, grid)
         children = weighted_sum(terms, [solver.excitation(term.source) for term in terms])
-        return children + scored_rate(terms, grid, endogenous)
+        return torch.zeros_like(inherited), children + inherited
+
+    def _ratio_at(self, times: Tensor, window: Grid, events: Impulses) -> Tensor | float:
+        """The factor r just before each time."""
+        if self.branching is None:
+            return 1.0
+        cells = self.branching.cells(window)
+        index = locate(cells.edges, times.clamp_min(torch.finfo(times.dtype).tiny)).clamp_max(cells.size - 1)
+        logs = pick(self.branching.log_factor(cells), index)
+        if (fall := self.branching.fall_per_event(cells)) is not None:
+            ordered, order = events.times.sort()
+            logs = logs - pick(fall, index) * pick(running_total(pick(events.sizes, order)), locate(ordered, times) + 1)
+        return logs.exp()
 
     def at_level(self, level: int | None) -> Self:
         view = self.given(validate=False)
@@ -124,12 +158,26 @@ class Hawkes(Process):
             else:
                 excited = self.kernel.as_curve().density(lags).sum(2)
         terms = anywhere(self.source_terms(window), window)
-        return excited + self._outside_rate(terms, grid_through(times, window), endogenous)[:, 1:-1]
+        outside, children = self._outside_rates(terms, grid_through(times, window), endogenous)
+        return outside[:, 1:-1] + (excited + children[:, 1:-1]) * self._ratio_at(times, window, events)
 
     def expected(self, grid: Grid, endogenous: bool = False, events: Impulses | None = None) -> Tensor:
         if events is None:
             raise InputError("A Hawkes process expects counts only given its event times. For counts, use an MBPP.")
-        terms, solver = self.source_terms(grid), children_solver(self.kernel, grid)
+        terms = self.source_terms(grid)
+        if self.branching is None:
+            return self._unmodulated(terms, grid, endogenous, events)
+        # Within a cell r is constant. It may fall at each event.
+        depletes = self.branching.fall_per_event(grid) is not None
+        cells = cut_at(grid, [*self.branching.jumps(grid), *([events.times] if depletes else [])])
+        terms, ends = anywhere(terms, grid), cells.edges[:, 1:]
+        outside = total_masses([term for term in terms if not (endogenous or term.inherited)], cells)
+        offspring = self._unmodulated(terms, cells, endogenous, events) - outside
+        total = outside + offspring * self._ratio_at(ends, grid, events)
+        return total_by_interval(total, locate(grid.edges, ends).clamp_min(0), grid.size)
+
+    def _unmodulated(self, terms: list[Term], grid: Grid, endogenous: bool, events: Impulses) -> Tensor:
+        solver = children_solver(self.kernel, grid)
         if not endogenous:
             return solver.offspring(events) + total_masses(terms, grid)
         return (

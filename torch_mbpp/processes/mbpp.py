@@ -28,12 +28,14 @@ from torch_mbpp.kernels import Kernel
 from torch_mbpp.modulation import Modulation
 from torch_mbpp.observations import CountDistribution, GeneralisedPoisson, Poisson
 from torch_mbpp.observations.reporting import Reporting
-from torch_mbpp.parameters.calls import on_intervals
+from torch_mbpp.parameters.calls import at_times, on_intervals
 from torch_mbpp.parameters.module import series_sizes
 from torch_mbpp.processes._accuracy import check_own_functions
 from torch_mbpp.processes._batch_call import on_batch
 from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through
 from torch_mbpp.processes.filter import Filter
+
+APPROXIMATE_METHODS = ("hip", "lower_bound", "upper_bound")
 
 
 class MBPP(Process):
@@ -84,6 +86,11 @@ class MBPP(Process):
         self.compensator: Compensator = METHODS[method](kernel, exogenous, **options)
         self._follow(kernel)
         self._attach(branching, background, reporting)
+        if method in APPROXIMATE_METHODS and self.needs_filter:
+            raise InputError(
+                f"method={method!r} knows no moving branching ratio, drift or reporting: those are solved exactly, "
+                "by the filter. Use 'auto'."
+            )
 
     @property
     def kernel(self) -> Kernel:  # type: ignore[override]
@@ -123,11 +130,23 @@ class MBPP(Process):
 
     def intensity(self, times: Any, endogenous: bool = False, **given: Any) -> Tensor:
         """ξ(t), without the impulses of s. Shapes and arguments as for a call."""
-        return self.compensator.intensity(times, endogenous, **given)
+        if self.branching is None and self.background is None:
+            return self.compensator.intensity(times, endogenous, **given)
+        view = self.given(**given)
+
+        def at_edges(grid: Grid) -> Tensor:
+            terms = view._timed_terms(grid)
+            return view.compensator.excitation(terms, grid).clamp_min(0) + scored_rate(terms, grid, endogenous)
+
+        return at_times(view, times, at_edges)
 
     def impulse_response(self, times: Any, cumulative: bool = False) -> Tensor:
-        """h(t) = φ + φ∗φ + ...: the rate of all descendants of one event at time 0, or their number up to t."""
+        """h(t) = φ + φ∗φ + ...: the rate of all descendants of one event at time 0, or their number up to t.
+
+        It is the kernel's own, without any factor on the branching ratio.
+        """
         method = self.compensator.given(validate=False)
+        method.is_modulated = False
         method.exogenous = Impulse().to(self.device, self.dtype)
         return method(times, endogenous=True) if cumulative else method.intensity(times, endogenous=True)
 
@@ -135,6 +154,8 @@ class MBPP(Process):
         if name in ("kernel", "exogenous"):
             raise InputError(f"The method was chosen for the model's {name}. Build a new MBPP to use another.")
         super().__setattr__(name, value)
+        if name in ("branching", "background") and "compensator" in self._modules:
+            self.compensator.is_modulated = self.branching is not None or self.background is not None
 
     @property
     def is_discrete(self) -> bool:
@@ -158,28 +179,39 @@ class MBPP(Process):
         return GeneralisedPoisson(mean, variance.maximum(mean)) if conditional else Poisson(mean)
 
     def expected(self, grid: Grid, endogenous: bool = False, events: Impulses | None = None) -> Tensor:
-        if self.branching is not None:
+        if self.branching is not None and events is None:
             unreported = self.given(validate=False)
             unreported.reporting = None
             rows = max(len(grid.end), *series_sizes(self).values(), 1)
             return Filter(unreported, Batch.unseen(grid, rows), endogenous, None).moments()[0]
-        terms = merge_counts(self.source_terms(grid), grid)
+        terms = merge_counts(self.source_terms(grid) if events is None else self._timed_terms(grid), grid)
         return self.compensator.offspring(terms, grid).clamp_min(0) + scored_masses(terms, grid, endogenous)
 
     def event_blocks(self, batch: Batch, endogenous: bool = False) -> list[EventBlock]:
-        events, window, method = events_of(batch), batch.grid, self.on(batch).compensator
+        events, window, view = events_of(batch), batch.grid, self.on(batch)
+        method = view.compensator
 
         def at_events(block: slice) -> Tensor:
-            terms, grid = anywhere(method.source_terms(window), window), grid_through(events.times[:, block], window)
+            terms, grid = anywhere(view._timed_terms(window), window), grid_through(events.times[:, block], window)
             return (method.excitation(terms, grid) + scored_rate(terms, grid, endogenous))[:, 1:-1]
 
         blocks = [slice(None)]
         if self.method != "closed_form":
-            blocks = blocks_of(events, max(width_of(t.source) for t in anywhere(method.source_terms(window), window)))
+            blocks = blocks_of(events, max(width_of(t.source) for t in anywhere(view._timed_terms(window), window)))
         return [(block, partial(at_events, block)) for block in blocks]
 
     def source_terms(self, grid: Grid) -> list[Term]:
         return self._modulated(self.compensator.source_terms(grid), grid)
+
+    def _timed_terms(self, grid: Grid) -> list[Term]:
+        """The outside events where times matter, not intervals."""
+        self._refuse_drift()
+        if self.branching is not None or self.reporting is not None:
+            raise InputError(
+                "With a moving branching ratio or reporting, an MBPP has counts per interval but no intensity. "
+                "Call it on short intervals; for event times, use a Hawkes process."
+            )
+        return self._modulated(self.compensator.source_terms(grid), grid, timed=True)
 
     def kernel_mass(self, grid: Grid) -> Tensor:
         return self.compensator.kernel_mass(grid)

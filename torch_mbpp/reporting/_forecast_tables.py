@@ -67,7 +67,7 @@ class ForecastTables:
         if gaps := int(self._filled[:, 1].sum()):
             described += f"; {gaps:,} values that the data lack were filled by the policy {self.panel.missing_drivers}"
         return missing_driver_metrics(self.panel, self._filled) | {
-            "future_drivers": described if self.panel.driver_names else None,
+            "future_drivers": described if self.panel.storage.drivers else None,
             "what_if": self.drivers.extra,
             "series_without_forecast": self._unforecast,
             "intervals": {

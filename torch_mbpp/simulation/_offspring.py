@@ -1,20 +1,27 @@
 """Offspring: by clusters for the Hawkes process, and as a Poisson process for the MBPP."""
 
-from collections.abc import Callable
+import heapq
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.adaptive import side_by_side, weighted_nodes
 from torch_mbpp._core.products import cut_up
-from torch_mbpp._core.sources import Term
+from torch_mbpp._core.sources import Term, total_masses
 from torch_mbpp._core.tensors import constant, running_total
-from torch_mbpp.compensators import Compensator
 from torch_mbpp.kernels import Kernel
+from torch_mbpp.modulation.base import cut_at
+from torch_mbpp.processes import MBPP
 from torch_mbpp.simulation._draws import Draws, Events, host, invert, joined
+from torch_mbpp.simulation._factors import Factors
 
 CELLS = 2048
+_POOL = 1024
 
 
 def sample_clusters(kernel: Kernel, immigrants: Events, window: Grid, series: int, draws: Draws) -> Events:
@@ -38,8 +45,56 @@ def sample_clusters(kernel: Kernel, immigrants: Events, window: Grid, series: in
     return joined(born)
 
 
-def sample_poisson_offspring(method: Compensator, terms: list[Term], window: Grid, series: int, draws: Draws) -> Events:
+def sample_in_order(kernel: Kernel, immigrants: Events, factors: Factors, falls: Tensor | None, draws: Draws) -> Events:
+    """With a factor r on the offspring, which may fall with each event, so that events must be taken in order.
+
+    A parent proposes children at the highest r still to come, and each is kept with r at its time over that.
+    """
+    series, window = len(factors.edges), Grid(factors.edges[:, [0, -1]], 0, False, None)
+    mass = np.broadcast_to(host(kernel.as_curve().check(window.end).integral(window.end))[:, 0], series)
+    sampler, ratios = _delay_sampler(kernel, window, mass), host(factors.branching)
+    ceilings = np.maximum.accumulate(ratios[:, ::-1], axis=1)[:, ::-1]
+    drops = np.broadcast_to(0.0 if falls is None else host(falls), ratios.shape)
+    firsts, born = np.searchsorted(immigrants.series, np.arange(series + 1)), []
+
+    def delays(row: int) -> Iterator[float]:
+        while True:
+            yield from sampler(np.full(_POOL, row), draws.generator.random(_POOL)).tolist()
+
+    for row, edges in enumerate(host(factors.edges).tolist()):
+        ratio, ceiling, drop, least_drop = ratios[row].tolist(), ceilings[row].tolist(), drops[row], drops[row].min()
+        # An immigrant is proposed at a factor of 0, and so is always kept.
+        waiting = sorted((time, 0.0) for time in immigrants.times[firsts[row] : firsts[row + 1]].tolist())
+        pool, times, so_far = delays(row), [], 0
+        while waiting:
+            time, proposed = heapq.heappop(waiting)
+            cell = max(bisect_left(edges, time) - 1, 0)
+            if proposed:
+                if draws.generator.random() * proposed >= ratio[cell] * math.exp(-drop[cell] * so_far):
+                    continue
+                times.append(time)
+            so_far += 1
+            highest = ceiling[cell] * math.exp(-least_drop * so_far)
+            draws.require(len(times) + (len(waiting) + mass[row] * highest) / 4)
+            for _ in range(draws.generator.poisson(mass[row] * highest)):
+                if (later := time + next(pool)) <= edges[-1]:
+                    heapq.heappush(waiting, (later, highest))
+        draws.spend(len(times))
+        born.append(Events(np.full(len(times), row), np.array(times)))
+    return joined(born)
+
+
+def sample_poisson_offspring(
+    model: MBPP, terms: list[Term], window: Grid, steps: Grid, series: int, draws: Draws
+) -> Events:
     """The expected count in each of many cells is the model's own; within a cell the rate is taken as even."""
+    method = model.compensator
+    if model.branching is not None:
+        grid = cut_at(steps, [window.end * constant(np.linspace(0, 1, CELLS + 1), window.edges)])
+        outside = total_masses(model.source_terms(grid), grid)
+        events = draws.spread(grid.edges, (model.expected(grid) - outside).clamp_min(0), series)
+        draws.spend(len(events.times))
+        return events
     expected = host(method.offspring(terms, window))
     draws.require(np.broadcast_to(expected, (series, 1)).sum() / 2 - 50)
     cells = CELLS * (1 + int(expected.max()) // CELLS)

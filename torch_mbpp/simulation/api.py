@@ -9,13 +9,14 @@ import torch
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import anywhere
 from torch_mbpp._core.tensors import as_tensor, check_edges, common_rows
-from torch_mbpp.errors import InputError
+from torch_mbpp.errors import InputError, warn
 from torch_mbpp.exogenous import SteadyPast
 from torch_mbpp.parameters.module import series_sizes
 from torch_mbpp.processes import MBPP, Process
 from torch_mbpp.simulation._draws import Draws, Events, joined
+from torch_mbpp.simulation._factors import Factors, along, draw_factors, with_timed_columns
 from torch_mbpp.simulation._immigrants import sample_immigrants
-from torch_mbpp.simulation._offspring import sample_clusters, sample_poisson_offspring
+from torch_mbpp.simulation._offspring import sample_clusters, sample_in_order, sample_poisson_offspring
 from torch_mbpp.simulation.realisation import Realisation
 
 _SERIES_AT_ONCE = 2048
@@ -29,6 +30,7 @@ def simulate(
 
     A :class:`~torch_mbpp.Hawkes` process is sampled exactly, by clusters. An :class:`~torch_mbpp.MBPP` is a Poisson
     process, so its offspring are independent of the immigrants drawn; they are placed on at least 2,048 cells.
+    Each series draws its own path of a :class:`~torch_mbpp.Drift`, with a step at each unit of time.
 
     Args:
         model: Any kernel and exogenous function. Impulses are events at their times, not chances of them.
@@ -37,7 +39,8 @@ def simulate(
         seed: The same seed gives the same events.
         max_events: The most events in all. Beyond it, an error is raised before memory runs out.
         given: ``rows``, ``parameters`` and ``drivers``, as in ``model.given``. Drivers need times of their own: give
-            them as :class:`~torch_mbpp.LHPP` or :class:`~torch_mbpp.MultiImpulse`.
+            them as :class:`~torch_mbpp.LHPP` or :class:`~torch_mbpp.MultiImpulse`. A covariate's values hold for equal
+            parts of [0, end].
 
     Example:
         >>> import torch_mbpp as mb
@@ -54,27 +57,37 @@ def simulate(
             raise InputError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
     if any(isinstance(part, SteadyPast) for part in model.modules()):
         raise InputError("SteadyPast is a mean, not events. Simulate a longer series without it, and drop the start.")
+    if model.reporting is not None:
+        warn("simulate draws the events themselves: the model's reporting is not applied to them.")
     exact = model if model.dtype == torch.float64 else copy.deepcopy(model).double()
     view = exact.given(**given)
     ends = as_tensor(end, "end").to(view.device, torch.float64).reshape(-1, 1)
     edges = torch.nn.functional.pad(ends, (1, 0))
     check_edges(edges, "0 and end")
+    view = with_timed_columns(view, ends)
     count = common_rows(**series_sizes(view), end=len(ends), **({} if series is None else {"series": series}))
 
     draws, immigrants, offspring = Draws(seed, max_events), [], []
     varies = len(ends) > 1 or bool(series_sizes(view))
+    factors = draw_factors(view, Grid(edges, 0, False, None), count, draws)
     for rows in torch.arange(count, device=view.device).split(_SERIES_AT_ONCE):
         part, window = view.given(rows=rows, validate=False) if varies else view, Grid(edges, 0, False, None).take(rows)
         part.exogenous.check_accuracy(window)
-        terms = anywhere(part.source_terms(window), window)
+        own = None if factors is None else Factors(*(path[rows] for path in factors))
+        part = part if own is None else along(part, own)
+        cells = window if own is None else Grid(own.edges, 0, False, None)
+        terms = anywhere(part.source_terms(cells), cells)
         first = sample_immigrants(terms, window, len(rows), draws)
         if isinstance(part, MBPP):
-            later = sample_poisson_offspring(part.compensator, terms, window, len(rows), draws)
-        else:
+            later = sample_poisson_offspring(part, terms, window, cells, len(rows), draws)
+        elif own is None or part.branching is None:
             later = sample_clusters(part.kernel, first, window, len(rows), draws)
+        else:
+            later = sample_in_order(part.kernel, first, own, part.branching.fall_per_event(cells), draws)
         immigrants.append(_shifted(first, int(rows[0])))
         offspring.append(_shifted(later, int(rows[0])))
-    return Realisation(joined(immigrants), joined(offspring), np.broadcast_to(ends[:, 0].cpu().numpy(), count))
+    paths = None if factors is None else Factors(*(path.cpu() for path in factors))
+    return Realisation(joined(immigrants), joined(offspring), np.broadcast_to(ends[:, 0].cpu().numpy(), count), paths)
 
 
 def _shifted(events: Events, by: int) -> Events:

@@ -13,6 +13,7 @@ from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import LHPP, MultiImpulse
 from torch_mbpp.simulation._draws import Events, joined
+from torch_mbpp.simulation._factors import Factors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,9 +31,15 @@ SCENARIOS = {
 
 
 class Realisation:
-    """Sequences of events on [0, ``end``], as :func:`simulate` returns them."""
+    """Sequences of events on [0, ``end``], as :func:`simulate` returns them.
 
-    def __init__(self, immigrants: Events, offspring: Events, end: np.ndarray) -> None:
+    Attributes:
+        factors: For a modulated model, the paths that were used: ``edges``, and the factors ``branching`` and
+            ``background`` between them, each with a row per series. Depletion is not in them.
+    """
+
+    def __init__(self, immigrants: Events, offspring: Events, end: np.ndarray, factors: Factors | None = None) -> None:
+        self.factors = factors
         self._parts = {"immigrants": immigrants, "offspring": offspring}
         self.end = torch.from_numpy(end.copy())
 

@@ -1,11 +1,15 @@
 """The work of ``train``."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from torch_mbpp.config.network_options import TrainOptions
+from torch_mbpp.data import Panel
 from torch_mbpp.data.fingerprint import fingerprint
-from torch_mbpp.errors import InputError
+from torch_mbpp.errors import InputError, warn_of_no_effect
 from torch_mbpp.forecasting import FutureDrivers
 from torch_mbpp.io.saved_network import SavedNetwork, save_network
 from torch_mbpp.networks import MBPPNetwork
@@ -26,7 +30,7 @@ def work(job: Job) -> Outcome | None:
     if options.horizon < 1:
         raise InputError("A network learns by forecasting. Give --horizon, a number of intervals.")
     check_sizes(epochs=options.epochs)
-    panel = read_data(job)
+    panel = _without_covariates(job, read_data(job))
     if panel.storage.versions is not None:
         raise InputError("A network knows no incomplete counts. For --as-of use mbpp fit, or keep the latest rows.")
     warn_of_idle(job, panel)
@@ -62,6 +66,16 @@ def work(job: Job) -> Outcome | None:
     drivers = FutureDrivers(options.future_drivers)
     predictor = NetworkPredictor(saved, panel, options.train, options.horizon, drivers, splits)
     return write_results(job, predictor, saved, training=progress)
+
+
+def _without_covariates(job: Job, panel: Panel) -> Panel:
+    if not panel.covariate_names:
+        return panel
+    warn_of_no_effect("--covariates or --population", "a network reads only counts and drivers. Use mbpp fit")
+    job.settle(covariates=[], population=None)
+    plain, drivers = copy.copy(panel), {name: panel.storage.drivers[name] for name in panel.driver_names}
+    plain.storage = replace(panel.storage, drivers=drivers, covariates=())
+    return plain
 
 
 def _context(options: TrainOptions, data: NetworkDataModule) -> int:

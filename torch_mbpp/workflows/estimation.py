@@ -134,7 +134,7 @@ def backtest(
     backtesting.check_backtest(panel, origins, horizon, "model" if rule == "auto" else rule, drivers, baselines)
     if season != WEEK and "seasonal_naive" not in baselines:
         warn_of_no_effect("season", "it is that of seasonal_naive, which is not among the baselines")
-    if drivers != KNOWN and not panel.driver_names:
+    if drivers != KNOWN and not panel.storage.drivers:
         warn_of_no_effect("drivers", "the data have none")
     one_set = fitting.get("joint") or len(panel) == 1
     process, criterion = _linked(*complete(model, loss, panel, horizon), shared, pooled, priors, one_set)

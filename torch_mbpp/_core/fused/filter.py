@@ -39,6 +39,7 @@ def moments(
             updated[i] = 0.0
             for j in range(size):
                 covariance[i, j] = variance_at_start[i] if i == j else 0.0
+        so_far = 0.0
         for t in range(lengths[row]):
             move, gain = min(kinds[t], len(moves) - 1), min(kinds[t], len(gains) - 1)
             own, read = min(kinds[t], len(effects) - 1), min(t, len(reading) - 1)
@@ -60,6 +61,7 @@ def moments(
 
             factor = math.exp(_limited(state[background])) if background >= 0 else 1.0
             log_ratio = given[4, row, t] + (_limited(state[branching]) if branching >= 0 else 0.0)
+            log_ratio -= given[9, row, t] * so_far
             ratio = math.exp(log_ratio) if log_ratio != 0 else 1.0
             outside, spread = factor * given[2, row, t], math.sqrt(abs(covariance[tally, tally]) + eps**2)
             for i in range(tally + 1):
@@ -112,6 +114,7 @@ def moments(
                 updated[i] = state[i] + (math.log1p(change) if i >= tally + lags and change > 0 else change)
                 for j in range(size):
                     covariance[i, j] -= precision * shared[i] * shared[j]
+            so_far += max(updated[tally], 0.0)
     return found
 
 

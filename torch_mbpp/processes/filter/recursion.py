@@ -61,10 +61,12 @@ def steps(system: System) -> Iterator[Step]:
         zip(*(column.split(1, dim=1) for column in system.given), strict=True),
     )
     updated, doubt = unit.new_zeros(rows, size), torch.diag_embed(system.start)
+    so_far = unit.new_zeros(rows, 1)
     for transition, shocks, effect, timing, inputs, reading, live, numbers in zip(*by_time, strict=True):
         now, (background, known) = Given(*numbers), inputs.unbind(1)
         state, covariance = _times(transition, updated), transition @ doubt @ transition.mT
-        factor, ratio = _level(state, system.background).exp(), (now.log_ratio + _level(state, system.branching)).exp()
+        log_ratio = now.log_ratio - now.fall_per_event * so_far
+        factor, ratio = _level(state, system.background).exp(), (log_ratio + _level(state, system.branching)).exp()
         outside, spread = factor * now.outside, (covariance[:, tally, tally, None].abs() + system.eps**2).sqrt()
         state = state + factor * background + known
 
@@ -97,6 +99,7 @@ def steps(system: System) -> Iterator[Step]:
         change = change + drifting * (change.clamp_min(0).log1p() - change.clamp_min(0))
         # Padding stands still: an explosive series could overflow there, and spoil its own gradients.
         updated = torch.where(live, state + change, updated)
+        so_far = so_far + updated[:, tally, None].clamp_min(0)
         doubt = torch.where(live[..., None], covariance - _outer(gain, shared), doubt)
         doubt = (doubt + doubt.mT) / 2
         yield Step(mean, variance, state, covariance, updated, gain, reading, transition, shears)

@@ -14,13 +14,14 @@ class Paths:
     """Of some places in the state: means and variances ``(series, intervals, places)``, and the reports' moments.
 
     ``smoothed`` uses every report; ``filtered`` only those up to its own interval. ``events`` are those expected
-    from the earlier reports.
+    from the earlier reports, and ``so_far`` is the total before each interval, given the reports.
     """
 
     smoothed: tuple[Tensor, Tensor]
     filtered: tuple[Tensor, Tensor]
     reports: tuple[Tensor, Tensor]
     events: Tensor
+    so_far: Tensor
 
 
 @torch.no_grad()
@@ -49,7 +50,8 @@ def smooth(system: System, places: list[int]) -> Paths:
         stiffness = (stiffness + stiffness.mT) / 2
     means, variances = (torch.cat(part, dim=1) for part in zip(*((s.mean, s.variance) for s in history), strict=True))
     events = torch.stack([step.state[:, system.tally] for step in history], dim=1)
-    return Paths(_in_order(smoothed), _in_order(filtered), (means, variances), events)
+    seen = torch.stack([step.updated[:, system.tally].clamp_min(0) for step in history], dim=1)
+    return Paths(_in_order(smoothed), _in_order(filtered), (means, variances), events, seen.cumsum(1) - seen)
 
 
 def _in_order(backwards: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

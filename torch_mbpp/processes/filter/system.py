@@ -17,13 +17,10 @@ from torch_mbpp._core.sources import Impulses, Term, merge_counts
 from torch_mbpp.data import Batch
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.kernels.state_space import state_space
-from torch_mbpp.modulation.drift import Drift, drift_in
+from torch_mbpp.modulation.drift import HEAD_START, Drift, drift_in
 from torch_mbpp.observations.reporting import Reading
 from torch_mbpp.processes.base import Process
 from torch_mbpp.processes.filter.transfer import Transfer, effects_of, over_intervals
-
-# A drift is taken to have run for so many intervals before the first.
-_HEAD_START = 10
 
 
 class Given(NamedTuple):
@@ -38,6 +35,7 @@ class Given(NamedTuple):
     event_square: Tensor
     report_linear: Tensor
     report_square: Tensor
+    fall_per_event: Tensor
 
 
 @dataclass(frozen=True)
@@ -108,13 +106,14 @@ def system_of(
             transition, shocks, start = transition + moves, shocks + gains * elapsed[..., None], start + gains[:, 0]
 
     background, known, outside, untimed = _inputs(model, transfer, grid, kind, endogenous)
-    log_ratio = 0.0 if model.branching is None else model.branching.log_factor(grid, counts)
+    log_ratio = 0.0 if model.branching is None else model.branching.log_factor(grid)
+    fall = None if model.branching is None else model.branching.fall_per_event(grid)
     noise: tuple[Tensor | float, ...]
     if dispersion is None:
         noise = 0.0, 0.0, reading.linear + 1, reading.square + reading.event_square
     else:
         noise = 1 + dispersion, reading.event_square, reading.linear, reading.square
-    numbers = counts, seen, outside, untimed, log_ratio, *noise
+    numbers = counts, seen, outside, untimed, log_ratio, *noise, 0.0 if fall is None else fall
     return System(
         transition,
         shocks,
@@ -124,7 +123,7 @@ def system_of(
         torch.stack(torch.broadcast_tensors(background, known), dim=2),
         Given(*(torch.as_tensor(x, dtype=counts.dtype, device=counts.device).expand_as(counts) for x in numbers)),
         reading.weights,
-        start * _HEAD_START,
+        start * HEAD_START,
         batch.lengths + grid.lead,
         tally,
         places[0],
