@@ -48,6 +48,11 @@ _RULES = (
         kept=True,
     ),
     Idle(("shared",), "there is only one set of parameters", lambda s, panel: s["joint"] or len(panel) == 1),
+    Idle(
+        ("rivals",),
+        "a backtest reports no branching ratio",
+        lambda s, _: s.command == "backtest" and s["rivals"] == "on",
+    ),
     Idle(("bounds",), "those parameters are frozen", lambda s, _: s["bounds"].keys() <= set(s["frozen"])),
     Idle(("epochs",), "the trainer section sets max_epochs", lambda s, _: "max_epochs" in s["trainer"]),
     Idle(

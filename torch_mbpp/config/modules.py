@@ -9,7 +9,7 @@ from torch_mbpp.config.recipes import build_for, build_loss, build_process, choo
 from torch_mbpp.config.reporting import warn_of_unread_versions
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import check_window
-from torch_mbpp.errors import InputError
+from torch_mbpp.errors import InputError, warn_of_no_effect
 from torch_mbpp.exogenous import Seasonal
 from torch_mbpp.fitting.setup import default_loss, default_model
 from torch_mbpp.kernels import Kernel
@@ -38,6 +38,8 @@ def model_and_loss(panel: Panel, horizon: int = 0, **options: Any) -> tuple[Proc
     check_window(None, horizon)
     for name in options.keys() - vars(ModelOptions()).keys():
         raise InputError(f"{name!r} is no option of the model. Choose from {list(vars(ModelOptions()))}.")
+    if options.get("rivals") == "on":
+        warn_of_no_effect("rivals", "they are no part of the modules. Pass it to fit")
     resolved, _ = resolve(ModelOptions(**checked("fit", options, "The call to model_and_loss")), panel, horizon)
     task = build_for(resolved, panel)
     return task.model, task.loss

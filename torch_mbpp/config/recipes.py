@@ -59,9 +59,17 @@ def resolve(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOpt
     Returns:
         The options, and why the loss was chosen if it was ``auto``.
     """
-    options, reason = choose_for_data(options, panel, horizon)
+    asked, (options, reason) = options, choose_for_data(options, panel, horizon)
     model = build_for(options, panel).model
+    options = replace(options, rivals="on" if wants_rivals(asked, model, panel, horizon) else "off")
     return replace(options, method=model.method) if isinstance(model, MBPP) else options, reason
+
+
+def wants_rivals(asked: ModelOptions, model: Process, panel: Panel, horizon: int) -> bool:
+    """``asked`` are the options as the user gave them: whoever names a loss gets that model's own estimates."""
+    if asked.rivals != "auto":
+        return choose({"on": True, "off": False}, asked.rivals, "rivals")
+    return asked.loss == "auto" and not horizon and not panel.has_event_times and model.branching is None
 
 
 def choose_for_data(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOptions, str]:

@@ -86,5 +86,11 @@ def outcomes(values: Mapping[str, np.ndarray]) -> list[tuple[np.ndarray, np.ndar
     return [size, *((~np.isnan(p), p >= _SIGNIFICANCE) for p in (pattern, shape))]
 
 
+def fails(values: Mapping[str, Tensor]) -> Tensor:
+    """Whether any check fails, from the columns of :func:`check`."""
+    found = outcomes({name: column.cpu().numpy() for name, column in values.items()})
+    return torch.from_numpy(np.any([made & ~passed for made, passed in found], 0)).to(values["observations"].device)
+
+
 def _chi_square_tail(statistic: Tensor, freedom: int) -> Tensor:
     return torch.special.gammaincc(torch.full_like(statistic, freedom / 2), statistic / 2)

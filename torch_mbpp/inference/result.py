@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp.data import Batch, Panel
+from torch_mbpp.errors import InputError, MBPPWarning
 from torch_mbpp.exogenous import Augmented
 from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.groups import ProblemBatch, problem_batches
@@ -19,13 +21,14 @@ from torch_mbpp.fitting.status import MAX_ITERATIONS, NO_DATA, STATUSES
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import FutureDrivers
 from torch_mbpp.inference import checks
+from torch_mbpp.inference.contest import can_compete, contest, restated_paths
 from torch_mbpp.inference.forecasts import KNOWN, Forecasts
 from torch_mbpp.inference.linked import LinkedUncertainty, Pool
 from torch_mbpp.inference.predictions import predicted_counts, without_unfitted
 from torch_mbpp.inference.summary import summarise
 from torch_mbpp.inference.trajectory import EVENT_BINS, long_frame, paths_of
 from torch_mbpp.inference.uncertainty import RATIO, TWO_SIDED, Estimate, assess
-from torch_mbpp.inference.warnings import describe
+from torch_mbpp.inference.warnings import RIVAL_WORDS, describe
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,18 +51,27 @@ class FitResult(Forecasts):
         iterations: The steps that each row's best start took.
         task: The model and the criterion as one module.
         solution: What the solver returned.
+        contest: The columns that setting the fit against its rivals gave, if it was. The estimates are then those of
+            each row's :attr:`rival`, while ``model``, and with it the checks and forecasts, has none.
     """
 
     _has_trained_weights = False
 
     def __init__(
-        self, task: Task, solution: Solution, data: Panel, ids: list[str], rows: np.ndarray, train: int | None
+        self,
+        task: Task,
+        solution: Solution,
+        data: Panel,
+        ids: list[str],
+        rows: np.ndarray,
+        train: int | None,
+        contest: dict[str, Tensor] | None = None,
     ) -> None:
         self.model = task.model
         self.criterion, self.data, self.ids, self.train = task.loss, data, ids, train
         self.rows = torch.from_numpy(rows).to(task.device)
         self.loss, self.iterations = solution.loss, solution.iterations
-        self.task, self.solution = task, solution
+        self.task, self.solution, self.contest = task, solution, contest or {}
         self._calibrations = {}
         self._links = Links.of(task, len(ids))
 
@@ -78,7 +90,31 @@ class FitResult(Forecasts):
     @property
     def parameters(self) -> dict[str, Tensor]:
         """Every parameter by name, ``(rows,)``. NaN where the status is ``no_data`` or ``failed``, unless shared."""
-        return {name: self._if_fitted(value, name) for name, value in self.task.values().items()}
+        values = self.task.values()
+        return {name: self._if_fitted(self.contest.get(name, value), name) for name, value in values.items()}
+
+    @cached_property
+    def rival(self) -> list[tuple[str, ...]]:
+        """For each row, what explains its counts better than self-excitation alone: any of ``"drift"``, ``"step"``,
+        ``"weekly"`` and ``"noise"``."""
+        keys = {name: f"warn rival {name}" for name in RIVAL_WORDS}
+        won = {name: self.contest[key].tolist() for name, key in keys.items() if key in self.contest}
+        return [tuple(name for name, rows in won.items() if rows[row]) for row in range(len(self))]
+
+    @property
+    def is_tuned_for_forecasts(self) -> bool:
+        """Whether the loss forgets all but recent counts, so that its branching ratio estimates nothing."""
+        return bool(getattr(self.criterion, "half_life", None))
+
+    def against_rivals(self) -> "FitResult":
+        """The same fit, with estimates that allow for a moving background, a weekly pattern and noise."""
+        if not can_compete(self.task):
+            raise InputError("Rivals need the conditional loss, and a branching ratio that is free and constant.")
+        found = {"warn unopposed": torch.ones_like(self.loss, dtype=torch.bool)}
+        if len(self) == len(self.data) and not self._links:
+            with recording_gradients(), warnings.catch_warnings(action="ignore", category=MBPPWarning):
+                found = contest(self.task, self._batches(), self.loss)  # The fit has given its warnings.
+        return FitResult(self.task, self.solution, self.data, self.ids, self.rows.cpu().numpy(), self.train, found)
 
     @property
     def shared(self) -> list[str]:
@@ -98,6 +134,8 @@ class FitResult(Forecasts):
         """
         if self.model.branching is not None:
             return self._mean_ratio("")
+        if RATIO in self.contest:
+            return self._if_fitted(self.contest[RATIO])
         rows = torch.arange(len(self), device=self.rows.device).split(8 * _SERIES_AT_ONCE)
         with torch.no_grad():
             return self._if_fitted(
@@ -226,6 +264,8 @@ class FitResult(Forecasts):
             fitted = self.solution.status[group.rows, None] < NO_DATA
             columns = paths_of(self.task.take(group.rows), group)
             batch = group.batch if group.batch.events is None else group.batch.binned(EVENT_BINS)
+            if RATIO in self.contest:
+                columns |= restated_paths(columns, self.contest, group.rows)
             parts.append((batch, {name: column.where(fitted, torch.nan) for name, column in columns.items()}))
         return parts
 
@@ -238,8 +278,10 @@ class FitResult(Forecasts):
 
     @cached_property
     def _assessed(self) -> dict[str, Tensor]:
+        if RATIO in self.contest:
+            return self.contest
         linked = self._linked
-        return self._per_row(assess if linked is None else lambda _, group: linked.assess(group))
+        return self._per_row(assess if linked is None else lambda _, group: linked.assess(group)) | self.contest
 
     @cached_property
     def _linked(self) -> LinkedUncertainty | None:
@@ -263,14 +305,12 @@ class FitResult(Forecasts):
     @cached_property
     def warning_kinds(self) -> tuple[list[list[str]], np.ndarray]:
         """The distinct sets of causes of warnings, and the position of each row's among them."""
-        status, outcomes = (
-            self.solution.status,
-            checks.outcomes({k: v.cpu().numpy() for k, v in self.check_values.items()}),
-        )
-        flags = {"unfinished": status == MAX_ITERATIONS}
+        status = self.solution.status
+        flags = {key.removeprefix("warn "): on for key, on in self.contest.items() if key.startswith("warn rival")}
+        flags["unfinished"] = status == MAX_ITERATIONS
         flags |= {key.removeprefix("warn "): on for key, on in self._assessed.items() if key.startswith("warn ")}
         flags["known_weights"] = torch.full_like(status, self._has_trained_weights, dtype=torch.bool)
-        flags["misfit"] = torch.from_numpy(np.any([made & ~passed for made, passed in outcomes], 0)).to(status.device)
+        flags["misfit"] = flags.pop("misfit") if "misfit" in flags else checks.fails(self.check_values)
         table = (torch.stack(list(flags.values()), dim=1) & (status < NO_DATA)[:, None]).cpu().numpy()
         _, firsts, index = np.unique(table @ (1 << np.arange(len(flags))), return_index=True, return_inverse=True)
         return [[cause for cause, on in zip(flags, table[row], strict=True) if on] for row in firsts], index

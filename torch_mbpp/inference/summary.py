@@ -6,6 +6,8 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from torch_mbpp.fitting.status import STATUSES
+from torch_mbpp.inference.uncertainty import RATIO, Estimate
+from torch_mbpp.inference.warnings import TUNED
 
 if TYPE_CHECKING:
     from torch_mbpp.inference.result import FitResult
@@ -28,18 +30,23 @@ def summarise(result: "FitResult") -> Summary:
 
 def describe_rows(result: "FitResult") -> list[str]:
     """Each fit in full if there are few, and else their spread."""
+    lines = [_note("Note", TUNED)] if result.is_tuned_for_forecasts else []
     if len(result) <= _FEW:
-        return [line for row in range(len(result)) for line in _one(result, row)] + _common(result)
+        return lines + [line for row in range(len(result)) for line in _one(result, row)] + _common(result)
     statuses = Counter(result.status).most_common()
-    lines = [f"{len(result):,} fits: " + ", ".join(f"{count:,} {status}" for status, count in statuses)]
+    lines.insert(0, f"{len(result):,} fits: " + ", ".join(f"{count:,} {status}" for status, count in statuses))
     lines += [_note(status, STATUSES[status]) for status, _ in statuses if status not in _SETTLED]
     lines.append(f"  {'':16}{'10%':>11}{'median':>11}{'90%':>11}")
-    for name, estimate in result.estimates.items():
+    for name, estimate in _shown(result).items():
         spread = (estimate.value.nanquantile(share).item() for share in (0.1, 0.5, 0.9))
         lines.append(f"  {name:16}" + "".join(f"{value:11.4g}" for value in spread))
     lines += _common(result)
     warned = Counter(message for messages in result.warnings for message in messages)
     return lines + [_note(f"Warning for {count:,}", message) for message, count in warned.most_common()]
+
+
+def _shown(result: "FitResult") -> dict[str, Estimate]:
+    return {name: one for name, one in result.estimates.items() if name != RATIO or not result.is_tuned_for_forecasts}
 
 
 def _common(result: "FitResult") -> list[str]:
@@ -61,7 +68,7 @@ def _one(result: "FitResult", row: int) -> list[str]:
     if status in ("no_data", "failed"):
         return lines
     lines.append(f"  {'':16}{'estimate':>11}{'std. error':>11}  95% interval")
-    for name, estimate in result.estimates.items():
+    for name, estimate in _shown(result).items():
         value, se, low, high = (part[row].item() for part in vars(estimate).values())
         error, interval = f"{se:.3g}", f"{low:.4g} to {high:.4g}"
         if math.isnan(se):

@@ -20,7 +20,7 @@ from torch_mbpp.parameters import Real
 RATIO = "branching_ratio"
 _JAGGED = 0.02
 TWO_SIDED, _ONE_SIDED = 1.959964, 1.644854
-_VAGUE_RATIO, _VAGUE_STEADY_RATIO, _VAGUE_LOG = 0.15, 0.02, 1.5
+VAGUE_RATIO, _VAGUE_STEADY_RATIO, _VAGUE_LOG = 0.15, 0.02, 1.5
 _MANY_EVENTS = 30
 
 
@@ -108,7 +108,7 @@ def _flags(
     mean_only = task.loss.traits(model).mean_only
     steady = _is_steady(task, group, space) & mean_only
     # With no offspring the kernel's shape is unknown, and a short enough one would fit the means just as well.
-    vague = ~(error <= torch.where(steady, _VAGUE_STEADY_RATIO, _VAGUE_RATIO)) | ((ratio == 0) & mean_only)
+    vague = ~(error <= torch.where(steady, _VAGUE_STEADY_RATIO, VAGUE_RATIO)) | ((ratio == 0) & mean_only)
     vague = vague & constant
     has_free_shape = any(c.in_kernel and not c.is_amplitude for c in space.coordinates)
     within = model.kernel_mass(space.grid)[:, 0]

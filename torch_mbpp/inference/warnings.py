@@ -1,11 +1,37 @@
 """Every warning about a fit, briefly for a table and in full for the terminal, ``metrics.json`` and the report."""
 
+#: Each kind of rival to self-excitation, in a sentence.
+RIVAL_WORDS = {
+    "drift": "a drifting background",
+    "step": "a step in the background",
+    "weekly": "a weekly pattern (or weekend batching)",
+    "noise": "noise in the reports",
+}
 #: How to get the fit that is meant for estimating the branching ratio.
 FOR_THE_RATIO = "--loss auto without --horizon"
+TUNED = (
+    "This fit is tuned for forecasts, so it does not estimate how many events each one triggers. For that, use "
+    f"{FOR_THE_RATIO}."
+)
 
 _UNKNOWN = "The branching ratio (kappa) is not identified: "
 _VAGUE = _UNKNOWN + "the data cannot separate outside events from self-excitation. "
 _WARNINGS = {
+    "rival": (
+        "better explained with {}",
+        "The counts are better explained with {} than by self-excitation alone. The estimates allow for it; the "
+        "fitted counts, checks and forecasts do not.",
+    ),
+    "possible": (
+        "may be {}",
+        "The counts do not rule out {} in place of some or all of the self-excitation. The branching ratio's interval "
+        "allows for it.",
+    ),
+    "unopposed": (
+        "rivals not tried",
+        "Self-excitation was not set against its rivals, which takes a fit of each series alone, without priors. A "
+        "background that moves, a pattern by weekday or noise would pass for it here. Fit the series alone to check.",
+    ),
     "unfinished": (
         "search stopped early",
         "The search stopped short of the best fit, so the estimates may be off. Let it run longer.",
@@ -58,6 +84,6 @@ _WARNINGS = {
 
 
 def describe(cause: str, brief: bool = False) -> str:
-    """``cause`` is a key above, and for some a parameter's name after a space."""
+    """``cause`` is a key above, and for some a parameter's or a rival's name after a space."""
     key, _, name = cause.partition(" ")
-    return _WARNINGS[key][0 if brief else 1].format(name)
+    return _WARNINGS[key][0 if brief else 1].format(RIVAL_WORDS[name] if key in ("rival", "possible") else name)

@@ -48,6 +48,7 @@ def fit_content(result: FitResult, task: dict[str, Any], run: dict[str, Any]) ->
         "kind": "fit",
         "task": task,
         "solution": to_plain(result.solution),
+        "contest": {name: column.cpu() for name, column in result.contest.items()},
         "drivers": to_plain(result.data.driver_names),
         "separable": result.data.separable,
         "ids": result.ids,
@@ -106,7 +107,7 @@ def restore_fit(content: dict[str, Any], panel: Panel, train: int | None, classe
             "first row, followed by the new counts."
         )
     rows = content["rows"].numpy()[positions]
-    return FitResult(*task_and_solution(content, classes), panel, content["ids"], rows, train)
+    return FitResult(*task_and_solution(content, classes), panel, content["ids"], rows, train, content.get("contest"))
 
 
 def _clock(panel: Panel) -> dict[str, Any]:

@@ -89,10 +89,11 @@ def load_result(path: str | Path, data: Any = None, classes: Classes = ()) -> Fi
         raise InputError(f"{path} does not hold the data that were fitted. Pass them as data=.")
     if data is not None and fingerprint(panel) != content["run"]["fingerprint"]:
         moved = restore_fit(content, panel, None, classes)
-        return _OnOtherData(moved.task, moved.solution, panel, moved.ids, moved.rows.numpy(), None)
+        return _OnOtherData(moved.task, moved.solution, panel, moved.ids, moved.rows.numpy(), None, moved.contest)
     kind = AdoptedResult if content.get("adopted") else FitResult
     task, solution = task_and_solution(content, classes)
-    result = kind(task, solution, panel, content["ids"], content["rows"].numpy(), content["run"]["train"])
+    rows, train = content["rows"].numpy(), content["run"]["train"]
+    result = kind(task, solution, panel, content["ids"], rows, train, content.get("contest"))
     if "probe" in content and content["task"]["needs"] and not _agree(content["probe"], _probe(task, result)):
         message = (
             f"With the {list(content['task']['needs'])} that you passed, the model gives another loss than when it was "

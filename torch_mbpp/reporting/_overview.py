@@ -7,6 +7,7 @@ import numpy as np
 
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.uncertainty import RATIO
+from torch_mbpp.inference.warnings import TUNED
 from torch_mbpp.reporting import _draw, _wording
 from torch_mbpp.reporting._common import shared_names, shared_ratio
 from torch_mbpp.reporting._format import label, number, percent
@@ -29,6 +30,7 @@ def findings(result: FitResult) -> Html:
         lead += " Pooling draws the estimates together, so that range is no interval for any of them."
     if abs(np.median(ratios) - 1) < _wording.CLOSE:
         lead += f" {_wording.NEAR_ONE}"
+    lead = TUNED if result.is_tuned_for_forecasts else _wording.rivals_among(result) + lead
     doubts = Counter(message for messages in result.warnings for message in messages)
     warnings = [warning(f"In {count:,} of the fits: {text}") for text, count in doubts.most_common() if count]
     if rarer := warnings[_MOST_WARNINGS:]:

@@ -9,6 +9,7 @@ from torch_mbpp.data import Panel
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.checks import LAGS, autocovariances
 from torch_mbpp.inference.uncertainty import RATIO
+from torch_mbpp.inference.warnings import TUNED
 from torch_mbpp.reporting import _draw, _wording
 from torch_mbpp.reporting._examples import sample
 from torch_mbpp.reporting._format import duration, number, percent
@@ -34,9 +35,10 @@ def parameter_cell(result: FitResult, name: str) -> Html:
 
 def findings(result: FitResult, row: int, curve: KernelCurve, trace: Trace | None) -> Html:
     """The answer in a few sentences, and every reason to doubt it."""
-    ratio = result.estimates[RATIO]
-    value, low, high = (part[row].item() for part in (ratio.value, ratio.low, ratio.high))
-    sentences = [_wording.ratio_sentence(value, low, high)]
+    value, doubts = result.branching_ratio[row].item(), map(warning, result.warnings[row])
+    sentences = [TUNED if result.is_tuned_for_forecasts else _wording.finding(result, row)]
+    if result.is_tuned_for_forecasts or not shows_mechanism(result, row):
+        return join(tag("p", sentences[0], kind="lead"), *doubts)
     if value > 0 and math.isfinite(curve.median):
         sentences.append(f"Half of them follow within {duration(curve.median, result.data.timeline.unit_name)}.")
     if trace is not None and (total := np.nansum(trace.outside + trace.excited)) > 0:
@@ -44,7 +46,12 @@ def findings(result: FitResult, row: int, curve: KernelCurve, trace: Trace | Non
         sentences.append(f"Of all events, {share} come from outside and the rest are triggered by earlier ones.")
     if abs(value - 1) < _wording.CLOSE:
         sentences.append(_wording.NEAR_ONE)
-    return join(tag("p", " ".join(sentences), kind="lead"), *map(warning, result.warnings[row]))
+    return join(tag("p", " ".join(sentences), kind="lead"), *doubts)
+
+
+def shows_mechanism(result: FitResult, row: int) -> bool:
+    """The model's kernel and its share of outside events mean nothing once a rival has done better."""
+    return not result.rival[row]
 
 
 def counts_picture(

@@ -1,12 +1,14 @@
 """What a fit means, for a reader who does not know the model."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 
 from torch_mbpp.inference import FitResult, checks
 from torch_mbpp.inference.uncertainty import RATIO
+from torch_mbpp.inference.warnings import RIVAL_WORDS
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.reporting._format import number
 
@@ -37,8 +39,8 @@ GLOSSARY = {
     "Outside events": "Those that no earlier event in the series triggered, such as imported cases. Also: immigrants.",
     "Branching ratio": (
         "The mean number of events that one event triggers directly, like a reproduction number averaged over the "
-        "whole period. Below 1 every chain dies out. The model cannot tell triggering from other causes of "
-        "clustering, such as seasons or a trend."
+        "whole period. Below 1 every chain dies out. Causes of clustering that were not allowed for, such as "
+        "seasons, pass for triggering."
     ),
     "Kernel": "How the events that one event triggers are spread over the time after it.",
     "Driver": "Another observed series that brings in outside events, as shares bring views.",
@@ -96,6 +98,32 @@ def ratio_sentence(value: float, low: float, high: float) -> str:
     return f"Each event directly triggers about {value:.2f} others{interval}."
 
 
+def finding(result: FitResult, row: int) -> str:
+    """The first sentence on one fit. It names any rival that wins, or that the counts cannot rule out."""
+    ratio = result.estimates[RATIO]
+    value, low, high = (part[row].item() for part in (ratio.value, ratio.low, ratio.high))
+    if RATIO not in result.contest:
+        return ratio_sentence(value, low, high)
+    interval = f"95% interval {low:.2f} " + (f"to {high:.2f}" if math.isfinite(high) else "or more")
+    claim = f"each event directly triggers about {value:.2f} others ({interval})"
+    if low == 0:
+        claim = f"there is no clear sign that events trigger others (branching ratio {value:.2f}, {interval})"
+    if won := [RIVAL_WORDS[name] for name in result.rival[row]]:
+        return f"The counts are better explained with {' and '.join(won)}; allowing for that, {claim}."
+    kinds, index = result.warning_kinds
+    if possible := [words for name, words in RIVAL_WORDS.items() if f"possible {name}" in kinds[index[row]]]:
+        return f"The counts do not rule out {' or '.join(possible)}; allowing for that, {claim}."
+    return f"{claim[0].upper()}{claim[1:]}."
+
+
+def rivals_among(result: FitResult) -> str:
+    """The first sentence on many fits, if a rival wins in any."""
+    wins = Counter(name for names in result.rival for name in names).most_common()
+    listed = ", ".join(f"with {RIVAL_WORDS[name]} in {count:,}" for name, count in wins)
+    sentence = f"Of {len(result):,} series, the counts are better explained {listed}; the estimates allow for that. "
+    return sentence if wins else ""
+
+
 def outcomes(values: Mapping[str, np.ndarray]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each of :data:`CHECKS`, whether there were enough observations for it, and whether it passes."""
     return dict(zip(CHECKS, checks.outcomes(values), strict=True))
@@ -117,7 +145,7 @@ def fitted_caption(result: FitResult) -> str:
         text = "Events are counted into equal intervals for this picture only; the fit used their exact times."
     elif result.criterion.traits().uses_method:
         text = "The line is the model's average course, which does not react to single counts."
-        if getattr(result.criterion, "half_life", None):
+        if result.is_tuned_for_forecasts:
             text += " Recent counts weigh most, so it may miss the early ones."
     else:
         text = "The line is what the model expects of each count, given the counts before it."

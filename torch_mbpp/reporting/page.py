@@ -116,7 +116,7 @@ def _one_fit(result: FitResult, row: int, folder: Path) -> Html:
     if curve is not None:
         parts += [
             _sections.estimates(result, row),
-            _sections.mechanism(result, curve, own),
+            _sections.mechanism(result, curve, own) if _sections.shows_mechanism(result, row) else join(),
             _moving.weekdays(result, row),
         ]
         parts.append(_sections.checks(result, row, members, pictures=len(result) == 1))

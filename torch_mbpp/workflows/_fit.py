@@ -13,6 +13,7 @@ from torch_mbpp.workflows._job import Job, Outcome
 from torch_mbpp.workflows._processes import is_first_process
 from torch_mbpp.workflows._steps import choose_model, for_later_forecasts, read_data, write_results
 from torch_mbpp.workflows._trainer import Checkpoints, run_trainer
+from torch_mbpp.workflows.estimation import with_rivals
 
 
 def work(job: Job) -> Outcome | None:
@@ -23,10 +24,12 @@ def fit_panel(job: Job, panel: Panel) -> Outcome | None:
     options = job.settings.group(FitOptions)
     drivers = FutureDrivers(options.future_drivers, options.what_if)
     _check_forecast(drivers, panel, options)
+    insist = job.settings["rivals"] == "on"
     model, task, rule = choose_model(job, panel)
     result = _solve(job, task, panel, options, rule)
     if not is_first_process():
         return None
+    result = with_rivals(result, insist) if model.rivals == "on" else result
     predictor = FitPredictor(result, options.horizon, rule, drivers)
     outcome = write_results(job, predictor, result)
     if job.keeps_files:

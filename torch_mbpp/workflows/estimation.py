@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 
 from torch_mbpp.config.modules import complete, options_of
-from torch_mbpp.config.recipes import resolve_rule
+from torch_mbpp.config.recipes import resolve_rule, wants_rivals
 from torch_mbpp.config.sharing import Names, declare_sharing
 from torch_mbpp.errors import warn_of_no_effect
 from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
@@ -15,6 +16,7 @@ from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.forecasting.baselines import WEEK
 from torch_mbpp.inference import Backtest, FitResult, backtesting, estimation
+from torch_mbpp.inference.contest import can_compete
 from torch_mbpp.inference.forecasts import KNOWN
 from torch_mbpp.io.sources import as_panel
 from torch_mbpp.kernels import Kernel
@@ -34,6 +36,7 @@ def fit(
     shared: Names = (),
     pooled: Names = (),
     priors: Mapping[str, Any] | None = None,
+    rivals: Literal["auto", "on", "off"] = "auto",
     starts: int = Fitter.starts,
     seed: int = Fitter.seed,
     max_iterations: int = Fitter.max_iterations,
@@ -62,6 +65,8 @@ def fit(
         shared: Parameters with one value for all series. ``"kernel"`` stands for all of the kernel's.
         pooled: Parameters with a value for each series, drawn towards a common one by an amount that is learnt.
         priors: A density for each named parameter: from ``torch.distributions``, or such as ``{"beta": [2, 2]}``.
+        rivals: Set self-excitation against a moving background, a weekly pattern and noise, and take the branching
+            ratio's interval from them all. ``"auto"`` does so if the loss is ``"auto"``.
         starts: Starting points for each set. Those that fall far behind the best are dropped early.
         seed: Chooses the starts. The same seed gives the same fit.
         max_iterations: The most steps from one start.
@@ -81,7 +86,7 @@ def fit(
     if train is not None and panel.has_event_times:
         warn_of_no_effect("train", "it counts intervals, and all the event times are fitted. Give an earlier end")
     process, criterion = _linked(*complete(model, loss, panel), shared, pooled, priors, joint or len(panel) == 1)
-    return estimation.fit(
+    result = estimation.fit(
         process,
         panel,
         criterion,
@@ -96,6 +101,17 @@ def fit(
         batch_size=batch_size,
         device=device,
     )
+    is_wanted = wants_rivals(replace(options_of(model, loss), rivals=rivals), result.model, panel, 0)
+    return with_rivals(result, insist=rivals == "on") if is_wanted else result
+
+
+def with_rivals(result: FitResult, insist: bool) -> FitResult:
+    """The fit against its rivals, if it has a branching ratio to defend. ``insist`` says that the user asked."""
+    if can_compete(result.task):
+        return result.against_rivals()
+    if insist:
+        warn_of_no_effect("rivals", "they need the conditional loss, and a branching ratio that is free and constant")
+    return result
 
 
 def backtest(
