@@ -93,6 +93,8 @@ def test_the_command_writes_a_nowcast_and_forecasts_final_counts(tmp_path):
         "20",
         "--horizon",
         "2",
+        "--reporting",
+        "weekday",
         "--background",
         "constant",
         "--starts",
@@ -103,6 +105,7 @@ def test_the_command_writes_a_nowcast_and_forecasts_final_counts(tmp_path):
     assert main(["fit", str(tmp_path / "data.csv"), *flags, "--out", str(tmp_path / "run")]) == 0
     assert_close(pd.read_csv(tmp_path / "run" / "nowcast.csv").completeness.to_numpy(), [0.6, 0.3], 0.05)
     assert_close(pd.read_csv(tmp_path / "run" / "forecast.csv").forecast.to_numpy(), [2000, 2000], 0.05)
+    assert_close(pd.read_csv(tmp_path / "run" / "weekdays.csv").iloc[0, 1:].to_numpy(float), np.ones(7), 0.05)
 
 
 def test_what_versions_cannot_do_is_said():

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.fitting.task import Task
+from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.predictions import predicted_counts
 
 _ROWS_AT_ONCE = 500_000
@@ -20,6 +21,12 @@ def fitted_frame(panel: Panel, batch: Batch, fitted: Tensor) -> pd.DataFrame:
     live = np.arange(batch.counts.shape[1]) < batch.lengths.numpy()[:, None]
     columns = {"observed": torch.where(batch.mask, batch.counts, torch.nan), "fitted": fitted}
     return _long(panel, batch, batch.edges.expand(len(batch), -1), columns, live)
+
+
+def weekday_frame(result: FitResult, factors: dict[str, Tensor]) -> pd.DataFrame:
+    fitted = ~np.isin(result.status, ["no_data", "failed"])
+    columns = {day: np.where(fitted, factor.detach().cpu().numpy(), np.nan) for day, factor in factors.items()}
+    return pd.DataFrame({"id": result.ids, **columns})
 
 
 def forecast_frame(panel: Panel, batch: Batch, forecasts: dict[str, Tensor]) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.uncertainty import RATIO
-from torch_mbpp.observations import Weekday
+from torch_mbpp.observations import Backlog, Weekday
 from torch_mbpp.reporting import _draw
 from torch_mbpp.reporting._format import label
 from torch_mbpp.reporting._html import Html, join, picture, tag, warning
@@ -57,7 +57,7 @@ def weekdays(result: FitResult, row: int) -> Html:
 def weekday_factors(result: FitResult, row: int) -> dict[str, float]:
     """Empty for a model without them."""
     for part in result.model.parametrised_parts():
-        if isinstance(part, Weekday):
+        if isinstance(part, Weekday | Backlog):
             by_row = {day: factor.detach().cpu().numpy() for day, factor in part.factors().items()}
             return {day: float(np.broadcast_to(factor, len(result))[row]) for day, factor in by_row.items()}
     return {}

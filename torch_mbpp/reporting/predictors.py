@@ -18,7 +18,14 @@ from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.nowcast import nowcast
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
 from torch_mbpp.io.saved_network import SavedNetwork
-from torch_mbpp.reporting._frames import consecutive_rows, fitted_frame, missing_driver_metrics, observed_and_fitted
+from torch_mbpp.observations import Backlog, Weekday
+from torch_mbpp.reporting._frames import (
+    consecutive_rows,
+    fitted_frame,
+    missing_driver_metrics,
+    observed_and_fitted,
+    weekday_frame,
+)
 
 
 @dataclass(frozen=True)
@@ -104,6 +111,9 @@ class FitPredictor(SavedFitPredictor):
         tables = {"parameters": [self.result.to_frame()], "checks": [self.result.checks()], "fitted": fitted}
         if self.result.model.branching is not None or self.result.model.background is not None:
             tables["trajectory"] = [self.result.trajectory()]
+        for part in self.result.model.parametrised_parts():
+            if isinstance(part, Weekday | Backlog):
+                tables["weekdays"] = [weekday_frame(self.result, part.factors())]
         return tables | super().tables()
 
     def metrics(self) -> dict[str, Any]:
