@@ -60,6 +60,14 @@ def test_a_slow_series_is_drawn_only_partly_to_the_others_whatever_the_selection
     assert_close(nowcast(panel.select([0])).completeness.to_numpy(), shares[:1])
 
 
+def test_one_zero_that_is_filled_in_later_is_no_habit():
+    frame = published([[0.9, 0.1]] * 10, rate=2000)[0]
+    frame.loc[(frame.id == "s0") & (frame.date == frame.issued) & (frame.date == "2024-02-05"), "y"] = 0
+    other = nowcast(read(frame)).iloc[-1]
+    assert 0.87 < other.completeness < 0.93
+    assert other.nowcast_high < 1.25 * other.nowcast
+
+
 def test_later_versions_do_not_leak_into_a_window():
     frame, last = published([[0.5, 0.3, 0.2]] * 3)[0], START + pd.Timedelta(days=24)
     then = nowcast(read(frame[frame.issued <= last]))

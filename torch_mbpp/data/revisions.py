@@ -27,7 +27,8 @@ def chain_ladder(before: np.ndarray, after: np.ndarray, step: int) -> np.ndarray
     prior = _PRIOR_RELEASES * before.sum(0) / pairs.clip(1) + _PRIOR_EVENTS
     growth = common + _regular(after - common * before, before) / (before.sum(0) + prior)
 
-    errors, sizes = (after - growth * before) ** 2, before + 1
+    # Sized by the earlier count alone, a 0 that is filled in later would be an error of thousands of times.
+    errors, sizes = (after - growth * before) ** 2, (before + after / growth) / 2 + 1
     curvature = min(_CURVATURES, key=lambda value: _misfit(errors, sizes * (1 + value * sizes), paired))
     scaled = (errors / (sizes * (1 + curvature * sizes))).sum(0)
     everyones = scaled.sum(0) / (pairs.sum(0) - 1).clip(1)
