@@ -59,6 +59,7 @@ from torch_mbpp.losses import (
     WhittleLoss,
 )
 from torch_mbpp.modulation import Covariates, Depletion, Drift, Harmonics, Modulation, PopulationSize
+from torch_mbpp.observations import Backlog, Delay, Reporting, ReportNoise, Thinning, Weekday
 from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Hawkes
 from torch_mbpp.processes.fixed_grid import FixedGrid
@@ -72,6 +73,7 @@ __all__ = [
     "AccuracyWarning",
     "Amplitude",
     "Augmented",
+    "Backlog",
     "Backtest",
     "Batch",
     "BregmanLoss",
@@ -82,6 +84,7 @@ __all__ = [
     "Covariates",
     "Dassios",
     "DataWarning",
+    "Delay",
     "Depletion",
     "Drift",
     "Driven",
@@ -125,6 +128,8 @@ __all__ = [
     "Real",
     "Realisation",
     "Rectangle",
+    "ReportNoise",
+    "Reporting",
     "SSELoss",
     "Scaled",
     "Seasonal",
@@ -132,7 +137,9 @@ __all__ = [
     "Sinusoid",
     "SteadyPast",
     "Sum",
+    "Thinning",
     "TweedieLoss",
+    "Weekday",
     "WhittleLoss",
     "backtest",
     "compare_kernels",
