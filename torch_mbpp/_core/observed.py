@@ -9,6 +9,9 @@ from torch_mbpp._core.sources import Counts, Impulses, Observation, Steps
 from torch_mbpp._core.tensors import as_rows, as_tensor, check_counts, check_times, common_rows, refuse
 from torch_mbpp.errors import InputError
 
+#: The names under which a batch gives a model the counts before time 0, and marks the series that have none.
+PAST, PAST_IMMIGRANTS, NO_PAST = "(past)", "(past immigrants)", "(no past)"
+
 
 @runtime_checkable
 class HoldsObservation(Protocol):

@@ -227,6 +227,9 @@ class Term:
         after_start: Marks the paper's ν·⟦t > 0⟧, for HIP.
         inherited: Its events are offspring of a past before time 0, and so not outside events.
         is_formula: Its counts or steps were computed rather than observed, so they could be negative.
+        is_known: Its events were seen as immigrants, so no factor on the background applies.
+        in_counts: Whether its events belong to the counts, where that does not follow from their being offspring.
+            An inherited term that does not holds no events, and only changes how many offspring others have.
     """
 
     weight: Tensor
@@ -234,6 +237,17 @@ class Term:
     after_start: bool = False
     inherited: bool = False
     is_formula: bool = False
+    is_known: bool = False
+    in_counts: bool | None = None
+
+    def is_scored(self, endogenous: bool) -> bool:
+        """Whether its own events belong to the counts; with ``endogenous``, immigrants do not."""
+        return self.inherited or not endogenous if self.in_counts is None else self.in_counts
+
+    @property
+    def is_plain(self) -> bool:
+        """Outside events, which belong to the counts unless those are offspring alone."""
+        return not self.inherited and self.in_counts is None
 
     @property
     def may_be_negative(self) -> bool:
@@ -275,22 +289,22 @@ def total_rate(terms: list[Term], grid: Grid) -> Tensor:
 
 def scored_masses(terms: list[Term], grid: Grid, endogenous: bool) -> Tensor | int:
     """The terms' own events that belong to the counts: all of them, or with ``endogenous`` those that are offspring."""
-    scored = [term for term in terms if term.inherited or not endogenous]
+    scored = [term for term in terms if term.is_scored(endogenous)]
     return total_masses(scored, grid) if scored else 0
 
 
 def scored_rate(terms: list[Term], grid: Grid, endogenous: bool) -> Tensor | int:
-    scored = [term for term in terms if term.inherited or not endogenous]
+    scored = [term for term in terms if term.is_scored(endogenous)]
     return total_rate(scored, grid) if scored else 0
 
 
 def merge_counts(terms: list[Term], grid: Grid) -> list[Term]:
     """Add up the terms that lie on the grid's own intervals, so that they are solved once."""
-    aligned = [term for term in terms if isinstance(term.source, Counts)]
+    aligned = [term for term in terms if term.is_plain and isinstance(term.source, Counts)]
     if len(aligned) < 2:
         return terms
     merged = Term(grid.edges.new_ones(1, 1), Counts(total_masses(aligned, grid)))
-    return [merged, *(term for term in terms if not isinstance(term.source, Counts))]
+    return [merged, *(term for term in terms if not (term.is_plain and isinstance(term.source, Counts)))]
 
 
 def anywhere(terms: list[Term], window: Grid) -> list[Term]:

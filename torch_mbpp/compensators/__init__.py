@@ -5,6 +5,7 @@ from torch_mbpp.compensators.bounds import LowerBoundCompensator, UpperBoundComp
 from torch_mbpp.compensators.closed_form import ClosedFormCompensator
 from torch_mbpp.compensators.hip import HIPCompensator
 from torch_mbpp.compensators.laplace import LaplaceCompensator
+from torch_mbpp.compensators.renewal import RenewalCompensator
 from torch_mbpp.compensators.series import SeriesCompensator
 from torch_mbpp.compensators.volterra import VolterraCompensator
 
@@ -16,6 +17,7 @@ METHODS: dict[str, type[Compensator]] = {
     "series": SeriesCompensator,
     "laplace": LaplaceCompensator,
     "hip": HIPCompensator,
+    "renewal": RenewalCompensator,
 }
 
 __all__ = [
@@ -25,6 +27,7 @@ __all__ = [
     "HIPCompensator",
     "LaplaceCompensator",
     "LowerBoundCompensator",
+    "RenewalCompensator",
     "SeriesCompensator",
     "UpperBoundCompensator",
     "VolterraCompensator",

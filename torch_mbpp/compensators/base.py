@@ -25,7 +25,7 @@ from torch_mbpp._core.sources import (
 from torch_mbpp._core.tensors import running_total
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
-from torch_mbpp.kernels import Kernel
+from torch_mbpp.kernels import Kernel, LagKernel
 from torch_mbpp.parameters import Parametrised
 from torch_mbpp.parameters.calls import at_times, on_intervals
 
@@ -72,6 +72,8 @@ class Compensator(Parametrised):
         super().__init__()
         if not isinstance(kernel, Kernel):
             raise InputError(f"kernel must be a Kernel, such as ExponentialKernel(), not {type(kernel).__name__}.")
+        if not self.is_discrete and any(isinstance(part, LagKernel) for part in kernel.parametrised_parts()):
+            raise InputError("Weights by lag are a recursion on counts. Use them alone, with the method 'auto'.")
         self.kernel = kernel
         self.exogenous = require_exogenous(exogenous, "exogenous")
         self._follow(kernel)
@@ -172,7 +174,7 @@ class Compensator(Parametrised):
         fixed = [Term(term.weight.detach(), term.source) for term in terms]
         responses, by_kernel = self._responses(fixed, grid, leaves[:kernel_leaves], shape)
         by_weight = [
-            (response.detach() + (0 if endogenous and not term.inherited else term.source.masses(grid))).expand(shape)
+            (response.detach() + (term.source.masses(grid) if term.is_scored(endogenous) else 0)).expand(shape)
             for term, response in zip(terms, responses, strict=True)
         ]
         chain = chain_rule([*leaves[:kernel_leaves], *(term.weight for term in terms)], leaves)

@@ -62,7 +62,7 @@ class ClosedFormCompensator(Compensator):
 
     def linearise(self, grid: Grid, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
         terms = self.source_terms(grid)
-        if not (grid.even and all(is_on_grid(term.source) for term in terms)):
+        if not (grid.even and all(term.is_plain and is_on_grid(term.source) for term in terms)):
             return super().linearise(grid, endogenous, leaves, kernel_leaves)
         quantities = sensitive_quantities(self.kernel, terms, grid.widths)
         if takes_gpu_path(grid.edges.device):

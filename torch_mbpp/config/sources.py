@@ -10,7 +10,18 @@ from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.errors import InputError
-from torch_mbpp.exogenous import Augmented, Dassios, Driver, Exogenous, Seasonal, Sinusoid, SteadyPast, Sum
+from torch_mbpp.exogenous import (
+    Augmented,
+    Dassios,
+    Driver,
+    Exogenous,
+    Imports,
+    ObservedPast,
+    Seasonal,
+    Sinusoid,
+    SteadyPast,
+    Sum,
+)
 from torch_mbpp.kernels import KERNELS, Kernel
 
 #: The parameters of Augmented that each background leaves at 0, and the function that it adds.
@@ -28,19 +39,33 @@ def kernel_and_source(
 ) -> tuple[Kernel, Exogenous]:
     if kernel is None:
         kernel = known_kernel(options) if options.generation_time else choose(KERNELS, options.kernel, "kernel")()
-    source = _exogenous(options, drivers, separable)
+    source = _exogenous(options, [name for name in drivers if not (separable and name == IMMIGRANTS)])
+    if options.import_ratio and not separable:
+        raise InputError("--import-ratio is the branching ratio of imported cases. Name them with --immigrants.")
+    if separable:
+        is_plain = source is None and not options.import_ratio
+        source = Driver(IMMIGRANTS) if is_plain else Imports(source, kernel if options.import_ratio else None)
+    if options.mid_stream:
+        past = _past(options, kernel, source if isinstance(source, Imports) else None, panel)
+        source = past if source is None else source + past
     if source is None:
-        if not options.mid_stream:
-            raise InputError(
-                "With background 'none' and no driver, nothing starts the process. Give --exogenous, or --mid-stream "
-                "if it was running before the first count."
-            )
-        return kernel, SteadyPast(kernel).to(kernel.device, kernel.dtype)
-    source = source.to(kernel.device, kernel.dtype)
-    return kernel, source + SteadyPast(kernel) if options.mid_stream else source
+        raise InputError(
+            "With background 'none' and no driver, nothing starts the process. Give --exogenous, or --mid-stream if "
+            "it was running before the first count."
+        )
+    return kernel, source.to(kernel.device, kernel.dtype)
 
 
-def _exogenous(options: ModelOptions, drivers: Sequence[str], separable: bool) -> Exogenous | None:
+def _past(options: ModelOptions, kernel: Kernel, imports: Imports | None, panel: Panel | None) -> Exogenous:
+    """The real earlier counts where the data have them, unless the user speaks of the steady past's parameter."""
+    named = {*options.parameters, *options.bounds, *options.priors, *options.shared, *options.pooled}
+    if panel is None or not panel.has_past.any() or "past_rate" in named:
+        return SteadyPast(kernel)
+    otherwise = None if panel.has_past.all() else SteadyPast(kernel)
+    return ObservedPast(kernel, imports, otherwise, options.reporting_options.get("rate", 1.0))
+
+
+def _exogenous(options: ModelOptions, drivers: Sequence[str]) -> Exogenous | None:
     background = options.background
     absent, extra = choose(_BACKGROUNDS, background, "background")
     if options.season is not None:
@@ -50,13 +75,6 @@ def _exogenous(options: ModelOptions, drivers: Sequence[str], separable: bool) -
     if extra is Sinusoid:
         # The first amplitude is the least offset. It is never raised, since saved fits may lie below it.
         extra = partial(Sinusoid, amplitude=min(options.parameters.get("amplitude", 1.0), 1.0))
-    if separable:
-        if background != "none" or len(drivers) > 1:
-            raise InputError(
-                "Observed immigrants are all the outside events, so there can be no background or driver besides. "
-                "To have those, give the immigrants as --exogenous and all events as the count."
-            )
-        return Driver(IMMIGRANTS)
     parts: list[Exogenous] = [extra()] if extra else []
     if drivers or len(absent) < 2:
         parts.append(Augmented(drivers, frozen=absent).set(**dict.fromkeys(absent, 0.0)))

@@ -10,6 +10,7 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Counts, Impulses, Observation, Steps
 from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.data.missing import fill_recent_mean
+from torch_mbpp.data.past import by_age
 from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.storage import take_driver
 from torch_mbpp.data.timeline import Timeline
@@ -67,6 +68,7 @@ def make_batch(panel: "Panel", rows: np.ndarray, train: int | np.ndarray | None,
         events=None if panel.storage.events is None else _padded_events(panel.storage.events, rows, edges[:, 1:2]),
         future=future,
         calendar=_calendar(panel.timeline, rows),
+        past=by_age(panel.storage.past, rows, edges[:, 1:2]),
     )
 
 

@@ -30,6 +30,7 @@ class Batch:
         grid: The intervals as solvers take them, reaching back to time 0.
         events: The sorted times, if the series are events. Padding has size 0, and lies at the series' end.
         calendar: With dates, ``(series, 2)``: the days from a Monday's start to time 0, and the days in a time unit.
+        past: The counts before time 0, for :class:`~torch_mbpp.ObservedPast`; empty without any.
         is_regular: Whether all intervals are even from time 0, with no count missing.
     """
 
@@ -46,10 +47,11 @@ class Batch:
         events: Impulses | None = None,
         future: "Future | None" = None,
         calendar: Tensor | None = None,
+        past: dict[str, Observation] | None = None,
     ) -> None:
         self.counts, self.mask, self.lengths, self.rows = counts, mask, lengths, rows
         self.drivers, self.filled, self.weights, self.future = drivers, filled, weights, future
-        self.grid, self.events, self.calendar = grid, events, calendar
+        self.grid, self.events, self.calendar, self.past = grid, events, calendar, past or {}
         self.is_regular = grid.even and not grid.lead and bool((mask.sum(1) == lengths).all())
 
     @classmethod
@@ -73,6 +75,11 @@ class Batch:
     def edges(self) -> Tensor:
         """``(1 or series, intervals + 1)``. On padding they go on in steps of the last width."""
         return self.grid.edges[:, self.grid.lead :]
+
+    @property
+    def inputs(self) -> dict[str, Observation]:
+        """All that a model may read: the drivers and the past."""
+        return self.drivers | self.past
 
     def take(self, rows: Tensor) -> Self:
         """Some of the series, by their position in this batch."""
@@ -171,7 +178,7 @@ class Future:
 
 
 def _regridded(part: Batch) -> Batch:
-    rest = part.drivers, part.filled, part.weights, part.events, None, part.calendar
+    rest = part.drivers, part.filled, part.weights, part.events, None, part.calendar, part.past
     return Batch(part.counts, part.mask, part.lengths, part.rows, Grid.of(part.edges, part.lengths), *rest)
 
 

@@ -10,11 +10,12 @@ from typing import Any, Self, cast
 import numpy as np
 from torch import nn
 
-from torch_mbpp._core.observed import as_observation, in_equal_steps
+from torch_mbpp._core.observed import PAST, PAST_IMMIGRANTS, as_observation, in_equal_steps
 from torch_mbpp._core.sources import Counts, Impulses, Observation
 from torch_mbpp.data._padding import make_batch
 from torch_mbpp.data.batch import Batch
 from torch_mbpp.data.missing import POLICIES, MissingPolicy
+from torch_mbpp.data.past import has_counts
 from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.storage import Storage
 from torch_mbpp.data.timeline import Timeline
@@ -37,6 +38,9 @@ class Panel:
         immigrants: The process's own outside events, in the same forms. ``counts`` are then the offspring alone.
         covariates: Numbers of any sign by name, one for each interval, for modulations and reporting to read. Like
             drivers, they may run on past ``counts`` and may hold NaN.
+        past: The counts before time 0, oldest first, on intervals as wide as the first. They are never scored, but
+            with ``mid_stream`` or :class:`~torch_mbpp.ObservedPast` they have offspring. A gap is interpolated.
+        past_immigrants: The immigrants beside them.
         ids: A distinct name for each series; their positions by default.
         weights: A weight for each count in the loss.
         missing_drivers: What stands in for a missing driver value: ``"recent_mean"``, the mean rate of the last seven
@@ -61,6 +65,8 @@ class Panel:
         drivers: Mapping[str, Any] | None = None,
         immigrants: Any = None,
         covariates: Mapping[str, Any] | None = None,
+        past: Any = None,
+        past_immigrants: Any = None,
         ids: Sequence[Any] | None = None,
         weights: Any = None,
         missing_drivers: MissingPolicy = "recent_mean",
@@ -91,7 +97,8 @@ class Panel:
                 raise InputError(f"{name!r} is both a driver and a covariate. Give one of them another name.")
             checked[name] = values = self._alongside(values, f"covariate {name!r}")
             values.refuse(np.isinf(values.values), f"covariate {name!r} must be finite", "Correct it.", self.ids)
-        self.storage = Storage(counts, edges, weights, checked, covariates=tuple(covariates or ()))
+        earlier = self._checked_past(past, past_immigrants, edges)
+        self.storage = Storage(counts, edges, weights, checked, covariates=tuple(covariates or ()), past=earlier)
         self.description: str = ""
 
     @classmethod
@@ -108,6 +115,8 @@ class Panel:
         if options.pop("weights", None) is not None:
             message = "weights are for counts, and have no effect on event times. Count the events to weight them."
             warn(message, DataWarning)
+        if options.get("past") is not None:
+            raise InputError("past is for counts. Count the events into intervals to use it.")
         events, covariates = Ragged.of(times, "times"), options.pop("covariates", None) or {}
         ends = Ragged.of(end if np.ndim(end) else [end], "end").values
         if len(ends) not in (1, len(events)):
@@ -129,6 +138,11 @@ class Panel:
     def has_event_times(self) -> bool:
         """Whether the series are event times rather than counts."""
         return self.storage.events is not None
+
+    @property
+    def has_past(self) -> np.ndarray:
+        """Whether each series has counts before time 0."""
+        return np.broadcast_to(has_counts(self.storage.past[PAST]) if self.storage.past else False, len(self))
 
     @property
     def scenario(self) -> str:
@@ -241,6 +255,19 @@ class Panel:
         falls[edges.offsets[:-1]] = False
         edges.refuse(falls, "edges must increase", "Sort them and remove repeats.", self.ids)
         return edges
+
+    def _checked_past(self, counts: Any, immigrants: Any, edges: Ragged | None) -> dict[str, Ragged]:
+        if (immigrants is not None) != (counts is not None and self.separable):
+            raise InputError("past_immigrants must be given if both past and immigrants are, and only then.")
+        if counts is not None and edges is not None and edges.values[edges.offsets[:-1]].any():
+            raise InputError("past ends at time 0, so edges must start there. Shift them.")
+        checked = {}
+        for key, name, values in ((PAST, "past", counts), (PAST_IMMIGRANTS, "past_immigrants", immigrants)):
+            if values is not None:
+                checked[key] = Ragged.of(values, name)
+                self._check_rows(len(checked[key]), name)
+                self._check_counts(checked[key], name)
+        return checked
 
     def _checked_driver(self, name: str, value: Any) -> Ragged | Observation:
         label = name if name == IMMIGRANTS else f"driver {name!r}"

@@ -178,4 +178,4 @@ def require_exogenous(value: Any, name: str) -> Exogenous:
 def require_one_kernel(kernel: Kernel, exogenous: Exogenous) -> None:
     held = [part for part in exogenous.parametrised_parts() if isinstance(part, Kernel)]
     if held and set(held) != {part for part in kernel.parametrised_parts() if isinstance(part, Kernel)}:
-        raise InputError("SteadyPast holds another kernel than the model's. Give both the same kernel object.")
+        raise InputError("The exogenous function holds another kernel than the model's. Give both the same object.")

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Term, Waves
+from torch_mbpp._core.sources import Counts, Term, Waves
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
-from torch_mbpp.kernels import Kernel
+from torch_mbpp.kernels import Kernel, LagKernel
 from torch_mbpp.parameters import Amplitude, Bounds, Domain
 
 
@@ -47,6 +47,9 @@ class SteadyPast(Exogenous):
 
     def source_terms(self, grid: Grid) -> list[Term]:
         rate = self._columns()["past_rate"]
+        if isinstance(self.kernel, LagKernel):
+            by_lag = self._rate_at(grid.edges[:, 1:] - grid.widths / 2)
+            return [Term(rate, Counts(by_lag * grid.widths), inherited=True)]
         if not self.kernel.is_exponential:
             return [Term(rate, self._smooth(), inherited=True)]
         jump, decay = self.kernel.as_curve().exponentials()

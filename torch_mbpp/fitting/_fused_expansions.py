@@ -39,7 +39,7 @@ def _for_counts(task: Task, batch: Batch, rescale: bool) -> Expander | None:
     terms = task.model.source_terms(grid)
     sources = [term.source for term in terms]
     # The sources are laid out once, so none may move with the parameters.
-    if any(term.is_formula for term in terms) or not all(map(is_on_grid, sources)):
+    if any(term.is_formula or not term.is_plain for term in terms) or not all(map(is_on_grid, sources)):
         return None
     from torch_mbpp._core.fused.closed_form import expand
 

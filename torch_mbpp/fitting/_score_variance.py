@@ -49,7 +49,7 @@ def hawkes_variance(model: Process, batch: Batch, sensitivity: Tensor, endogenou
     with torch.no_grad():
         events = method.offspring(terms, fine).clamp_min(0) + scored_masses(terms, fine, endogenous)
         variance = _outer(effects * fine.without_padding(events), effects)
-        untimed = [term for term in terms if endogenous and not (term.inherited or isinstance(term.source, Impulses))]
+        untimed = [term for term in terms if not (term.is_scored(endogenous) or isinstance(term.source, Impulses))]
         if untimed:
             by_interval = effects.unflatten(2, (-1, parts))
             timing = (by_interval - by_interval.mean(3, keepdim=True)).flatten(2)

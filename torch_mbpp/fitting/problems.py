@@ -107,7 +107,7 @@ class BatchProblems:
             else:
                 task, leaves = self._task_at(self.task, position, owner, series)
                 # The task's view already holds the drivers.
-                batch = self.batch.replace(drivers={}).take(series)
+                batch = self.batch.replace(drivers={}, past={}).take(series)
                 local = task.loss.expand(task.model, batch, leaves, self.space.kernel_count, self.rescale)
         self._indefinite = local.indefinite
         if local.scale is None:

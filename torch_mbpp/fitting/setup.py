@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_mbpp._core.observed import PAST
 from torch_mbpp._core.shortcuts import definer, outdates
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import IMMIGRANTS
@@ -77,6 +78,9 @@ def check_suits(model: Process, loss: Objective, panel: Panel) -> None:
     if unused := [name for name in panel.driver_names if name not in read]:
         message = f"The model does not use the data's drivers {unused}. Name them, as in Augmented({unused})."
         warn(message, DataWarning)
+    # A reader, which sets the description, keeps the rows before an origin unasked.
+    if panel.has_past.any() and PAST not in read and not panel.description:
+        warn("The model does not use the data's past. Pass mid_stream=True, or add ObservedPast(kernel).", DataWarning)
     declared = {id(slot.raw) for slot in model.parameter_slots().values()}
     if foreign := [name for name, raw in model.named_parameters() if raw.requires_grad and id(raw) not in declared]:
         message = f"fit learns only declared parameters, and leaves {foreign} as they are. torch.optim trains those."

@@ -30,7 +30,7 @@ class Task(Parametrised):
         return self._view(values=values)
 
     def on(self, batch: Batch) -> "Task":
-        return self._view(drivers=batch.drivers)
+        return self._view(drivers=batch.inputs)
 
     def at_level(self, level: int | None) -> "Task":
         view = self._view()

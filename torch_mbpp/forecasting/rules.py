@@ -66,7 +66,7 @@ def forecast(
             raise InputError(f"The rule {rule!r} knows no moving branching ratio, drift or reporting. Use 'model'.")
         whole = model.predict(batch.through_horizon(), endogenous, conditional=True, dispersion=dispersion)
         return whole.mean.gather(1, future.steps)
-    model = model.given(drivers=future.drivers, validate=False)
+    model = model.given(drivers=future.drivers | batch.past, validate=False)
     method = model.compensator
     common_rows(**series_sizes(method), **{"the batch": len(batch)})
 

@@ -149,7 +149,7 @@ def _at(task: Task, batch: Batch) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         model.branching_ratio.reshape(-1, 1)
         * (system.given.log_ratio - system.given.fall_per_event * paths.so_far).exp()
     )
-    known = [term for term in model.source_terms(grid) if task.loss.endogenous and not term.inherited]
+    known = [term for term in model.source_terms(grid) if not (term.inherited or term.is_scored(task.loss.endogenous))]
     levels = torch.stack([ratio, system.given.outside, ratio], dim=1) * logs.exp()
     offspring = (paths.events - levels[:, 1]).clamp_min(0)
     levels[:, 1] += total_masses(known, grid)

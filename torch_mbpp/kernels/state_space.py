@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_mbpp._core.tensors import constant
 from torch_mbpp.kernels.base import Kernel, KernelSum
 from torch_mbpp.kernels.curve import Curve
+from torch_mbpp.kernels.lags import LagKernel
 
 Basis = Literal["bump", "tail", "both"]
 
@@ -108,7 +109,7 @@ def _side_by_side(parts: list[StateSpace]) -> StateSpace:
 
 def state_space_error(kernel: Kernel, end: Tensor) -> Tensor:
     """The largest error in the kernel's integral at ages up to ``end``, ``(1 or series,)``."""
-    if kernel.is_exponential or kernel.is_exponential_sum:
+    if kernel.is_exponential or kernel.is_exponential_sum or isinstance(kernel, LagKernel):
         return end.new_zeros(1)
     form, ages = state_space(kernel), end * constant(np.geomspace(1e-4, 1, 48), end)
     states = torch.linalg.matrix_exp(form.dynamics[:, None] * ages[..., None, None]) @ form.entry[:, None, :, None]

@@ -14,9 +14,7 @@ from torch_mbpp.processes.base import Process
 def on_batch(model: Process, batch: Batch, call: Callable[..., Tensor], given: dict[str, Any]) -> Tensor:
     """``call`` with the batch's grid, drivers and rows, unless ``given`` has others; 0 on padding."""
     read, grid = model.drivers_read(), batch.grid.to(model.device, model.dtype)
-    drivers = {name: driver for name, driver in batch.drivers.items() if name in read} | dict(
-        given.get("drivers") or {}
-    )
+    drivers = {name: driver for name, driver in batch.inputs.items() if name in read} | dict(given.get("drivers") or {})
     # A view was made for its batch, so its rows line up already.
     rows = batch.rows if given.get("rows") is None and not is_view(model) else given.get("rows")
     counts = call(grid, **given | {"drivers": drivers, "rows": rows})

@@ -82,7 +82,7 @@ class Process(Parametrised):
 
     def on(self, batch: Batch) -> Self:
         """A view that holds the batch's drivers."""
-        return self.given(drivers=batch.drivers, validate=False) if batch.drivers else self
+        return self.given(drivers=batch.inputs, validate=False) if batch.inputs else self
 
     def predict(
         self,
@@ -149,7 +149,7 @@ class Process(Parametrised):
         return [
             replace(term, source=source, is_formula=True)
             for term in terms
-            for source in ([term.source] if term.inherited else multiply(term.source, factor, grid))
+            for source in ([term.source] if term.inherited or term.is_known else multiply(term.source, factor, grid))
         ]
 
     def _attach(self, branching: Modulation | None, background: Modulation | None, reporting: Reporting | None) -> None:

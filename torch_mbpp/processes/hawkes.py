@@ -18,12 +18,12 @@ from torch_mbpp._core.sources import (
     scored_rate,
     total_by_interval,
     total_masses,
-    total_rate,
     weighted_sum,
 )
 from torch_mbpp._core.tensors import running_total
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
+from torch_mbpp.exogenous import Imports
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.modulation import Modulation
@@ -68,6 +68,8 @@ class Hawkes(Process):
         self._follow(kernel)
         self._searching = False
         require_one_kernel(kernel, exogenous)
+        if any(isinstance(part, Imports) and part.background is not None for part in exogenous.modules()):
+            raise InputError("A Hawkes process takes no background beside its immigrants. Count the events instead.")
         self._attach(branching, background, None)
 
     def forward(self, times: Any, events: Any, mask: Any = None, endogenous: bool = False, **given: Any) -> Tensor:
@@ -110,7 +112,7 @@ class Hawkes(Process):
         """At each edge: the rate of the outside events that are scored, and of the offspring that no event explains."""
         inherited = scored_rate(terms, grid, endogenous=True) + torch.zeros_like(grid.edges)
         if not endogenous:
-            return total_rate(terms, grid) - inherited, inherited
+            return scored_rate(terms, grid, endogenous) - inherited, inherited
         solver = children_solver(self.kernel, grid)
         children = weighted_sum(terms, [solver.excitation(term.source) for term in terms])
         return torch.zeros_like(inherited), children + inherited
@@ -179,7 +181,7 @@ class Hawkes(Process):
     def _unmodulated(self, terms: list[Term], grid: Grid, endogenous: bool, events: Impulses) -> Tensor:
         solver = children_solver(self.kernel, grid)
         if not endogenous:
-            return solver.offspring(events) + total_masses(terms, grid)
+            return solver.offspring(events) + scored_masses(terms, grid, endogenous)
         return (
             solver.offspring(events)
             + weighted_sum(terms, [solver.offspring(term.source) for term in terms])

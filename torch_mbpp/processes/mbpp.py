@@ -24,7 +24,7 @@ from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Impulse
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous
-from torch_mbpp.kernels import Kernel
+from torch_mbpp.kernels import Kernel, LagKernel
 from torch_mbpp.modulation import Modulation
 from torch_mbpp.observations import CountDistribution, GeneralisedPoisson, Poisson
 from torch_mbpp.observations.reporting import Reporting
@@ -76,7 +76,7 @@ class MBPP(Process):
         if method == "auto":
             require_exogenous(exogenous, "exogenous")
             exact = isinstance(kernel, Kernel) and ClosedFormCompensator.applies_to(kernel, exogenous)
-            method = "closed_form" if exact else "volterra"
+            method = "closed_form" if exact else "renewal" if isinstance(kernel, LagKernel) else "volterra"
         if method not in METHODS:
             raise InputError(f"Unknown method {method!r}. Choose one of {['auto', *METHODS]}.")
         known = list(inspect.signature(METHODS[method]).parameters)[2:]

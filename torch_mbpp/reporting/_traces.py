@@ -107,7 +107,8 @@ def trace(result: FitResult, position: int, band: bool = False) -> Trace:
     outside = total_masses(terms, grid)[:, grid.lead :].expand_as(fitted)
     if not task.loss.endogenous:
         outside = torch.minimum(outside, fitted)
-    excited = fitted if task.loss.endogenous else fitted - outside
+    unexplained = total_masses([term for term in terms if term.in_counts], grid)[:, grid.lead :]
+    excited = (fitted - unexplained).clamp_min(0) if task.loss.endogenous else fitted - outside
     if task.model.needs_filter:
         # Reports are not events, and a drift is in no source.
         path = path_of(result, position)

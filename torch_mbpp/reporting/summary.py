@@ -38,9 +38,15 @@ def reading_line(panel: Panel) -> str:
 def model_line(model: ModelOptions, scenario: str) -> str:
     process = "Hawkes process" if model.process == "hawkes" else f"MBPP by {model.method}"
     outside = "observed immigrants" if scenario not in "AD" else f"background {model.background}"
+    if scenario not in "AD" and model.background != "none":
+        outside += f" and background {model.background}"
+    kernel = f"{model.kernel} kernel"
+    if known := model.generation_time:
+        shape = "by lag" if "weights" in known else f"of mean {known['mean']:g} and sd {known['sd']:g} time units"
+        kernel = f"known generation time {shape}"
     linked = {"shared": model.shared, "pooled": model.pooled, "a prior for": list(model.priors)}
     links = "".join(f"; {kind} {', '.join(names)}" for kind, names in linked.items() if names)
-    return f"Scenario {scenario}: {process}, {model.kernel} kernel, {outside}, loss {model.loss}{links}."
+    return f"Scenario {scenario}: {process}, {kernel}, {outside}, loss {model.loss}{links}."
 
 
 def _driver_line(metrics: dict[str, Any]) -> str:

@@ -10,7 +10,7 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import anywhere
 from torch_mbpp._core.tensors import as_tensor, check_edges, common_rows
 from torch_mbpp.errors import InputError, warn
-from torch_mbpp.exogenous import SteadyPast
+from torch_mbpp.exogenous import Imports, ObservedPast, SteadyPast
 from torch_mbpp.parameters.module import series_sizes
 from torch_mbpp.processes import MBPP, Process
 from torch_mbpp.simulation._draws import Draws, Events, joined
@@ -51,12 +51,17 @@ def simulate(
     if not isinstance(model, Process):
         raise InputError(f"model must be a Hawkes process or an MBPP, not {type(model).__name__}.")
     if model.is_discrete:
-        raise InputError("method='hip' describes counts, not event times. Draw torch.poisson(model(edges)) instead.")
+        raise InputError(
+            "method='hip' describes counts, not event times, as do weights by lag. "
+            "Draw torch.poisson(model(edges)) instead."
+        )
     for name, value, least in (("series", 1 if series is None else series, 1), ("seed", seed, 0)):
         if not hasattr(value, "__index__") or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
     if any(isinstance(part, SteadyPast) for part in model.modules()):
         raise InputError("SteadyPast is a mean, not events. Simulate a longer series without it, and drop the start.")
+    if any(isinstance(part, Imports | ObservedPast) for part in model.modules()):
+        raise InputError("Event times cannot be drawn with Imports or ObservedPast. Use the model without them.")
     if model.reporting is not None:
         warn("simulate draws the events themselves: the model's reporting is not applied to them.")
     exact = model if model.dtype == torch.float64 else copy.deepcopy(model).double()

@@ -12,6 +12,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables import totals
 from torch_mbpp.io.tables.clock import Clock, Span
 from torch_mbpp.io.tables.coverage import warn_if_gathered
+from torch_mbpp.io.tables.earlier import earlier_counts
 from torch_mbpp.io.tables.intervals import Intervals, allocate, even_ends, lay_out, positions_within, steps_between
 from torch_mbpp.io.tables.numbers import read_flags, read_numbers
 from torch_mbpp.io.tables.roles import count_column, id_columns, read_ids, time_columns
@@ -43,6 +44,8 @@ class CountSeries:
     drivers: dict[str, Ragged]
     immigrants: Ragged | None
     covariates: dict[str, Ragged]
+    past: Ragged | None = None
+    past_immigrants: Ragged | None = None
 
 
 def read_counts(table: Table, options: TableOptions, clock: Clock | None = None) -> CountSeries:
@@ -78,7 +81,8 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
     if options.absent_rows == "zero" and options.end is None and time:
         grid = _to_last_count(rows, grid, values[count])
 
-    placed = {column: _placed(rows, grid, column, values[column], column in drivers, options) for column in measured}
+    by_row = {column: _counted(rows, grid, column, values[column], column in drivers, options) for column in measured}
+    placed = {column: _placed(rows, grid, values[column], by_row[column], options) for column in measured}
     counts, known = placed.pop(count)
     warn_if_gathered(table, grid.series, counts, options)
     inputs = {}
@@ -104,14 +108,34 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
             name: np.bincount(run, np.nan_to_num(x)) / np.bincount(run, ~np.isnan(x)) for name, x in levels.items()
         }
     side = {column: Ragged.from_lengths(own, lengths) for column, own in inputs.items()}
+    edges = as_edges(grid.ends[closing], lengths, grid.width if len(closing) < len(run) else None)
     return CountSeries(
         Axis(names, [table.names[column] for column in ids], clock, grid.origins, grid.scale, grid.timeline),
         _without_future(table, series, counts, known),
-        as_edges(grid.ends[closing], lengths, grid.width if len(closing) < len(run) else None),
+        edges,
         {name: side[column] for name, column in zip(options.exogenous, drivers, strict=True)},
         None if immigrants is None else side[immigrants],
         {name: Ragged.from_lengths(own, lengths) for name, own in levels.items()},
+        *_past(rows, grid, [by_row[column] for column in measured if column not in drivers], edges, options),
     )
+
+
+def _past(rows: Rows, grid: Intervals, columns: list[np.ndarray], edges: Ragged, options: TableOptions) -> list[Ragged]:
+    """The counts before the origin, and the immigrants if there are any; nothing if no series has such counts."""
+    # A file of immigrants' times is cut at the origin, and counts without their immigrants would mislead.
+    if grid.spans is None or options.immigrant_times is not None:
+        return []
+    if options.count_includes_immigrants and len(columns) > 1:
+        columns = [(columns[0] - columns[1]).clip(0), columns[1]]
+    if options.cumulative:
+        # A first total may have gathered over any time.
+        firsts = [np.flatnonzero(~np.isnan(own)) for own in columns]
+        firsts = [seen[np.diff(rows.series[seen], prepend=-1) > 0] for seen in firsts]
+        columns = [np.where(np.isin(np.arange(len(x)), at), np.nan, x) for x, at in zip(columns, firsts, strict=True)]
+    rules = options.cumulative or options.accumulated, options.absent_rows == "zero"
+    widths = edges.values[edges.offsets[:-1] + 1]
+    past = [earlier_counts(rows.series, grid.spans, counts, widths, *rules) for counts in columns]
+    return past if len(past[0].values) else []
 
 
 def as_edges(ends: np.ndarray, lengths: np.ndarray, next_width: float | None = None) -> Ragged:
@@ -212,16 +236,23 @@ def _in_order(rows: Rows, values: dict[int, np.ndarray], options: TableOptions) 
     return Rows(table, rows.column, rows.clock, rows.series[kept], rows.ticks[kept], kept), values
 
 
-def _placed(
+def _counted(
     rows: Rows, grid: Intervals, column: int, values: np.ndarray, driver: bool, options: TableOptions
-) -> tuple[np.ndarray, np.ndarray]:
-    """A column's count in each interval, and whether the table gives a value there."""
+) -> np.ndarray:
+    """A column's count in each row."""
     cumulative = options.cumulative_exogenous if driver else options.cumulative
     counts = totals.as_counts(rows, column, values, cumulative, options)
     if cumulative:
         totals.warn_if_started_earlier(rows, counts, grid.row[np.flatnonzero(np.diff(grid.series, prepend=-1))])
     else:
         totals.warn_if_cumulative(rows, column, values, "--cumulative-exogenous" if driver else "--cumulative")
+    return counts
+
+
+def _placed(
+    rows: Rows, grid: Intervals, values: np.ndarray, counts: np.ndarray, options: TableOptions
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column's count in each interval, and whether the table gives a value there."""
     absent, zero = grid.row < 0, options.absent_rows == "zero"
     note = f"{plural(int(absent.sum()), 'interval')} without a row, taken as {options.absent_rows}"
     if absent.any() and note not in rows.table.notes:

@@ -25,6 +25,7 @@ class Intervals:
         origins: Each series' time 0, in ticks.
         scale: The ticks in one unit of model time.
         width: The length that the intervals share in model time, if they do.
+        spans: With an origin, ``(2, rows)``: where each row's own interval starts and ends, in model time.
     """
 
     series: np.ndarray
@@ -34,6 +35,7 @@ class Intervals:
     scale: float
     width: float | None
     timeline: Timeline
+    spans: np.ndarray | None = None
 
 
 def lay_out(rows: Rows, options: TableOptions, origins: np.ndarray | None, ends: np.ndarray | None) -> Intervals:
@@ -64,7 +66,21 @@ def lay_out(rows: Rows, options: TableOptions, origins: np.ndarray | None, ends:
         raise InputError(f"{rows.table.name} has no interval between --origin and --end. Check them.")
     if outside:
         notes.append(f"{plural(outside, 'row')} outside the origin and end left out")
-    return Intervals(series, row, edges, zeros, scale, width, timeline)
+    spans = None if origins is None else (_spans(rows, ticks, span, stamp == "end") - zeros[rows.series]) / scale
+    return Intervals(series, row, edges, zeros, scale, width, timeline, spans)
+
+
+def _spans(rows: Rows, ticks: np.ndarray, span: Span | None, stamp_ends: bool) -> np.ndarray:
+    side = -1 if stamp_ends else 1
+    if span is None:
+        # The outermost row has no neighbour on that side, so it is as long as the one on its other.
+        has_neighbour = np.roll(rows.series, -side) == rows.series
+        has_neighbour[0 if stamp_ends else -1] = False
+        other = np.where(has_neighbour, np.roll(ticks, -side), ticks + side * np.abs(ticks - np.roll(ticks, side)))
+        return np.sort([ticks, other], axis=0)
+    anchors = ticks[rows.firsts][rows.series]
+    slots = np.rint(steps_between(anchors, ticks, span)) - stamp_ends
+    return np.stack([advance(anchors, span, slots), advance(anchors, span, slots + 1)])
 
 
 def describe_scale(timeline: Timeline, origin: str) -> str:

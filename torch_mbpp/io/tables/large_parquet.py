@@ -121,8 +121,16 @@ def _joined(parts: list[Panel], counts: "_Column", drivers: dict[str, "_Column"]
             column.extend(own, len(part.ids))
         joined = column.ragged()
     by_name: dict[str, Any] = {name: column.ragged() for name, column in drivers.items()}
-    panel.storage = replace(panel.storage, counts=counts.ragged(), edges=joined, drivers=by_name)
+    panel.storage = replace(panel.storage, counts=counts.ragged(), edges=joined, drivers=by_name, past=_past(parts))
     return panel
+
+
+def _past(parts: list[Panel]) -> dict[str, Ragged]:
+    past = {name: _Column() for part in parts for name in part.storage.past}
+    for name, column in past.items():
+        for part in parts:
+            column.extend(part.storage.past.get(name, Ragged.of([], name)), len(part.ids))
+    return {name: column.ragged() for name, column in past.items()}
 
 
 def _shared_if_alike(edges: Ragged) -> Ragged:

@@ -69,6 +69,8 @@ def _count_panel(table: Table, options: TableOptions) -> Panel:
         drivers=drivers,
         immigrants=read.immigrants if times is None else impulses(times, "immigrants'"),
         covariates=read.covariates,
+        past=read.past,
+        past_immigrants=read.past_immigrants,
         ids=axis.ids,
         missing_drivers=options.missing_drivers,
         timeline=axis.timeline,

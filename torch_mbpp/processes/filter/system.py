@@ -13,14 +13,14 @@ from torch.nn.functional import pad
 
 from torch_mbpp._core.checks import has_values, is_transformed
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, Term, merge_counts
+from torch_mbpp._core.sources import Impulses, Term, merge_counts, total_masses
 from torch_mbpp.data import Batch
-from torch_mbpp.kernels import Kernel
+from torch_mbpp.kernels import Kernel, LagKernel
 from torch_mbpp.kernels.state_space import state_space
 from torch_mbpp.modulation.drift import HEAD_START, Drift, drift_in
 from torch_mbpp.observations.reporting import Reading
 from torch_mbpp.processes.base import Process
-from torch_mbpp.processes.filter.transfer import Transfer, effects_of, over_intervals
+from torch_mbpp.processes.filter.transfer import Transfer, effects_of, over_intervals, over_lags
 
 
 class Given(NamedTuple):
@@ -149,7 +149,7 @@ def _distinct_widths(grid: Grid) -> tuple[Tensor, Tensor]:
 
 
 def _transfer(kernel: Kernel, grid: Grid, widths: Tensor) -> Transfer:
-    return over_intervals(state_space(kernel), widths)
+    return over_lags(kernel.by_lag()) if isinstance(kernel, LagKernel) else over_intervals(state_space(kernel), widths)
 
 
 def _drift_block(drift: Drift, elapsed: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
@@ -173,11 +173,16 @@ def _inputs(model: Process, transfer: Transfer, grid: Grid, kind: Tensor, endoge
         return effects, masses
 
     terms = model.source_terms(grid)
-    arriving = [term for term in terms if not term.inherited]
-    observed = arriving if endogenous else []
-    background, outside = total([] if endogenous else arriving)
+    scored = [term for term in terms if term.is_scored(endogenous)]
+    observed = [term for term in terms if not term.is_scored(endogenous)]
+    evenly = [term for term in observed if not isinstance(term.source, Impulses)]
+    background, outside = total([term for term in scored if not term.inherited])
     timed, with_times = total([term for term in observed if isinstance(term.source, Impulses)])
-    counted, untimed = total([term for term in observed if not isinstance(term.source, Impulses)])
+    counted, untimed = total(evenly)
     # Observed immigrants are no part of the count, but the offspring of a past before time 0 are.
     known = timed + counted - (with_times + untimed)[..., None] * own_count
-    return [background, known + total([term for term in terms if term.inherited])[0], outside, untimed]
+    if any(term.inherited for term in evenly):
+        # The variance from an immigrant's unknown time goes with the square of its fertility.
+        number = total_masses([term for term in evenly if not term.inherited], grid)
+        untimed = untimed**2 / torch.where(number > 0, number, 1)
+    return [background, known + total([term for term in scored if term.inherited])[0], outside, untimed]
