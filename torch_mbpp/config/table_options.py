@@ -38,7 +38,7 @@ class TableOptions:
         interval: The length of an interval, such as 5, "1 day", "month" or "irregular"; events are counted into it.
         unit: The model's time unit, such as hour or day; for times that are numbers, what they count.
         stamp: Whether a row's time starts or ends its interval; by default a date starts it and a number ends it.
-        origin: When observation began: a time, or a column with one per series. Earlier rows are left out.
+        origin: When observation began: a time, or a column with one per series. Earlier rows are not fitted.
         end: When observation stopped: a time, or a column with one per series. Later rows are left out.
         date_order: The order of day, month and year in dates such as 01/02/03, if the file does not settle it.
         timezone: The zone, such as Europe/Berlin, of times that name none; other times are converted to it.

@@ -41,6 +41,6 @@ def _on_cells(rows: np.ndarray, width: float, gathers: bool, absent_is_zero: boo
         times, levels = np.stack([starts, ends], 1).ravel(), np.stack([totals - amounts, totals], 1).ravel()
         return np.diff(np.interp(edges, np.maximum.accumulate(times), levels)).clip(0) if len(times) else 0 * edges[1:]
 
-    blank = rows[:2, is_blank]
-    known = width - spread(*blank, blank[1] - blank[0]) if absent_is_zero else spread(starts, ends, ends - starts)
+    first, last = rows[:2, is_blank]
+    known = width - spread(first, last, last - first) if absent_is_zero else spread(starts, ends, ends - starts)
     return spread(starts, ends, counts) * width / np.where(known > 1e-6 * width, known, np.nan)
