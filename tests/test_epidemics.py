@@ -151,3 +151,12 @@ def test_weights_hint_at_lag_0_and_refuse_other_widths():
     for loss in (mb.ConditionalLoss(), mb.ICLLLoss()):
         with pytest.raises(mb.InputError, match="one unit of time wide"):
             mb.fit(mb.LagKernel(WEIGHTS), mb.Panel([3, 4, 5], [0, 2, 4, 6]), loss)
+
+
+def test_large_parquet_keeps_each_series_past(tmp_path, monkeypatch):
+    frame = pd.DataFrame({"id": list("aaabbcccc"), "time": [1, 2, 3, 3, 4, 1, 2, 3, 4], "y": range(1, 10)})
+    frame.to_parquet(tmp_path / "cases.parquet")
+    monkeypatch.setattr("torch_mbpp.io.tables.large_parquet.ROWS_AT_ONCE", 2)
+    monkeypatch.setattr("torch_mbpp.io.tables.reader.is_large_parquet", lambda *_: True)
+    (past,) = read_table(tmp_path / "cases.parquet", time="time", origin="2").storage.past.values()
+    assert (past.values.tolist(), past.lengths.tolist()) == ([1, 2, 6, 7], [2, 0, 2])

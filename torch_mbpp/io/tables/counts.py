@@ -135,7 +135,10 @@ def _past(rows: Rows, grid: Intervals, columns: list[np.ndarray], edges: Ragged,
     rules = options.cumulative or options.accumulated, options.absent_rows == "zero"
     widths = edges.values[edges.offsets[:-1] + 1]
     past = [earlier_counts(rows.series, grid.spans, counts, widths, *rules) for counts in columns]
-    return past if len(past[0].values) else []
+    if not len(past[0].values):
+        return []
+    rows.table.notes.append("rows before the origin kept as a past for --mid-stream")
+    return past
 
 
 def as_edges(ends: np.ndarray, lengths: np.ndarray, next_width: float | None = None) -> Ragged:
