@@ -1,11 +1,13 @@
 """Covariates, harmonics and population, against ODEs, quadrature and simulation."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.integrate import solve_ivp
 
 import torch_mbpp as mb
+from torch_mbpp import workflows
 from torch_mbpp.config.modules import model_and_loss
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import FutureDrivers
@@ -20,9 +22,9 @@ def parts(kappa=KAPPA):
     return mb.ExponentialKernel(kappa, THETA), mb.Constant(RATE)
 
 
-def factors():
+def factors(depletion=1.5):
     return {
-        "branching": mb.Covariates(["rain"], [0.4]) * mb.Depletion(1.5),
+        "branching": mb.Covariates(["rain"], [0.4]) * mb.Depletion(depletion),
         "background": mb.Harmonics(10, weights=[0.5, -0.3]) * mb.PopulationSize(per=450),
     }
 
@@ -78,12 +80,12 @@ def test_the_likelihood_of_event_times_is_that_by_quadrature(kernel):
     np.testing.assert_allclose(view.compensator([7.5, 20], events).detach(), integral[[4799, 12799]], atol=0.01)
 
 
-@pytest.mark.parametrize("process", [mb.Hawkes, mb.MBPP])
-def test_simulated_counts_have_the_models_mean(process):
-    counts = mb.simulate(process(*parts(), **factors()), 30, 100, drivers=COLUMNS).counts(range(0, 31, 5))
+@pytest.mark.parametrize(("process", "depletion"), [(mb.Hawkes, 1.5), (mb.Hawkes, 0.0), (mb.MBPP, 1.5)])
+def test_simulated_counts_have_the_models_mean(process, depletion):
+    counts = mb.simulate(process(*parts(), **factors(depletion)), 30, 100, drivers=COLUMNS).counts(range(0, 31, 5))
     fine = {name: values.repeat(10) for name, values in COLUMNS.items()}
     with torch.no_grad():
-        mean = mb.MBPP(*parts(), **factors())(np.linspace(0, 30, 301), drivers=fine).reshape(6, -1).sum(1)
+        mean = mb.MBPP(*parts(), **factors(depletion))(np.linspace(0, 30, 301), drivers=fine).reshape(6, -1).sum(1)
     assert ((counts.mean(0) - mean).abs() < 3.5 * counts.std(0) / 10).all()
 
 
@@ -134,6 +136,24 @@ def test_covariates_in_the_horizon_are_neither_zeroed_nor_clamped():
     assert ahead(FutureDrivers()) == pytest.approx([-3, -10, -20, -45 / 7])
     assert ahead(FutureDrivers("zero")) == ahead(FutureDrivers("recent_mean")) == pytest.approx([-3] * 4)
     assert ahead(FutureDrivers(extra={"frost": {9: -1}}))[1] == -11
+
+
+def test_a_run_with_the_flags_is_saved_and_answers_a_what_if(tmp_path):
+    rain = np.random.default_rng(2).normal(size=124)
+    truth = mb.Hawkes(*parts(), branching=mb.Covariates(["rain"], [0.3]))
+    counts = mb.simulate(truth, 124, drivers={"rain": rain}).counts(range(125))[0]
+    table, run = tmp_path / "cases.csv", tmp_path / "run"
+    pd.DataFrame({"time": range(124), "cases": counts, "rain": rain, "people": 1e5}).to_csv(table, index=False)
+    columns = {"count": "cases", "covariates": ["rain"], "population": "people", "harmonics": [10]}
+    options = {"modulation_options": {"covariates": "branching", "harmonics": "background"}, "starts": 2}
+    workflows.fit(table, out=run, train=120, horizon=3, **columns, **options)
+    found = pd.read_csv(run / "parameters.csv").iloc[0]
+    assert found["branching_rain"] == pytest.approx(0.3, abs=0.1)
+    assert {"depletion", "background_cos_1"} < set(found.index) and "background_rain" not in found
+
+    workflows.forecast(run, out=tmp_path / "dry", what_if={"rain": {122: -5}})
+    usual, dry = (pd.read_csv(folder / "forecast.csv")["forecast"] for folder in (run, tmp_path / "dry"))
+    assert dry[0] == pytest.approx(usual[0]) and dry[1] < 0.7 * usual[1]
 
 
 @pytest.mark.parametrize(

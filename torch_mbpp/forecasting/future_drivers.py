@@ -59,6 +59,15 @@ class FutureDrivers:
         changes = [f"{n} {v:+g} in interval {k}" for n, each in self.extra.items() for k, v in each.items()]
         return _RULES[self.rule] + ("; what if " + ", ".join(changes) if changes else "")
 
+    def in_words(self, panel: Panel) -> str | None:
+        """What holds for this panel's drivers and covariates; ``None`` if it has neither."""
+        if self.rule != "known" and panel.covariate_names:
+            held = "held at their mean over the last seven training intervals"
+            if panel.driver_names:
+                return f"{self}; covariates are {held}"
+            return str(self).replace(_RULES[self.rule], f"unknown, {held}")
+        return str(self) if panel.storage.drivers else None
+
     def batch(self, panel: Panel, rows: object = None, *, train: int | None = None, horizon: int) -> Batch:
         """``panel.batch`` with these drivers. Unless they are known, the panel need not have them in the horizon."""
         if self.rule == "known":

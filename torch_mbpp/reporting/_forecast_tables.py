@@ -63,11 +63,12 @@ class ForecastTables:
     def metrics(self, calibration: Calibration) -> dict[str, Any]:
         """The forecasts' part of ``metrics.json``."""
         shares = [None if math.isnan(share) else share for share in torch.cat(self._covered, 1).nanmean(1).tolist()]
-        described = str(self.drivers)
+        described = self.drivers.in_words(self.panel) or ""
         if gaps := int(self._filled[:, 1].sum()):
             described += f"; {gaps:,} values that the data lack were filled by the policy {self.panel.missing_drivers}"
+            described += " (a covariate's always by its recent mean)" * bool(self.panel.covariate_names)
         return missing_driver_metrics(self.panel, self._filled) | {
-            "future_drivers": described if self.panel.storage.drivers else None,
+            "future_drivers": described or None,
             "what_if": self.drivers.extra,
             "series_without_forecast": self._unforecast,
             "intervals": {

@@ -24,8 +24,11 @@ CELLS = 2048
 _POOL = 1024
 
 
-def sample_clusters(kernel: Kernel, immigrants: Events, window: Grid, series: int, draws: Draws) -> Events:
-    """Generation by generation, all series at once."""
+def sample_clusters(
+    kernel: Kernel, immigrants: Events, window: Grid, series: int, draws: Draws, factors: Factors | None = None
+) -> Events:
+    """Generation by generation, all series at once. With ``factors``, children are thinned from the highest r."""
+    highest = 1.0 if factors is None else host(factors.branching.amax(1))
     end = np.broadcast_to(host(window.end)[:, 0], series)
     mass = np.broadcast_to(host(kernel.as_curve().check(window.end).integral(window.end))[:, 0], series)
     delays = _delay_sampler(kernel, window, mass)
@@ -34,19 +37,29 @@ def sample_clusters(kernel: Kernel, immigrants: Events, window: Grid, series: in
         # A Poisson total shared out at random is the same as a Poisson number for each parent, and faster.
         firsts = np.searchsorted(parents.series, np.arange(series + 1))
         sizes = np.diff(firsts)
-        counts = draws.counts(mass * sizes, slack=2)
+        counts = draws.counts(mass * highest * sizes, slack=2)
         owners = np.repeat(np.arange(series), counts)
         chosen = (draws.generator.random(len(owners)) * _of(sizes, owners)).astype(np.int64) + _of(firsts[:-1], owners)
         times = parents.times[chosen] + delays(owners, draws.generator.random(len(owners)))
         inside = times <= _of(end, owners)
+        if factors is not None:
+            inside &= draws.generator.random(len(owners)) < _share_of_highest(factors, owners, times)
         parents = Events(owners, times) if inside.all() else Events(owners[inside], times[inside])
         draws.spend(len(parents.times))
         born.append(parents)
     return joined(born)
 
 
-def sample_in_order(kernel: Kernel, immigrants: Events, factors: Factors, falls: Tensor | None, draws: Draws) -> Events:
-    """With a factor r on the offspring, which may fall with each event, so that events must be taken in order.
+def _share_of_highest(factors: Factors, owners: np.ndarray, times: np.ndarray) -> np.ndarray:
+    edges, ratios = host(factors.edges), host(factors.branching)
+    # Laid end to end, the rows' edges rise throughout.
+    starts = 2 * edges.max() * np.arange(len(edges))
+    cells = np.searchsorted((edges + starts[:, None]).ravel(), times + starts[owners]) - owners * edges.shape[1] - 1
+    return ratios[owners, cells.clip(0, ratios.shape[1] - 1)] / ratios.max(1)[owners]
+
+
+def sample_in_order(kernel: Kernel, immigrants: Events, factors: Factors, falls: Tensor, draws: Draws) -> Events:
+    """With a factor r on the offspring, which falls with each event, so that events must be taken in order.
 
     A parent proposes children at the highest r still to come, and each is kept with r at its time over that.
     """
@@ -54,7 +67,7 @@ def sample_in_order(kernel: Kernel, immigrants: Events, factors: Factors, falls:
     mass = np.broadcast_to(host(kernel.as_curve().check(window.end).integral(window.end))[:, 0], series)
     sampler, ratios = _delay_sampler(kernel, window, mass), host(factors.branching)
     ceilings = np.maximum.accumulate(ratios[:, ::-1], axis=1)[:, ::-1]
-    drops = np.broadcast_to(0.0 if falls is None else host(falls), ratios.shape)
+    drops = np.broadcast_to(host(falls), ratios.shape)
     firsts, born = np.searchsorted(immigrants.series, np.arange(series + 1)), []
 
     def delays(row: int) -> Iterator[float]:

@@ -87,8 +87,10 @@ def simulate(
             later = sample_poisson_offspring(part, terms, window, cells, len(rows), draws)
         elif own is None or part.branching is None:
             later = sample_clusters(part.kernel, first, window, len(rows), draws)
+        elif (falls := part.branching.fall_per_event(cells)) is None or not falls.any():
+            later = sample_clusters(part.kernel, first, window, len(rows), draws, own)
         else:
-            later = sample_in_order(part.kernel, first, own, part.branching.fall_per_event(cells), draws)
+            later = sample_in_order(part.kernel, first, own, falls, draws)
         immigrants.append(_shifted(first, int(rows[0])))
         offspring.append(_shifted(later, int(rows[0])))
     paths = None if factors is None else Factors(*(path.cpu() for path in factors))

@@ -29,7 +29,7 @@ def work(job: Job) -> Outcome:
     model, task, rule = choose_model(job, panel)
     drivers = FutureDrivers(options.future_drivers)
     job.say(f"Forecasting {options.horizon} intervals by the rule {rule}, after {', '.join(map(str, origins))}.")
-    job.say(f"Future drivers: {drivers}." if panel.storage.drivers else "")
+    job.say(f"Future drivers: {drivers.in_words(panel)}." if panel.storage.drivers else "")
 
     result = backtest(
         task.model,
@@ -50,7 +50,7 @@ def work(job: Job) -> Outcome:
     metrics = {
         "data": panel.description,
         "series": len(panel),
-        "future_drivers": str(drivers) if panel.storage.drivers else None,
+        "future_drivers": drivers.in_words(panel),
         "scores": json.loads(result.summary().to_json(orient="index")),
         "by_origin": json.loads(result.summary(by_origin=True).reset_index().to_json(orient="records")),
     }
