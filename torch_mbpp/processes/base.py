@@ -116,7 +116,7 @@ class Process(Parametrised):
 
     def source_terms(self, grid: Grid) -> list[Term]:
         """The outside events, as the model's method takes them."""
-        return self._modulated(self.exogenous.source_terms(grid), grid)
+        return modulated(self, self.exogenous.source_terms(grid), grid)
 
     def kernel_mass(self, grid: Grid) -> Tensor:
         """Direct offspring per event within each series' length, ``(1 or series, 1)``."""
@@ -139,19 +139,6 @@ class Process(Parametrised):
         """Each series' resolution for full accuracy: 0 where the searching one suffices, ``None`` if it always does."""
         return None
 
-    def _modulated(self, terms: list[Term], grid: Grid, timed: bool = False) -> list[Term]:
-        """With the background's factor on the outside events: by interval, or if ``timed`` in steps of its own."""
-        if self.background is None:
-            return terms
-        cells = self.background.cells(grid) if timed else grid
-        masses = self.background.log_factor(cells).exp() * cells.widths
-        factor = Steps(cells.edges, masses, None) if timed else Counts(masses)
-        return [
-            replace(term, source=source, is_formula=True)
-            for term in terms
-            for source in ([term.source] if term.inherited or term.is_known else multiply(term.source, factor, grid))
-        ]
-
     def _attach(self, branching: Modulation | None, background: Modulation | None, reporting: Reporting | None) -> None:
         parts = {"branching": branching, "background": background, "reporting": reporting}
         for (name, part), kind in zip(parts.items(), (Modulation, Modulation, Reporting), strict=True):
@@ -162,12 +149,27 @@ class Process(Parametrised):
         if background is not None and any(isinstance(part, Depletion) for part in background.parametrised_parts()):
             raise InputError("Depletion lowers the branching ratio. Give it as branching=, not as background=.")
 
-    def _refuse_drift(self) -> None:
-        if drift_in(self.branching) is not None or drift_in(self.background) is not None:
-            raise InputError(
-                "A drift is followed by the filter, which reads counts, so the model has no intensity at event times. "
-                "Count the events into short intervals, with --interval, and fit an MBPP."
-            )
+
+def modulated(model: Process, terms: list[Term], grid: Grid, timed: bool = False) -> list[Term]:
+    """With the background's factor on the outside events: by interval, or if ``timed`` in steps of its own."""
+    if model.background is None:
+        return terms
+    cells = model.background.cells(grid) if timed else grid
+    masses = model.background.log_factor(cells).exp() * cells.widths
+    factor = Steps(cells.edges, masses, None) if timed else Counts(masses)
+    return [
+        replace(term, source=source, is_formula=True)
+        for term in terms
+        for source in ([term.source] if term.inherited or term.is_known else multiply(term.source, factor, grid))
+    ]
+
+
+def refuse_drift(model: Process) -> None:
+    if drift_in(model.branching) is not None or drift_in(model.background) is not None:
+        raise InputError(
+            "A drift is followed by the filter, which reads counts, so the model has no intensity at event times. "
+            "Count the events into short intervals, with --interval, and fit an MBPP."
+        )
 
 
 def events_of(batch: Batch) -> Impulses:

@@ -31,7 +31,7 @@ from torch_mbpp.modulation.base import cut_at
 from torch_mbpp.parameters.calls import at_times
 from torch_mbpp.processes._accuracy import check_own_functions
 from torch_mbpp.processes._children import RATE_COUNT, children_solver, excitation_by_scan, excitation_by_table
-from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through
+from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through, modulated, refuse_drift
 
 _FEW_EVENTS = 100
 
@@ -87,26 +87,25 @@ class Hawkes(Process):
             given: ``rows``, ``parameters`` and ``drivers``, as in :meth:`given`.
         """
         view, parents, sizes = self._with_history(events, mask, given)
-
-        def at_edges(grid: Grid) -> Tensor:
-            excited = children_solver(view.kernel, grid).excitation(parents)
-            outside, children = view._outside_rates(view.source_terms(grid), grid, endogenous)
-            return outside + (excited + children) * view._ratio_at(grid.edges, grid, parents)
-
-        return at_times(view, times, at_edges, **sizes)
+        return at_times(view, times, partial(view._intensity_at_edges, parents, endogenous), **sizes)
 
     def compensator(self, times: Any, events: Any, mask: Any = None, endogenous: bool = False, **given: Any) -> Tensor:
         """Λ(t), the integral of λ from 0. Arguments as for :meth:`intensity`."""
         view, parents, sizes = self._with_history(events, mask, given)
         return at_times(view, times, lambda grid: running_total(view.expected(grid, endogenous, parents)), **sizes)
 
+    def _intensity_at_edges(self, events: Impulses, endogenous: bool, grid: Grid) -> Tensor:
+        excited = children_solver(self.kernel, grid).excitation(events)
+        outside, children = self._outside_rates(self.source_terms(grid), grid, endogenous)
+        return outside + (excited + children) * self._ratio_at(grid.edges, grid, events)
+
     def _with_history(self, events: Any, mask: Any, given: dict[str, Any]) -> tuple[Self, Impulses, dict[str, int]]:
         parents = checked_impulses(events, mask, "events").to(self.device, self.dtype)
         return self.given(**given), parents, {"events": parents.rows} if parents.rows > 1 else {}
 
     def source_terms(self, grid: Grid) -> list[Term]:
-        self._refuse_drift()
-        return self._modulated(self.exogenous.source_terms(grid), grid, timed=True)
+        refuse_drift(self)
+        return modulated(self, self.exogenous.source_terms(grid), grid, timed=True)
 
     def _outside_rates(self, terms: list[Term], grid: Grid, endogenous: bool) -> tuple[Tensor, Tensor]:
         """At each edge: the rate of the outside events that are scored, and of the offspring that no event explains."""

@@ -32,7 +32,7 @@ from torch_mbpp.parameters.calls import at_times, on_intervals
 from torch_mbpp.parameters.module import series_sizes
 from torch_mbpp.processes._accuracy import check_own_functions
 from torch_mbpp.processes._batch_call import on_batch
-from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through
+from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through, modulated, refuse_drift
 from torch_mbpp.processes.filter import Filter
 
 APPROXIMATE_METHODS = ("hip", "lower_bound", "upper_bound")
@@ -135,7 +135,7 @@ class MBPP(Process):
         view = self.given(**given)
 
         def at_edges(grid: Grid) -> Tensor:
-            terms = view._timed_terms(grid)
+            terms = _timed_terms(view, grid)
             return view.compensator.excitation(terms, grid).clamp_min(0) + scored_rate(terms, grid, endogenous)
 
         return at_times(view, times, at_edges)
@@ -184,7 +184,7 @@ class MBPP(Process):
             unreported.reporting = None
             rows = max(len(grid.end), *series_sizes(self).values(), 1)
             return Filter(unreported, Batch.unseen(grid, rows), endogenous, None).moments()[0]
-        terms = merge_counts(self.source_terms(grid) if events is None else self._timed_terms(grid), grid)
+        terms = merge_counts(self.source_terms(grid) if events is None else _timed_terms(self, grid), grid)
         return self.compensator.offspring(terms, grid).clamp_min(0) + scored_masses(terms, grid, endogenous)
 
     def event_blocks(self, batch: Batch, endogenous: bool = False) -> list[EventBlock]:
@@ -192,26 +192,16 @@ class MBPP(Process):
         method = view.compensator
 
         def at_events(block: slice) -> Tensor:
-            terms, grid = anywhere(view._timed_terms(window), window), grid_through(events.times[:, block], window)
+            terms, grid = anywhere(_timed_terms(view, window), window), grid_through(events.times[:, block], window)
             return (method.excitation(terms, grid) + scored_rate(terms, grid, endogenous))[:, 1:-1]
 
         blocks = [slice(None)]
         if self.method != "closed_form":
-            blocks = blocks_of(events, max(width_of(t.source) for t in anywhere(view._timed_terms(window), window)))
+            blocks = blocks_of(events, max(width_of(t.source) for t in anywhere(_timed_terms(view, window), window)))
         return [(block, partial(at_events, block)) for block in blocks]
 
     def source_terms(self, grid: Grid) -> list[Term]:
-        return self._modulated(self.compensator.source_terms(grid), grid)
-
-    def _timed_terms(self, grid: Grid) -> list[Term]:
-        """The outside events where times matter, not intervals."""
-        self._refuse_drift()
-        if self.branching is not None or self.reporting is not None:
-            raise InputError(
-                "With a moving branching ratio or reporting, an MBPP has counts per interval but no intensity. "
-                "Call it on short intervals; for event times, use a Hawkes process."
-            )
-        return self._modulated(self.compensator.source_terms(grid), grid, timed=True)
+        return modulated(self, self.compensator.source_terms(grid), grid)
 
     def kernel_mass(self, grid: Grid) -> Tensor:
         return self.compensator.kernel_mass(grid)
@@ -233,3 +223,14 @@ class MBPP(Process):
         if not self.is_discrete:
             check_own_functions(self.kernel, self.exogenous, grid)
         return None if self.needs_filter else self.compensator.needed_levels(grid)
+
+
+def _timed_terms(model: MBPP, grid: Grid) -> list[Term]:
+    """The outside events where times matter, not intervals."""
+    refuse_drift(model)
+    if model.branching is not None or model.reporting is not None:
+        raise InputError(
+            "With a moving branching ratio or reporting, an MBPP has counts per interval but no intensity. "
+            "Call it on short intervals; for event times, use a Hawkes process."
+        )
+    return modulated(model, model.compensator.source_terms(grid), grid, timed=True)
