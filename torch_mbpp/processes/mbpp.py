@@ -155,7 +155,10 @@ class MBPP(Process):
             raise InputError(f"The method was chosen for the model's {name}. Build a new MBPP to use another.")
         super().__setattr__(name, value)
         if name in ("branching", "background") and "compensator" in self._modules:
-            self.compensator.is_modulated = self.branching is not None or self.background is not None
+            # Checkpoints compare a module's own attributes, so a plain model keeps its class's default.
+            is_modulated = self.branching is not None or self.background is not None
+            if is_modulated != self.compensator.is_modulated:
+                self.compensator.is_modulated = is_modulated
 
     @property
     def is_discrete(self) -> bool:
