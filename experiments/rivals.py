@@ -88,9 +88,10 @@ def run(run: Run, length: int, series: int, kinds: list[str], excited: list[dict
     )
     found = run.cells(with_excitation, [(index,) for index in range(len(excited))])
     run.text(f"Hawkes counts of {length} intervals.")
-    shares = ("covered alone", "covered", "above 0.1", "rival wins")
+    shares = ("covered alone", "silently wrong alone", "covered", "above 0.1", "rival wins")
+    header = ["Cover without rivals", "Miss unwarned without", "Cover", "Exclude 0.1", "A rival wins"]
     run.table(
-        ["True κ, θ", "Series", "Cover without rivals", "Cover", "Exclude 0.1", "A rival wins", "RMSE alone", "RMSE"],
+        ["True κ, θ", "Series", *header, "RMSE without", "RMSE"],
         [
             [f"{case['kappa']:g}, {case['theta']:g}", case["series"], *(f"{f[key]:.1%}" for key in shares)]
             + [f"{f[key]:.3f}" for key in ("rmse alone", "rmse")]
@@ -108,6 +109,7 @@ def _judge(counts: list[np.ndarray], truth: float, words: tuple[str, ...]) -> di
         value, _, low, high = (part.numpy() for part in vars(fit.estimates["branching_ratio"]).values())
         covered = (low <= truth) & (truth <= high)
         judged |= {f"covered{suffix}": covered.mean(), f"rmse{suffix}": np.sqrt(np.mean((value - truth) ** 2))}
+        judged[f"silently wrong{suffix}"] = np.mean(~covered & np.array([not row for row in fit.warnings]))
     named = np.array([any(word in message for word in words for message in row) for row in result.warnings])
     judged |= {"named": named.mean(), "wrong unnamed": np.mean(~covered & ~named), "median": float(np.median(value))}
     judged |= {"above 0.1": np.mean(low > 0.1), "rival wins": np.mean([bool(names) for names in result.rival])}

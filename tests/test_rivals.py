@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 import yaml
 
 import torch_mbpp as mb
@@ -59,14 +58,14 @@ def test_the_profile_agrees_with_fits_whose_ratio_is_frozen():
     """At the interval's ends, a fit with the ratio frozen is 1.92 behind the best."""
     panel = mb.Panel(HAWKES)
     best = mb.fit(mb.ExponentialKernel(), panel, mb.ConditionalLoss(), starts=2)
-    profile = Profile.fitted(best.task, panel.batch(), torch.arange(1), best.parameters, 1)
+    profile = Profile.fitted(best.task, panel.batch(), [best.parameters])
     profile.scan((0, np.inf))
     ends = profile.interval((best.loss + 1.92).expand(2, 1), (0, np.inf))[:, 0]
     held = mb.fit(mb.ExponentialKernel(ends, frozen=["kappa"]), mb.Panel([HAWKES] * 2), mb.ConditionalLoss(), starts=2)
     assert (held.loss - best.loss).tolist() == pytest.approx([1.92, 1.92], abs=0.1)
 
     other = mb.fit(mb.RayleighKernel(), panel, mb.ConditionalLoss(), starts=1, max_iterations=3)
-    profile = Profile.fitted(other.task, panel.batch(), torch.arange(1), other.parameters, 1)
+    profile = Profile.fitted(other.task, panel.batch(), [other.parameters])
     profile.scan((0, 0.9))
     reached = other.task.at({name: value[:, 0] for name, value in profile.values.items()}).model.branching_ratio
     assert reached[1:].tolist() == pytest.approx([0, 0.3, 0.6, 0.9, 0.9], abs=1e-6)

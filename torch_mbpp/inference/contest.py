@@ -16,15 +16,15 @@ from torch_mbpp.fitting.groups import ProblemBatch, single_series
 from torch_mbpp.fitting.task import Task, free_coordinates
 from torch_mbpp.inference.checks import check, fails
 from torch_mbpp.inference.profile import Profile, Values, kernel_sizes, refit
-from torch_mbpp.inference.rivals import RIVALS, hints_at_a_week, moving_backgrounds, with_noise, with_week
+from torch_mbpp.inference.rivals import RIVALS, hints_at_a_week, moving_backgrounds, unexcited, with_noise, with_week
 from torch_mbpp.inference.uncertainty import RATIO, TWO_SIDED, VAGUE_RATIO, assess
 from torch_mbpp.losses import ConditionalLoss
 from torch_mbpp.observations import Weekday
 
 _DROP = TWO_SIDED**2 / 2
-_STARTS = 2
 # A rival that does not win is still named if it lowers the interval's lower end by this much.
 _STRETCH = 0.15
+NEAR_ONE = 0.03
 
 
 def can_compete(task: Task) -> bool:
@@ -73,9 +73,7 @@ def _by_week(task: Task, rows: Tensor, batch: Batch, loss: Tensor) -> Iterable[t
         hinted, part, every = _narrowed(plain, series), batch.take(series), torch.arange(len(series)).to(series)
         # Against noise, which comes with the pattern and might have made the gain alone.
         weekly, noisy = with_week(hinted, part), with_noise(hinted)
-        (values, found), (_, without) = (
-            refit(one, part, every, _values(one, every), _STARTS) for one in (weekly, noisy)
-        )
+        (values, found), (_, without) = (refit(one, part, every, _values(one, every)) for one in (weekly, noisy))
         is_weekly[series] = wins = found + RIVALS["weekly"].to_win < without.minimum(loss[rows[series]])
         if wins.any():
             weekly = _narrowed(weekly.set(**values), every[wins])
@@ -91,9 +89,10 @@ def _compete(task: Task, batch: Batch, loss: Tensor | None) -> Iterable[tuple[Te
     """Series of the batch, and their new columns. Without a ``loss`` the task is a rival itself, and has won."""
     every, limits = torch.arange(len(batch), device=task.device), _limits(task)
     steady = with_noise(task)
-    profiles = {"noise": Profile.fitted(steady, batch, every, _values(steady, every), _STARTS)}
+    profiles = {"noise": Profile.fitted(steady, batch, [_values(steady, every)])}
     for name, rival in moving_backgrounds(steady, batch).items():
-        profiles[name] = Profile.fitted(rival, batch, every, _values(rival, every) | profiles["noise"].best(), _STARTS)
+        excited = _values(rival, every) | profiles["noise"].best()
+        profiles[name] = Profile.fitted(rival, batch, [excited, unexcited(rival, batch, excited)])
 
     def scores() -> Tensor:
         """Every moving background comes with noise, so it has to beat that too."""
@@ -161,6 +160,8 @@ def _restate(columns: dict[str, Tensor], task: Task) -> None:
     for key in ("warn short", "warn long"):
         # There may be no kernel at all.
         columns[key] = columns[key] & ~(low == 0)
+    columns["warn confounded"] &= ~known
+    columns["warn near_one"] = ((ratio - 1).abs() < NEAR_ONE) & known & ~vague
     own = {RATIO, *task.values()}
     for key in list(columns):
         name = key.removeprefix("warn undetermined ")

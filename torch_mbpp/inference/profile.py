@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -19,14 +19,14 @@ Values = dict[str, Tensor]
 _GRID = (0.0, 0.3, 0.6, 0.9)
 _REFINEMENTS = 2
 # Differences of a few hundredths in the log-likelihood do not move an interval.
-_QUICK = Fitter(max_iterations=20, tolerance=2e-5, warm_start=True)
+_QUICK = Fitter(starts=1, max_iterations=20, tolerance=2e-5, warm_start=True)
 _NEARLY_NONE = 1e-9
 
 
-def refit(task: Task, batch: Batch, series: Tensor, start: Values, starts: int = 1) -> tuple[Values, Tensor]:
+def refit(task: Task, batch: Batch, series: Tensor, start: Values) -> tuple[Values, Tensor]:
     """Fit the batch's ``series``, which may repeat, from ``start``. The loss is infinite where that fails."""
     group = single_series(batch.take(series), torch.arange(len(series), device=series.device))
-    _, found = replace(_QUICK, starts=starts).solve(task.take(series).at(start), [group])
+    _, found = _QUICK.solve(task.take(series).at(start), [group])
     return start | found.values, found.loss.nan_to_num(math.inf, math.inf, math.inf)
 
 
@@ -69,11 +69,14 @@ class Profile:
     values: Values
 
     @classmethod
-    def fitted(cls, task: Task, batch: Batch, series: Tensor, start: Values, starts: int) -> "Profile":
-        """With one point: the fit in which the ratio is free."""
-        values, loss = refit(task, batch, series, start, starts)
-        ratio = task.take(series).at(values).model.branching_ratio.detach().expand(len(series))
-        return cls(task, batch, series, ratio[None], loss[None], {name: v[None] for name, v in values.items()})
+    def fitted(cls, task: Task, batch: Batch, starts: list[Values]) -> "Profile":
+        """For all the series, with a point for each start: the fit from there in which the ratio is free."""
+        series, shape = torch.arange(len(batch), device=task.device), (len(starts), len(batch))
+        again = series.repeat(len(starts))
+        values, loss = refit(task, batch, again, {name: torch.cat([one[name] for one in starts]) for name in starts[0]})
+        ratios = task.take(again).at(values).model.branching_ratio.detach().expand(len(again))
+        values = {name: value.view(shape) for name, value in values.items()}
+        return cls(task, batch, series, ratios.reshape(shape), loss.view(shape), values)
 
     @property
     def least(self) -> Tensor:
@@ -96,8 +99,8 @@ class Profile:
     def scan(self, limits: tuple[float, float]) -> None:
         """Add points over the whole range, where a second valley may lie."""
         grid = self.ratios.new_tensor(_GRID)[:, None].expand(-1, len(self.series))
-        ratios = torch.cat([grid, (2 * self.ratios[:1]).clamp_min(2)]).clamp(*limits)
-        self._add(ratios, torch.zeros_like(ratios, dtype=torch.long))
+        ratios = torch.cat([grid, (2 * self.ratios.amax(0, keepdim=True)).clamp_min(2)]).clamp(*limits)
+        self._add(ratios, (ratios[:, None] - self.ratios).abs().where(self.losses.isfinite(), math.inf).argmin(1))
 
     def interval(self, ceiling: Tensor, limits: tuple[float, float]) -> Tensor:
         """``(2, series)``: the least and greatest ratio whose loss is under that side's ceiling, as the best is."""

@@ -9,8 +9,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.sources import total_masses
 from torch_mbpp.data import Batch
-from torch_mbpp.fitting.task import Task
+from torch_mbpp.fitting.task import Task, free_coordinates
+from torch_mbpp.inference.profile import Values, kernel_sizes
 from torch_mbpp.modulation import Drift, Modulation
 from torch_mbpp.modulation.change_point import ChangePoint
 from torch_mbpp.modulation.drift import drift_in
@@ -23,6 +25,7 @@ _LEAST_WEEKS = 3
 # An F statistic with 6 degrees of freedom passes this by chance about once in twenty times.
 _WEEKLY_HINT = 2.1
 _SHORTEST_STRETCH = 3
+_HARDLY_ANY = 0.02
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ def moving_backgrounds(task: Task, batch: Batch) -> dict[str, Task]:
         return {}
     factors: dict[str, Modulation] = {}
     if drift_in(task.model.background) is None:
-        factors["drift"] = Drift()
+        factors["drift"] = Drift(_roughness(batch))
     factors["trend"] = _Trend(batch.grid.end[:, 0].expand(len(batch)))
     factors["step"] = ChangePoint(*_likeliest_step(batch))
     found = {name: copy.deepcopy(task) for name in factors}
@@ -108,6 +111,19 @@ def moving_backgrounds(task: Task, batch: Batch) -> dict[str, Task]:
         factor = factor.to(task.device, task.dtype)
         model.background = factor if model.background is None else model.background * factor
     return found
+
+
+@torch.no_grad()
+def unexcited(task: Task, batch: Batch, values: Values) -> Values:
+    """A start in the rival's own valley: hardly any offspring, and outside events that make up the counts."""
+    model, grid = task.at(values).model.on(batch), batch.grid
+    outside = total_masses(model.source_terms(grid), grid)[:, grid.lead :]
+    # A drift sets out from the first counts, wherever it goes later.
+    used = batch.mask if drift_in(model.background) is None else batch.mask & (batch.mask.cumsum(1) <= _WEEK)
+    growth = (((batch.counts * used).sum(1) + 0.5) / outside.where(used, 0).sum(1)).nan_to_num(1, 1)
+    fall = (_HARDLY_ANY / model.branching_ratio).clamp_max(1)
+    weights = {c.name: values[c.name] * growth for c in free_coordinates(task) if c.is_weight}
+    return values | weights | {name: values[name] * fall for name in kernel_sizes(task)}
 
 
 def hints_at_a_week(task: Task, batch: Batch) -> Tensor:
@@ -127,6 +143,13 @@ def hints_at_a_week(task: Task, batch: Batch) -> Tensor:
     between = ((errors @ day) ** 2 / sizes.clamp_min(1)).sum(1)
     within = (errors.square().sum(1) - between) / (sizes.sum(1) - _WEEK).clamp_min(1)
     return is_daily & (batch.mask.sum(1) >= _LEAST_WEEKS * _WEEK) & (between / (_WEEK - 1) > _WEEKLY_HINT * within)
+
+
+def _roughness(batch: Batch) -> Tensor:
+    """The variance that the counts' logarithm gains in an interval, judged a week apart."""
+    logs, both = batch.counts.log1p(), batch.mask[:, _WEEK:] & batch.mask[:, :-_WEEK]
+    squares = (logs[:, _WEEK:] - logs[:, :-_WEEK]).square() * both
+    return (squares.sum(1) / (_WEEK * both.sum(1).clamp_min(1))).clamp(1e-4, 0.1)
 
 
 def _likeliest_step(batch: Batch) -> tuple[Tensor, Tensor]:

@@ -52,6 +52,16 @@ _WARNINGS = {
         "The kernel is too short for the intervals to resolve: nine in ten offspring come within a quarter of one. "
         "Its time scale is an upper limit, and it may stand for nothing more than noisy counts.",
     ),
+    "confounded": (
+        "kappa confounded with dispersion",
+        "Most offspring come within their parent's interval, where they look like dispersion. The branching ratio is "
+        f"less certain than its interval says. For one that allows for this, use {FOR_THE_RATIO}.",
+    ),
+    "near_one": (
+        "kappa near 1 may hide waves",
+        "A branching ratio this close to 1 is also what one that swings above and below 1 gives, however narrow its "
+        "interval. To follow it over time, use --drift branching.",
+    ),
     "long": (
         "kernel longer than the series",
         "Much of the kernel lies beyond the length of the series, so the branching ratio is an extrapolation.",

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from torch_mbpp.inference import FitResult, checks
+from torch_mbpp.inference import FitResult, checks, contest
 from torch_mbpp.inference.uncertainty import RATIO
 from torch_mbpp.inference.warnings import RIVAL_WORDS
 from torch_mbpp.kernels import Kernel
@@ -47,7 +47,7 @@ GLOSSARY = {
     "80% range": "About eight counts in ten should fall within it.",
 }
 #: A branching ratio within this of 1 gets the caution below.
-CLOSE = 0.03
+CLOSE = contest.NEAR_ONE
 NEAR_ONE = (
     "A ratio this close to 1 is also what counts give when they rise and fall in waves for other reasons, such as "
     "seasons or policy. It then says little more than that each count resembles the last."
