@@ -12,6 +12,7 @@ from experiments import rivals as simulators
 from torch_mbpp import workflows
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.config.recipes import resolve
+from torch_mbpp.config.settings import gather
 from torch_mbpp.errors import MBPPWarning
 from torch_mbpp.inference.profile import Profile
 from torch_mbpp.modulation.change_point import ChangePoint
@@ -84,6 +85,18 @@ def test_the_profile_agrees_with_fits_whose_ratio_is_frozen():
 )
 def test_auto_tries_rivals_only_for_a_constant_ratio_under_the_automatic_loss(options, horizon, expected):
     assert resolve(ModelOptions(**options), mb.Panel(STEP), horizon)[0].rivals == expected
+
+
+def test_a_config_may_say_on_without_quotes(tmp_path):
+    (tmp_path / "config.yaml").write_text("rivals: on")
+    assert gather("fit", tmp_path / "config.yaml", {})["rivals"] == "on"
+
+
+def test_a_named_loss_warns_where_dispersion_hides_the_kernel():
+    panel = mb.Panel([simulators.hawkes(np.random.default_rng(0), 200, 0.6, 5.0), HAWKES])
+    brief, resolved = mb.fit(mb.ExponentialKernel(), panel, mb.ConditionalLoss(dispersion=True), starts=2).warnings
+    assert any("look like dispersion" in message for message in brief)
+    assert not resolved
 
 
 def test_a_fit_that_cannot_take_rivals_says_so():

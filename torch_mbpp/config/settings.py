@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, Self, TypeVar, get_origin
+from typing import Any, Self, TypeVar, get_args, get_origin
 
 import jsonargparse
 import yaml
@@ -113,7 +113,9 @@ def _plain(value: Any, key: str) -> Any:
 
 
 def _shaped(value: Any, hint: Any) -> Any:
-    """One item stands for a list of it, and a number for its text."""
+    """One item stands for a list of it, a number for its text, and YAML's reading of on or off for that word."""
+    if isinstance(value, bool) and "on" in get_args(hint):
+        return "on" if value else "off"
     if get_origin(hint) is list:
         return [_shaped(item, hint.__args__[0]) for item in (value if isinstance(value, list) else [value])]
     return str(value) if hint in (str, str | None) and type(value) in (int, float) else value

@@ -138,7 +138,8 @@ class Profile:
         start |= {name: torch.ones_like(rescale) for name in held.sizes}
         series = self.series.expand_as(ratios)[wanted]
         found, loss = refit(held, self.batch, series, start)
-        found |= {name: held.take(series).at(found).values()[name].detach() for name in held.sizes}
+        scaled = held.take(series).at(found).values()
+        found |= {name: scaled[name].detach() * (ratios[wanted] > 0) for name in held.sizes}
 
         def extended(known: Tensor, new: Tensor) -> Tensor:
             return torch.cat([known, known.gather(0, origins).masked_scatter(wanted, new)])

@@ -22,7 +22,7 @@ _JAGGED = 0.02
 TWO_SIDED, _ONE_SIDED = 1.959964, 1.644854
 VAGUE_RATIO, _VAGUE_STEADY_RATIO, _VAGUE_LOG = 0.15, 0.02, 1.5
 _MANY_EVENTS = 30
-_BRIEF = 0.85
+_BRIEF, _FAIRLY_BRIEF, _MUCH_DISPERSION = 0.85, 0.5, 0.5
 
 
 @dataclass(frozen=True)
@@ -114,19 +114,26 @@ def _flags(
     has_free_shape = any(c.in_kernel and not c.is_amplitude for c in space.coordinates)
     within = model.kernel_mass(space.grid)[:, 0]
     at_once = model.kernel.as_curve().integral(space.interval[:, None] / 4)[:, 0]
-    is_brief = model.kernel.as_curve().integral(space.interval[:, None])[:, 0] > _BRIEF * within
-    has_dispersion = any(c.in_loss for c in space.coordinates) and isinstance(task.loss, ConditionalLoss)
     counted = group.batch.events is None and not model.is_discrete
     return {
         "warn steady": vague & steady & free,
         "warn vague" if has_free_shape else "warn vague_size": vague & ~steady & free,
         "warn short": (at_once > 0.9 * within) & counted & free,
-        "warn confounded": is_brief & (at_once <= 0.9 * within) & counted & free & has_dispersion,
+        "warn confounded": _is_confounded(fitted, space, within) & (at_once <= 0.9 * within) & counted & free,
         "warn long": (within < 0.8 * ratio) & free,
         "warn supercritical": (ratio > 1) & constant,
         "warn jagged": _is_jagged(fitted, space),
         "warn silent": _has_unlikely_silence(task, group, space),
     }
+
+
+def _is_confounded(fitted: Task, space: SearchSpace, offspring: Tensor) -> Tensor:
+    """Whether a learnt dispersion could stand for offspring in their parent's own interval, or they for it."""
+    learnt = [c.name for c in space.coordinates if c.in_loss and isinstance(fitted.loss, ConditionalLoss)]
+    if not learnt:
+        return torch.zeros_like(space.events, dtype=torch.bool)
+    share = fitted.model.kernel.as_curve().integral(space.interval[:, None])[:, 0] / offspring
+    return share > torch.where(fitted.values()[learnt[0]] > _MUCH_DISPERSION, _FAIRLY_BRIEF, _BRIEF)
 
 
 def _is_jagged(fitted: Task, space: SearchSpace) -> Tensor:
