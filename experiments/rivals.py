@@ -78,7 +78,7 @@ def run(run: Run, length: int, series: int, kinds: list[str], excited: list[dict
 
     found = run.cells(without, [(kind,) for kind in kinds])
     run.text(f"{series} series of {length} intervals of each kind, without excitation.")
-    shares = ("covered alone", "covered", "named", "wrong unnamed")
+    shares: tuple[str, ...] = ("covered alone", "covered", "named", "wrong unnamed")
     run.table(
         ["Counts", "Hold 0 without rivals", "Hold 0", "Rival named", "Wrong, rival not named", "Median κ", "CPU s"],
         [
