@@ -128,7 +128,10 @@ class Compensator(Parametrised):
 
     def expected(self, grid: Grid, endogenous: bool) -> Tensor:
         """The expected count in each interval."""
-        terms = merge_counts(self.source_terms(grid), grid)
+        return self.counts_from(merge_counts(self.source_terms(grid), grid), grid, endogenous)
+
+    def counts_from(self, terms: list[Term], grid: Grid, endogenous: bool) -> Tensor:
+        """The same under any outside events; infinite where it overflows."""
         offspring = self._overflow_as_inf(self.offspring(terms, grid), grid).clamp_min(0)
         return offspring + scored_masses(terms, grid, endogenous)
 
@@ -141,7 +144,10 @@ class Compensator(Parametrised):
 
     def _intensity(self, grid: Grid, endogenous: bool) -> Tensor:
         self._refuse_modulated()
-        terms = merge_counts(self.source_terms(grid), grid)
+        return self.rate_from(merge_counts(self.source_terms(grid), grid), grid, endogenous)
+
+    def rate_from(self, terms: list[Term], grid: Grid, endogenous: bool) -> Tensor:
+        """The intensity just before each edge, under any outside events; infinite where it overflows."""
         excitation = self._overflow_as_inf(self.excitation(terms, grid), grid).clamp_min(0)
         return excitation + scored_rate(terms, grid, endogenous)
 

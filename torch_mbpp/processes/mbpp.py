@@ -8,16 +8,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import (
-    Impulses,
-    Term,
-    anywhere,
-    merge_counts,
-    refuse_negative,
-    scored_masses,
-    scored_rate,
-    width_of,
-)
+from torch_mbpp._core.sources import Impulses, Term, anywhere, merge_counts, refuse_negative, width_of
 from torch_mbpp.compensators import METHODS, ClosedFormCompensator, Compensator
 from torch_mbpp.compensators.base import Linearisation
 from torch_mbpp.data import Batch
@@ -135,8 +126,7 @@ class MBPP(Process):
         view = self.given(**given)
 
         def at_edges(grid: Grid) -> Tensor:
-            terms = _timed_terms(view, grid)
-            return view.compensator.excitation(terms, grid).clamp_min(0) + scored_rate(terms, grid, endogenous)
+            return view.compensator.rate_from(_timed_terms(view, grid), grid, endogenous)
 
         return at_times(view, times, at_edges)
 
@@ -188,7 +178,7 @@ class MBPP(Process):
             rows = max(len(grid.end), *series_sizes(self).values(), 1)
             return Filter(unreported, Batch.unseen(grid, rows), endogenous, None).moments()[0]
         terms = merge_counts(self.source_terms(grid) if events is None else _timed_terms(self, grid), grid)
-        return self.compensator.offspring(terms, grid).clamp_min(0) + scored_masses(terms, grid, endogenous)
+        return self.compensator.counts_from(terms, grid, endogenous)
 
     def event_blocks(self, batch: Batch, endogenous: bool = False) -> list[EventBlock]:
         events, window, view = events_of(batch), batch.grid, self.on(batch)
@@ -196,7 +186,7 @@ class MBPP(Process):
 
         def at_events(block: slice) -> Tensor:
             terms, grid = anywhere(_timed_terms(view, window), window), grid_through(events.times[:, block], window)
-            return (method.excitation(terms, grid) + scored_rate(terms, grid, endogenous))[:, 1:-1]
+            return method.rate_from(terms, grid, endogenous)[:, 1:-1]
 
         blocks = [slice(None)]
         if self.method != "closed_form":
