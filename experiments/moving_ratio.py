@@ -43,15 +43,15 @@ def run(run: Run, kinds: list[str], reports: dict[str, Any], runs: int, starts: 
             table[f"branching_ratio{end}"].to_numpy().reshape(runs, -1) for end in ("", "_low", "_high")
         )
         found = [_rmse(value, truth), ((low <= truth) & (truth <= high))[:, _SCORED].mean()]
-        windows = (counts[:, _LAGS:], counts)
-        return found + [_rmse(_epiestim(seen)[:, -_DAYS:], truth) if peer else np.nan for seen in windows]
+        windows = (counts[:, _LAGS:], counts) if peer else ()
+        return found + [_rmse(_epiestim(seen)[:, -_DAYS:], truth) for seen in windows]
 
-    rows = [
-        [*key, f"{ours:.3f}", f"{same:.3f}", f"{longer:.3f}", f"{ours / same:.2f}, {ours / longer:.2f}", f"{held:.1%}"]
-        for key, (ours, held, same, longer) in run.cells(scores, [(k, n) for n in reports for k in kinds]).items()
-    ]
-    header = ["RMSE", "EpiEstim", f"EpiEstim with {_LAGS} earlier days", "Ours over each", "95% bands hold"]
-    run.table(["R", "Reports", *header], rows)
+    rows = []
+    for key, (ours, held, *theirs) in run.cells(scores, [(k, n) for n in reports for k in kinds]).items():
+        ratios = [", ".join(f"{ours / error:.2f}" for error in theirs)] if peer else []
+        rows.append([*key, *(f"{error:.3f}" for error in (ours, *theirs)), *ratios, f"{held:.1%}"])
+    beside = ["EpiEstim", f"EpiEstim with {_LAGS} earlier days", "Ours over each"] if peer else []
+    run.table(["R", "Reports", "RMSE", *beside, "95% bands hold"], rows)
 
 
 def _weights() -> np.ndarray:

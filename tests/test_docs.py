@@ -50,4 +50,5 @@ def test_a_published_file_is_fitted_by_its_command(name, shared, tmp_path, monke
     fits = pd.read_parquet(folder / "parameters.parquet")
     assert len(fits) == (276 if regions else 1)
     assert "failed" not in set(fits["status"])
-    assert "directly triggers about" in (folder / "report.html").read_text("utf-8")
+    finding = "no clear sign that events trigger" if name.startswith("ebola") else "directly triggers about"
+    assert finding in (folder / "report.html").read_text("utf-8")
