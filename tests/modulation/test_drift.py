@@ -85,6 +85,10 @@ def test_the_report_leads_with_the_latest_ratio_and_plots_the_path_and_the_week(
     path, page = result.trajectory(), (tmp_path / "report.html").read_text("utf-8")
     assert f"At the end, each event directly triggers about {path['branching_ratio'].iloc[-1]:.2f}" in page
     assert 'alt="The branching ratio over time"' in page
+    assert "Mean branching ratio" in page
+    assert "Reports on this day" in page
+    assert "branching_ratio is its mean" in result.summary()
+    assert "endogenous_response" not in result.hip_measures
 
     lines = reporting.plot_trajectory(result, ax=Figure().add_subplot()).lines
     assert [list(line.get_ydata()) for line in lines[1:]] == [path["branching_ratio"].tolist(), [1, 1]]

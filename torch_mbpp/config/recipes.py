@@ -97,7 +97,7 @@ def _with_its_wave(options: ModelOptions) -> ModelOptions:
         warn(
             f"The background sinusoid is offset + amplitude·sin(frequency·t + phase), and holds {fixed} fixed, as in "
             "the paper. If your data have another wave, the branching ratio will be wrong. Set them with --parameters: "
-            "for a period of 52, the frequency is 2π/52 = 0.121."
+            "for a period of 52, the frequency is 2π/52 = 0.121. To fit a wave, use --harmonics 52 instead."
         )
     return replace(options, parameters=unset | options.parameters)
 

@@ -149,9 +149,11 @@ class FitResult(Forecasts):
         ``endogenous_response`` is the events in all that one outside event brings, itself included: 1/(1 − branching
         ratio), and infinite from a ratio of 1. ``exogenous_sensitivity`` is the outside events per unit of the driver
         (``mu``), and ``viral_potential`` is their product. With several drivers, those two end in ``_<driver>``.
+        A ratio that moves has no single response, so it leaves only the sensitivity.
         """
+        is_constant = self.model.branching is None
         response = 1 / (1 - self.branching_ratio).clamp_min(0)
-        measures = {"endogenous_response": response}
+        measures = {"endogenous_response": response} if is_constant else {}
         weights = {
             name
             for part in self.model.parametrised_parts()
@@ -161,7 +163,8 @@ class FitResult(Forecasts):
         for name, weight in self.parameters.items():
             if name in weights:
                 measures[f"exogenous_sensitivity{name[2:]}"] = weight
-                measures[f"viral_potential{name[2:]}"] = torch.where(weight == 0, 0, weight * response)
+                if is_constant:
+                    measures[f"viral_potential{name[2:]}"] = torch.where(weight == 0, 0, weight * response)
         return measures
 
     @cached_property

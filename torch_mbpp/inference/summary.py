@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _FEW = 3
 _SETTLED = ("converged", "at_bound")
+_MOVES = "the ratio moves, so branching_ratio is its mean over all events. The trajectory has its path."
 
 
 class Summary(str):
@@ -31,15 +32,17 @@ def summarise(result: "FitResult") -> Summary:
 def describe_rows(result: "FitResult") -> list[str]:
     """Each fit in full if there are few, and else their spread."""
     lines = [_note("Note", TUNED)] if result.is_tuned_for_forecasts else []
+    if result.model.branching is not None:
+        lines.append(_note("Note", _MOVES))
     if len(result) <= _FEW:
         return lines + [line for row in range(len(result)) for line in _one(result, row)] + _common(result)
     statuses = Counter(result.status).most_common()
     lines.insert(0, f"{len(result):,} fits: " + ", ".join(f"{count:,} {status}" for status, count in statuses))
     lines += [_note(status, STATUSES[status]) for status, _ in statuses if status not in _SETTLED]
-    lines.append(f"  {'':16}{'10%':>11}{'median':>11}{'90%':>11}")
+    lines.append(f"  {'':{_width(result)}}{'10%':>11}{'median':>11}{'90%':>11}")
     for name, estimate in _shown(result).items():
         spread = (estimate.value.nanquantile(share).item() for share in (0.1, 0.5, 0.9))
-        lines.append(f"  {name:16}" + "".join(f"{value:11.4g}" for value in spread))
+        lines.append(f"  {name:{_width(result)}}" + "".join(f"{value:11.4g}" for value in spread))
     lines += _common(result)
     warned = Counter(message for messages in result.warnings for message in messages)
     return lines + [_note(f"Warning for {count:,}", message) for message, count in warned.most_common()]
@@ -47,6 +50,10 @@ def describe_rows(result: "FitResult") -> list[str]:
 
 def _shown(result: "FitResult") -> dict[str, Estimate]:
     return {name: one for name, one in result.estimates.items() if name != RATIO or not result.is_tuned_for_forecasts}
+
+
+def _width(result: "FitResult") -> int:
+    return max(16, *map(len, result.estimates))
 
 
 def _common(result: "FitResult") -> list[str]:
@@ -67,7 +74,7 @@ def _one(result: "FitResult", row: int) -> list[str]:
     lines = [f"{result.ids[row]}: {status}" + ("" if status in _SETTLED else f". {STATUSES[status]}")]
     if status in ("no_data", "failed"):
         return lines
-    lines.append(f"  {'':16}{'estimate':>11}{'std. error':>11}  95% interval")
+    lines.append(f"  {'':{_width(result)}}{'estimate':>11}{'std. error':>11}  95% interval")
     for name, estimate in _shown(result).items():
         value, se, low, high = (part[row].item() for part in vars(estimate).values())
         error, interval = f"{se:.3g}", f"{low:.4g} to {high:.4g}"
@@ -76,7 +83,7 @@ def _one(result: "FitResult", row: int) -> list[str]:
                 "",
                 "none: fixed, on a bound or without effect" if math.isnan(low) else f"up to {high:.4g}",
             )
-        lines.append(f"  {name:16}{value:11.4g}{error:>11}  {interval}")
+        lines.append(f"  {name:{_width(result)}}{value:11.4g}{error:>11}  {interval}")
     checks = {name: values[row].item() for name, values in result.check_values.items()}
     if not math.isnan(checks["aic"]):
         lines.append("  log-likelihood {log_likelihood:.1f}, AIC {aic:.1f}, BIC {bic:.1f}".format(**checks))

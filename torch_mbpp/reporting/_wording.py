@@ -10,6 +10,8 @@ from torch_mbpp.inference import FitResult, checks, contest
 from torch_mbpp.inference.uncertainty import RATIO
 from torch_mbpp.inference.warnings import RIVAL_WORDS
 from torch_mbpp.kernels import Kernel
+from torch_mbpp.modulation import Covariates, Harmonics
+from torch_mbpp.observations import Backlog, Weekday
 from torch_mbpp.reporting._format import number
 
 #: What each check finds when it passes, and when it fails.
@@ -71,6 +73,19 @@ _PARAMETERS = {
     "past_rate": ("Rate of events before the data begin", _RATE),
     "mean": ("Mean delay", "{unit}s"),
     "dispersion": ("Extra noise in the counts", "0 is none; 1 doubles the variance"),
+    "wander": ("Roughness of the drift", "variance that its logarithm gains in an interval"),
+    "bend": ("Roughness of the drift's trend", "variance that it gains in an interval"),
+    "report_noise": ("Noise in the reports", "1 adds the variance of a Poisson count"),
+    "report_noise_square": ("Proportional noise in the reports", "0.04 is an error of 20%"),
+    "event_noise_square": ("Proportional noise in the events", "0.04 is an error of 20%"),
+    "depletion": ("Depletion", "people that an event uses up"),
+    "import_ratio": ("Branching ratio of imported events", "events triggered by each"),
+}
+_BY_OWNER = {
+    Weekday: ("Reports on this day", "against the average day"),
+    Backlog: ("Reports held back on this day", "as a share"),
+    Covariates: ("Effect of the covariate", "change in the logarithm per unit"),
+    Harmonics: ("Weight of a seasonal wave", "in the logarithm"),
 }
 _KERNEL_BY_TIME_POWER = {-1: "Speed at which an event's effect fades", 0: "Shape of the kernel", 1: "Time scale"}
 
@@ -78,10 +93,15 @@ _KERNEL_BY_TIME_POWER = {-1: "Speed at which an event's effect fades", 0: "Shape
 def parameter(result: FitResult, name: str) -> tuple[str, str]:
     """What a parameter is, and its unit."""
     unit = result.data.timeline.unit_name
+    moves = result.model.branching is not None
     if name == RATIO:
-        return _PARAMETERS[name]
+        return ("Mean branching ratio", "over all events") if moves else _PARAMETERS[name]
+    if name == "kappa" and moves:
+        return "Strength of the kernel", "before the factor that moves it"
     slot = result.task.parameter_slots(name)[name]
     owner, local, power = slot.owner, slot.local, slot.declaration.domain.time_power
+    if type(owner) in _BY_OWNER:
+        return _BY_OWNER[type(owner)]
     own_unit = {-1: f"per {unit}", 1: f"{unit}s"}.get(power, "")
     stem = local if local in _PARAMETERS else local.partition("_")[0]
     in_kernel = isinstance(owner, Kernel)
