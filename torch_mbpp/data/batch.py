@@ -31,6 +31,8 @@ class Batch:
         events: The sorted times, if the series are events. Padding has size 0, and lies at the series' end.
         calendar: With dates, ``(series, 2)``: the days from a Monday's start to time 0, and the days in a time unit.
         past: The counts before time 0, for :class:`~torch_mbpp.ObservedPast`; empty without any.
+        streams: With several streams, each one's own batch by name; otherwise empty. The rest then describes the
+            first stream of counts.
         is_regular: Whether all intervals are even from time 0, with no count missing.
     """
 
@@ -52,6 +54,7 @@ class Batch:
         self.counts, self.mask, self.lengths, self.rows = counts, mask, lengths, rows
         self.drivers, self.filled, self.weights, self.future = drivers, filled, weights, future
         self.grid, self.events, self.calendar, self.past = grid, events, calendar, past or {}
+        self.streams: dict[str, Batch] = {}
         self.is_regular = grid.even and not grid.lead and bool((mask.sum(1) == lengths).all())
 
     @classmethod
@@ -128,6 +131,7 @@ class Batch:
             drivers=future.drivers,
             future=None,
             is_regular=False,
+            streams={name: stream.through_horizon() for name, stream in self.streams.items()},
         )
 
     def binned(self, intervals: int) -> "Batch":
@@ -140,7 +144,8 @@ class Batch:
             k: d.as_steps(self.grid) if isinstance(d, Counts) else d for k, d in self.drivers.items()
         }
         lengths = torch.full_like(self.lengths, intervals)
-        return Batch(counts, torch.ones_like(counts, dtype=torch.bool), lengths, self.rows, grid, drivers, self.filled)
+        binned = Batch(counts, torch.ones_like(counts).bool(), lengths, self.rows, grid, drivers, self.filled)
+        return binned.replace(streams={name: stream.binned(intervals) for name, stream in self.streams.items()})
 
     def replace(self, **attributes: Any) -> Self:
         """A shallow copy with other weights, drivers or future."""
@@ -179,7 +184,8 @@ class Future:
 
 def _regridded(part: Batch) -> Batch:
     rest = part.drivers, part.filled, part.weights, part.events, None, part.calendar, part.past
-    return Batch(part.counts, part.mask, part.lengths, part.rows, Grid.of(part.edges, part.lengths), *rest)
+    fresh = Batch(part.counts, part.mask, part.lengths, part.rows, Grid.of(part.edges, part.lengths), *rest)
+    return fresh.replace(streams={name: _regridded(stream) for name, stream in part.streams.items()})
 
 
 def _move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

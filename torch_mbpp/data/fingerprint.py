@@ -32,6 +32,7 @@ def _pieces(value: Any) -> Iterator[Any]:
             yield from _pieces((value.ids, value.separable, value.missing_drivers, *arrays))
             if (versions := value.storage.versions) is not None:
                 yield from _pieces(tuple(getattr(versions, field.name) for field in fields(versions)))
+            yield from _pieces({name: value.stream(name) for name in value.stream_names})
         case Ragged():
             yield from _pieces((value.values, value.offsets))
         case torch.Tensor():

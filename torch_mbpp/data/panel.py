@@ -5,6 +5,7 @@ import operator
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any, Self, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ from torch_mbpp.data.missing import POLICIES, MissingPolicy
 from torch_mbpp.data.past import has_counts
 from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.storage import Storage
+from torch_mbpp.data.streams import check_streams, leading_stream, make_joint_batch
 from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import DataWarning, InputError, warn
 
@@ -56,6 +58,8 @@ class Panel:
         >>> panel.batch().mask.tolist()
         [[True, True, True], [True, False, False]]
     """
+
+    _streams: Mapping[str, "Panel"] = MappingProxyType({})
 
     def __init__(
         self,
@@ -134,6 +138,35 @@ class Panel:
             panel.storage = replace(panel.storage, drivers=drivers, covariates=names)
         return panel
 
+    @classmethod
+    def from_streams(cls, streams: Mapping[str, "Panel"]) -> "Panel":
+        """Series of several streams that may excite each other, for :class:`~torch_mbpp.Coupled`.
+
+        The panel's own counts and intervals are those of the first stream of counts. ``train`` and ``horizon`` count
+        its intervals, and the other streams are cut at the same time.
+
+        Args:
+            streams: A panel for each name, of counts or of event times, with intervals and drivers of its own. All
+                have the same ids, and count time from the same origin in the same unit.
+        """
+        if not isinstance(streams, Mapping) or not streams or not all(isinstance(s, Panel) for s in streams.values()):
+            raise InputError("streams must map at least one name to a Panel, as in {'views': Panel(counts)}.")
+        check_streams(streams)
+        panel = copy.copy(streams[leading_stream(streams)])
+        panel._streams = dict(streams)
+        return panel
+
+    @property
+    def stream_names(self) -> list[str]:
+        """Empty unless the panel was made by :meth:`from_streams`."""
+        return list(self._streams)
+
+    def stream(self, name: str) -> "Panel":
+        """One of the streams, as a panel of its own."""
+        if name not in self._streams:
+            raise InputError(f"The data have no stream {name!r}. Their streams are {self.stream_names}.")
+        return self._streams[name]
+
     @property
     def has_event_times(self) -> bool:
         """Whether the series are event times rather than counts."""
@@ -166,6 +199,8 @@ class Panel:
         return items[0].panel.batch([item.row for item in items], train=train, horizon=horizon)
 
     def __repr__(self) -> str:
+        if self._streams:
+            return f"Panel({len(self)} series, streams={self.stream_names})"
         shortest, longest = self.lengths.min(), self.lengths.max()
         span = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
         return f"Panel({len(self)} series of {span} intervals, drivers={self.driver_names})"
@@ -199,7 +234,7 @@ class Panel:
             check_window(None, horizon)
         else:
             check_window(cast(int | None, train), horizon)
-        return make_batch(self, positions, train, horizon)
+        return (make_joint_batch if self._streams else make_batch)(self, positions, train, horizon)
 
     def select(self, rows: Any) -> Self:
         """A panel of some of the series, by position."""
@@ -207,10 +242,15 @@ class Panel:
         part = copy.copy(self)
         part.ids, part.timeline = [self.ids[row] for row in index], self.timeline.take(index)
         part.storage = self.storage.take(index)
+        if self._streams:
+            part._streams = {name: stream.select(index) for name, stream in self._streams.items()}
         return part
 
     def workloads(self, train: int | None) -> np.ndarray:
         """What each series adds to a batch's width."""
+        if self._streams:
+            leader = leading_stream(self._streams)
+            return np.sum([s.workloads(train if name == leader else None) for name, s in self._streams.items()], axis=0)
         if self.storage.events is not None:
             return self.storage.events.lengths
         return self.lengths if train is None else np.minimum(self.lengths, train)
