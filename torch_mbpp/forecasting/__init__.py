@@ -2,6 +2,7 @@
 
 from torch_mbpp.forecasting.baselines import last_week, last_week_median, seasonal_naive
 from torch_mbpp.forecasting.calibration import Calibration
+from torch_mbpp.forecasting.count_scores import log_score, rps
 from torch_mbpp.forecasting.future_drivers import FutureDrivers
 from torch_mbpp.forecasting.metrics import ape, coverage, mase, quantile_score, score, smape
 from torch_mbpp.forecasting.rules import ForecastRule, fitted_counts, forecast
@@ -16,8 +17,10 @@ __all__ = [
     "forecast",
     "last_week",
     "last_week_median",
+    "log_score",
     "mase",
     "quantile_score",
+    "rps",
     "score",
     "seasonal_naive",
     "smape",

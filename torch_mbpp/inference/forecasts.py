@@ -9,13 +9,20 @@ from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import InputError
+from torch_mbpp.fitting.fitter import Solution
+from torch_mbpp.fitting.groups import problem_batches
 from torch_mbpp.fitting.setup import warn_of_filled
+from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, last_week, score
 from torch_mbpp.forecasting.calibration import LEVELS
 from torch_mbpp.forecasting.rules import check_rule, require_counts
 from torch_mbpp.inference._held_out import HeldOut
+from torch_mbpp.inference.one_step import check_one_step, one_step_of
 from torch_mbpp.inference.predictions import predicted_future
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 KNOWN = FutureDrivers()
 
@@ -27,6 +34,7 @@ class Forecasts:
     train: int | None
     rows: Tensor
     task: Task
+    solution: Solution
     _calibrations: dict[tuple[int, str, str], Calibration]
 
     if TYPE_CHECKING:
@@ -110,6 +118,23 @@ class Forecasts:
             raise InputError("No count after the training window is known. Hold some out with fit(..., train=...).")
         baseline = self._per_series(lambda _, batch: last_week(batch), horizon)
         return score({"model": predicted, "last_week": baseline}, observed)
+
+    def one_step(self) -> "pd.DataFrame":
+        """A row per count after the training window: ``id``, ``time``, ``observed``, ``mean``, ``log_score``, ``rps``.
+
+        Each is predicted from all earlier counts and the panel's own drivers, with the parameters of the training
+        window. After a loss on the mean, the variance is scaled to that window's one-step errors.
+        """
+        import pandas as pd
+
+        check_one_step(self.task, self.data, self.train)
+        assert self.train is not None
+        frames = []
+        for group in problem_batches(self.data, np.arange(len(self.data)), None, 1024, self.rows.device):
+            rows = self.rows[group.problems]
+            fitted = self.solution.status[rows] < NO_DATA
+            frames.append(one_step_of(self.task.take(rows), self.data, group.batch, self.train, fitted))
+        return pd.concat(frames).astype({"id": str}).sort_index(kind="stable").reset_index(drop=True)
 
     def _from_forecast(
         self, function: Callable[[Tensor, Batch], Tensor], horizon: int, rule: ForecastRule, drivers: FutureDrivers

@@ -43,6 +43,10 @@ class CountDistribution(Distribution):
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         return self._like(part.expand(batch_shape) for part in self._arguments)
 
+    def select(self, index: Any) -> Self:
+        """The distributions at an index of the batch's shape."""
+        return self._like(part.expand(self.batch_shape)[index] for part in self._arguments)
+
     def below(self, counts: Tensor) -> Tensor:
         """P(X < count), for whole counts."""
         raise NotImplementedError

@@ -26,6 +26,7 @@ from torch_mbpp.reporting._frames import (
     observed_and_fitted,
     weekday_frame,
 )
+from torch_mbpp.reporting._one_step import one_step_if_any, one_step_metrics
 
 
 @dataclass(frozen=True)
@@ -114,12 +115,18 @@ class FitPredictor(SavedFitPredictor):
         for part in self.result.model.parametrised_parts():
             if isinstance(part, Weekday | Backlog):
                 tables["weekdays"] = [weekday_frame(self.result, part.factors())]
+        if self._one_step is not None:
+            tables["one_step"] = [self._one_step]
         return tables | super().tables()
 
     def metrics(self) -> dict[str, Any]:
         warnings = Counter(message for messages in self.result.warnings for message in messages)
         counts = {"status": dict(Counter(self.result.status).most_common()), "warnings": dict(warnings.most_common())}
-        return counts | missing_driver_metrics(self.panel, self._filled)
+        return counts | missing_driver_metrics(self.panel, self._filled) | one_step_metrics(self._one_step)
+
+    @cached_property
+    def _one_step(self) -> pd.DataFrame | None:
+        return one_step_if_any(self.result)
 
     @torch.no_grad()
     def _fitted(self, rows: np.ndarray) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.inference.summary import describe_rows
 from torch_mbpp.io.tables.table import WARNING_MARK
+from torch_mbpp.reporting._one_step import one_step_line
 from torch_mbpp.reporting.predictors import Predictor
 
 _NAMES = {
@@ -61,7 +62,8 @@ def _driver_line(metrics: dict[str, Any]) -> str:
 
 def result_lines(predictor: Predictor, metrics: dict[str, Any]) -> list[str]:
     estimates = [] if predictor.fit is None else describe_rows(predictor.fit)
-    return [*estimates, _driver_line(metrics), *(_forecast_lines(metrics) if predictor.horizon else [])]
+    forecasts = _forecast_lines(metrics) if predictor.horizon else []
+    return [*estimates, _driver_line(metrics), one_step_line(metrics), *forecasts]
 
 
 def _forecast_lines(metrics: dict[str, Any]) -> list[str]:
