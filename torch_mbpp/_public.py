@@ -34,6 +34,7 @@ from torch_mbpp.kernels import (
     ExponentialSumKernel,
     GammaKernel,
     Kernel,
+    KernelMatrix,
     KernelSum,
     LagKernel,
     PowerLawKernel,
@@ -64,7 +65,7 @@ from torch_mbpp.losses import (
 from torch_mbpp.modulation import Covariates, Depletion, Drift, Harmonics, Modulation, PopulationSize
 from torch_mbpp.observations import Backlog, Delay, Reporting, ReportNoise, Thinning, Weekday
 from torch_mbpp.parameters import Amplitude, Positive, Real
-from torch_mbpp.processes import MBPP, Hawkes
+from torch_mbpp.processes import MBPP, Coupled, Hawkes
 from torch_mbpp.processes.fixed_grid import FixedGrid
 from torch_mbpp.simulation import Realisation, simulate
 from torch_mbpp.workflows.comparison import compare_kernels
@@ -84,6 +85,7 @@ __all__ = [
     "ConditionalLoss",
     "Constant",
     "CountLoss",
+    "Coupled",
     "Covariates",
     "Dassios",
     "DataWarning",
@@ -116,6 +118,7 @@ __all__ = [
     "Impulse",
     "InputError",
     "Kernel",
+    "KernelMatrix",
     "KernelSum",
     "LagKernel",
     "MBPPWarning",

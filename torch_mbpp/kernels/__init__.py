@@ -5,6 +5,7 @@ from torch_mbpp.kernels.exponential import ExponentialKernel
 from torch_mbpp.kernels.exponential_sum import ExponentialSumKernel
 from torch_mbpp.kernels.gamma import GammaKernel
 from torch_mbpp.kernels.lags import LagKernel
+from torch_mbpp.kernels.matrix import KernelMatrix
 from torch_mbpp.kernels.power_law import PowerLawKernel
 from torch_mbpp.kernels.rayleigh import RayleighKernel
 
@@ -22,6 +23,7 @@ __all__ = [
     "ExponentialSumKernel",
     "GammaKernel",
     "Kernel",
+    "KernelMatrix",
     "KernelSum",
     "LagKernel",
     "PowerLawKernel",

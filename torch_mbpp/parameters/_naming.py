@@ -146,14 +146,31 @@ class Naming(Storage):
 
     def _slots(self) -> dict[str, tuple["Parametrised", str]]:
         slots: dict[str, tuple[Parametrised, str]] = {}
+        renamed: dict[tuple[Parametrised, str], str | None] = {}
         for owner in dict.fromkeys(self.parametrised_parts()):
+            if names := owner._names_below():
+                renamed = names | renamed
             for local in owner._declarations:
-                name, copies = local, 1
+                if (stem := renamed.get((owner, local), local) if renamed else local) is None:
+                    continue
+                name, copies = stem, 1
                 while name in slots:
                     copies += 1
-                    name = f"{local}_{copies}"
+                    name = f"{stem}_{copies}"
                 slots[name] = owner, local
         return slots
+
+    def _names_below(self) -> dict[tuple["Parametrised", str], str | None]:
+        """Other names for its submodules' parameters. ``None`` hides one that has no effect here."""
+        return {}
+
+    def _labelled(self, labels: Mapping["Parametrised", str]) -> dict[tuple["Parametrised", str], str | None]:
+        """Names that end in the label of the submodule that holds them; one that several hold keeps its own."""
+        names: dict[tuple[Parametrised, str], str | None] = {}
+        for part, label in labels.items():
+            for name, place in part._slots().items():
+                names[place] = name if place in names or not label else f"{name}_{label}"
+        return names
 
     def _slot(self, name: str) -> tuple["Parametrised", str]:
         slots = self._slots()
