@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 #: The options that name further files.
-SIDE_FILES = ("immigrant_times", "immigrant_counts", "exogenous_times")
+SIDE_FILES = ("immigrant_times", "immigrant_counts", "exogenous_times", "stream_times", "stream_counts")
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,9 @@ class TableOptions:
         add_counts: Further columns of counts, which are added to the count.
         weeks: How weeks are numbered: ISO weeks start on Monday, and the US's MMWR weeks on Sunday.
         date_numbers: What times in digits are: year and week or month, a count from 1970, serial days, or no dates.
+        streams: Columns of counts that excite each other; with --events, the one column that names an event's stream.
+        stream_times: A file with the event times of the last of the streams, or of those in its column "stream".
+        stream_counts: A file whose columns hold some of the streams, on intervals of its own.
     """
 
     id: list[str] = field(default_factory=list)
@@ -98,3 +101,6 @@ class TableOptions:
     add_counts: list[str] = field(default_factory=list)
     weeks: Literal["iso", "mmwr"] | None = None
     date_numbers: Literal["yyyyww", "yyyymm", "unix", "excel", "excel1904", "plain"] | None = None
+    streams: list[str] = field(default_factory=list)
+    stream_times: str | None = None
+    stream_counts: str | None = None

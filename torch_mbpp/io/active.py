@@ -18,7 +18,11 @@ _DRIVERS = {"shares": "numShare", "tweets": "dailyTweets"}
 
 
 def read_active(
-    path: str | Path, drivers: str | Sequence[str] = "shares", *, missing_drivers: MissingPolicy = "recent_mean"
+    path: str | Path,
+    drivers: str | Sequence[str] = "shares",
+    *,
+    missing_drivers: MissingPolicy = "recent_mean",
+    streams: Sequence[str] = (),
 ) -> Panel:
     """Read daily views from a file in ACTIVE's layout, compressed or not, one record at a time.
 
@@ -28,11 +32,16 @@ def read_active(
         path: ``active-dataset.json.bz2``, or any JSON list of such records.
         drivers: ``"shares"``, ``"tweets"``, both, or none.
         missing_drivers: As for :class:`Panel`.
+        streams: Two or three of ``"views"``, ``"shares"`` and ``"tweets"``. A stream is no driver.
     """
     path = Path(path)
     names = [drivers] if isinstance(drivers, str) else list(drivers)
     for name in set(names) - _DRIVERS.keys():
         raise InputError(f"ACTIVE has no driver {name!r}. Choose from {list(_DRIVERS)}.")
+    if streams and (len(set(streams)) < max(2, len(streams)) or set(streams) - {"views", *_DRIVERS}):
+        raise InputError(f"ACTIVE's streams are two or three of {['views', *_DRIVERS]}, not {list(streams)}.")
+    driving = [name for name in names if name not in streams]
+    names = [*driving, *(name for name in streams if name != "views")]
     ids: list[str] = []
     seen: set[str] = set()
     views: list[np.ndarray] = []
@@ -57,10 +66,15 @@ def read_active(
                 f"{path} holds no {name}: no record has values for {_DRIVERS[name]!r}. Use another driver."
             )
     timeline = Timeline(np.zeros(len(ids)), unit_name="day")
-    panel = Panel(views, drivers=inputs, ids=ids, missing_drivers=missing_drivers, timeline=timeline)
+    counts, known = {"views": views, **inputs}, {name: inputs[name] for name in driving}
+    parts = {
+        name: Panel(counts[name], drivers=known, ids=ids, missing_drivers=missing_drivers, timeline=timeline)
+        for name in streams or ["views"]
+    }
+    panel = Panel.from_streams(parts) if streams else parts["views"]
     panel.description = (
-        f"Read {path.name} as ACTIVE: daily views of {len(ids):,} videos, {panel.lengths.min()} to "
-        f"{panel.lengths.max()} days each, driven by {' and '.join(names) or 'nothing'}."
+        f"Read {path.name} as ACTIVE: daily {' and '.join(parts)} of {len(ids):,} videos, {panel.lengths.min()} to "
+        f"{panel.lengths.max()} days each, driven by {' and '.join(driving) or 'nothing'}."
     )
     return panel
 

@@ -15,6 +15,8 @@ from torch_mbpp.io.active import is_active_file, read_active
 from torch_mbpp.io.download import DATASETS, cached_path
 
 _PLAIN = TableOptions()
+#: The options that apply to an ACTIVE file.
+ACTIVE_OPTIONS = ("exogenous", "missing_drivers", "streams")
 
 
 def as_panel(data: Any, table: TableOptions = _PLAIN) -> Panel:
@@ -72,7 +74,7 @@ def read(source: str | Path, options: TableOptions) -> Panel:
         from torch_mbpp.io.tables import read_table
 
         return read_table(path, **asdict(options))
-    plain = asdict(replace(TableOptions(), exogenous=options.exogenous, missing_drivers=options.missing_drivers))
+    plain = asdict(replace(TableOptions(), **{name: getattr(options, name) for name in ACTIVE_OPTIONS}))
     if given := [f"--{name.replace('_', '-')}" for name, value in asdict(options).items() if value != plain[name]]:
         raise InputError(f"{path} is an ACTIVE file, which has a fixed layout. Leave out {', '.join(given)}.")
-    return read_active(path, options.exogenous, missing_drivers=options.missing_drivers)
+    return read_active(path, options.exogenous, missing_drivers=options.missing_drivers, streams=options.streams)

@@ -17,7 +17,7 @@ from torch_mbpp.io.model_file import read_model_file
 from torch_mbpp.io.saved_fit import restore_fit
 from torch_mbpp.io.saved_network import check_intervals, from_content
 from torch_mbpp.io.saved_result import saved_panel
-from torch_mbpp.io.sources import locate, read
+from torch_mbpp.io.sources import ACTIVE_OPTIONS, locate, read
 from torch_mbpp.reporting.predictors import NetworkPredictor, SavedFitPredictor
 from torch_mbpp.workflows._job import Job, Outcome
 from torch_mbpp.workflows._steps import read_data, warn_of_idle, write_results
@@ -86,7 +86,7 @@ def _saved_layout(saved: dict[str, Any], data: object) -> dict[str, Any]:
     if isinstance(data, Panel):
         return {}
     if isinstance(data, str | Path) and is_active_file(locate(data)):
-        return {name: value for name, value in saved["table"].items() if name in ("exogenous", "missing_drivers")}
+        return {name: value for name, value in saved["table"].items() if name in ACTIVE_OPTIONS}
     return saved["table"]
 
 

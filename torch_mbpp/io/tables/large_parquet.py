@@ -29,7 +29,7 @@ LARGE_ROWS = 10_000_000
 def is_large_parquet(path: Path, options: TableOptions) -> bool:
     if options.events or options.wide or options.sheet or options.as_of:
         return False
-    if options.immigrant_times or options.exogenous_times:
+    if options.immigrant_times or options.exogenous_times or options.streams:
         return False
     try:
         # Given a name, pyarrow would read one with a colon as a URI.

@@ -15,6 +15,7 @@ _FOR_COUNTS = (
     *("absent_rows", "reported", "count_includes_immigrants", "duplicates", "add_counts"),
 )
 _FOR_EVENTS = ("immigrant_counts", "immigrant_interval", "immigrant_value")
+_NOT_WITH_STREAMS = ("count", "add_counts", "wide", "as_of", "neighbours")
 _IMMIGRANTS = ("immigrants", "immigrant_times", "immigrant_counts")
 
 
@@ -29,6 +30,7 @@ def checked_options(given: dict[str, Any]) -> TableOptions:
     for name in sorted(used.intersection(_FOR_COUNTS if options.events else _FOR_EVENTS)):
         remedy = "Leave out one of it and --events." if options.events else "Give --events, or leave it out."
         raise InputError(f"{_flag(name)} is only for tables of {'counts' if options.events else 'events'}. {remedy}")
+    _check_streams(options, used)
     sources = [_flag(name) for name in _IMMIGRANTS if name in used]
     if len(sources) > 1:
         raise InputError(f"{' and '.join(sources)} each give the immigrants. Give only one.")
@@ -48,6 +50,22 @@ def checked_options(given: dict[str, Any]) -> TableOptions:
         except (KeyError, OSError, ValueError):
             raise InputError(f"--timezone must be like Europe/Berlin or +01:00, not {options.timezone!r}.") from None
     return options
+
+
+def _check_streams(options: TableOptions, used: set[str]) -> None:
+    for name in sorted(used & {"stream_times", "stream_counts"}):
+        if options.events or not options.streams:
+            raise InputError(
+                f"{_flag(name)} adds to a table of counts. Name every stream with --streams, without --events."
+            )
+    if not options.streams:
+        return
+    for name in sorted(used & {*_NOT_WITH_STREAMS, *_IMMIGRANTS}):
+        raise InputError(f"{_flag(name)} does not go with --streams. Leave out one of them.")
+    if options.events and len(options.streams) > 1:
+        raise InputError("With --events, --streams is the one column that names each event's stream.")
+    if not options.events and len(set(options.streams)) < max(2, len(options.streams)):
+        raise InputError(f"--streams needs two or more different names, not {options.streams}. For one, give --count.")
 
 
 def _typed(name: str, value: Any, kind: Any) -> Any:

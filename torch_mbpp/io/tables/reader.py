@@ -10,13 +10,14 @@ import pandas as pd
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.panel import Panel
 from torch_mbpp.exogenous import MultiImpulse
-from torch_mbpp.io.tables.counts import read_counts
+from torch_mbpp.io.tables.counts import Axis, read_counts
 from torch_mbpp.io.tables.events import DRIVER_NAME, read_events
 from torch_mbpp.io.tables.large_parquet import is_large_parquet, read_in_parts
 from torch_mbpp.io.tables.loading import load_table
 from torch_mbpp.io.tables.options import checked_options
 from torch_mbpp.io.tables.roles import id_columns, time_columns
 from torch_mbpp.io.tables.side_files import as_impulses, read_side_times
+from torch_mbpp.io.tables.streams import read_streams
 from torch_mbpp.io.tables.summary_rows import without_summaries
 from torch_mbpp.io.tables.table import WARNING_MARK, Table
 from torch_mbpp.io.tables.versions import read_versions
@@ -46,11 +47,15 @@ def read_table(source: str | os.PathLike[str] | pd.DataFrame, **options: Any) ->
         table = without_summaries(table, time_columns(table, checked, ids), ids)
     panel = read_events(table, checked) if checked.events else _count_panel(table, checked)
     panel.description = f"Read {len(panel):,} series from {table.name}: {'; '.join(dict.fromkeys(table.notes))}."
-    panel.description += "".join(WARNING_MARK + message for message in table.doubts)
+    panel.description += "".join(WARNING_MARK + message for message in dict.fromkeys(table.doubts))
     return panel
 
 
 def _count_panel(table: Table, options: TableOptions) -> Panel:
+    return read_streams(table, options, _one_count) if options.streams else _one_count(table, options)[0]
+
+
+def _one_count(table: Table, options: TableOptions) -> tuple[Panel, Axis]:
     read, versions = read_versions(table, options) if options.as_of else (read_counts(table, options), None)
     axis = read.axis
 
@@ -76,4 +81,4 @@ def _count_panel(table: Table, options: TableOptions) -> Panel:
         timeline=axis.timeline,
     )
     panel.storage = replace(panel.storage, versions=versions)
-    return panel
+    return panel, axis

@@ -37,7 +37,10 @@ class Events:
 
 def read_side_times(path: str, options: TableOptions, ids: list[str], id_names: list[str], clock: Clock) -> Events:
     """A file of event times. Without the id columns, its events belong to every series."""
-    table, own = _load(path, clock.alike(options), id_names, events=True)
+    return side_times(*load_side_table(path, clock.alike(options), id_names, events=True), ids, clock)
+
+
+def side_times(table: Table, own: TableOptions, ids: list[str], clock: Clock) -> Events:
     columns = id_columns(table, own) if own.id else []
     time = time_columns(table, own, columns)
     ticks = clock.ticks(read_times(table, time, own), table, time[0])
@@ -96,7 +99,7 @@ class SideCounts:
 
 
 def read_side_counts(path: str, options: TableOptions, ids: list[str], id_names: list[str], clock: Clock) -> SideCounts:
-    table, own = _load(path, clock.alike(options), id_names, events=False)
+    table, own = load_side_table(path, clock.alike(options), id_names, events=False)
     read = read_counts(table, replace(own, interval=options.immigrant_interval, stamp=options.stamp), clock)
     rows = find_ids(ids, read.axis.ids) if own.id else np.zeros(len(ids), dtype=np.int64)
     if (rows < 0).any():
@@ -118,8 +121,13 @@ def padded_steps(table: Table, edges: Ragged, counts: Ragged) -> LHPP:
     return LHPP(cuts, counts.pad(rows, width, 0.0))
 
 
-def _load(path: str, options: TableOptions, id_names: list[str], events: bool) -> tuple[Table, TableOptions]:
-    """Only the options on how values are spelt carry over; a side file's layout is its own."""
+def load_side_table(
+    path: str, options: TableOptions, id_names: list[str] | None, events: bool
+) -> tuple[Table, TableOptions]:
+    """Only the options on how values are spelt carry over; a side file's layout is its own.
+
+    With ``id_names`` of ``None`` the cells are only loaded.
+    """
     own = TableOptions(
         events=events,
         unit=options.unit,
@@ -130,8 +138,11 @@ def _load(path: str, options: TableOptions, id_names: list[str], events: bool) -
         undated=options.undated,
         weeks=options.weeks,
         date_numbers=options.date_numbers,
+        streams=[*options.streams, "stream"] if options.streams else [],
     )
     table = load_table(path, own)
+    if id_names is None:
+        return table, own
     if id_names and all(table.matches(name) for name in id_names):
         own = replace(own, id=id_names)
     elif id_names and (strays := [name for name in id_names if table.matches(name)] or id_columns(table, own)):
