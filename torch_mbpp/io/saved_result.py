@@ -105,14 +105,26 @@ def load_result(path: str | Path, data: Any = None, classes: Classes = ()) -> Fi
 
 def plain_panel(panel: Panel) -> Any:
     """What :func:`saved_panel` finds under ``"panel"``."""
-    return to_plain({name: getattr(panel, name) for name in _PANEL})
+    return to_plain(_parts_of(panel))
+
+
+def _parts_of(panel: Panel) -> dict[str, Any]:
+    if panel.stream_names:
+        streams = {name: _parts_of(panel.stream(name)) for name in panel.stream_names}
+        return {"streams": streams, "description": panel.description}
+    return {name: getattr(panel, name) for name in _PANEL}
 
 
 def saved_panel(content: dict[str, Any]) -> Panel | None:
     """The data in a model file, if it holds them."""
-    if "panel" not in content:
-        return None
-    saved = from_plain(content["panel"])
+    return _panel_of(from_plain(content["panel"])) if "panel" in content else None
+
+
+def _panel_of(saved: dict[str, Any]) -> Panel:
+    if "streams" in saved:
+        panel = Panel.from_streams({name: _panel_of(stream) for name, stream in saved["streams"].items()})
+        panel.description = saved["description"]
+        return panel
     panel = Panel(saved["storage"].counts)
     for name in _PANEL:
         setattr(panel, name, saved[name])

@@ -34,3 +34,18 @@ def logarithms(values: np.ndarray, out: np.ndarray) -> None:
         tail = 1 / 11 + q * (1 / 13 + q * (1 / 15 + q * (1 / 17 + q / 19)))
         series = 1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * (1 / 9 + q * tail))))
         out[i] = 2 * s * series + ((bits[i] - 0x3FE6A09E667F3BCD) >> 52) * 0.6931471805599453
+
+
+@compiled
+def exponentials(values: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+    """exp of numbers up to 0, in a form that vectorises. Below −200 it gives exp(−200)."""
+    powers = scratch.view(np.int64)
+    for i in range(len(values)):
+        x = max(values[i], -200.0)
+        k = np.floor(x * 1.4426950408889634 + 0.5)
+        r = x - k * 0.6931471805599453
+        tail = 1 + r / 7 * (1 + r / 8 * (1 + r / 9 * (1 + r / 10 * (1 + r / 11 * (1 + r / 12)))))
+        out[i] = 1 + r * (1 + r / 2 * (1 + r / 3 * (1 + r / 4 * (1 + r / 5 * (1 + r / 6 * tail)))))
+        powers[i] = (np.int64(k) + 1023) << 52
+    for i in range(len(values)):
+        out[i] *= scratch[i]

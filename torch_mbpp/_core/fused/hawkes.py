@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torch_mbpp._core.fused._compile import compiled, logarithms
+from torch_mbpp._core.fused._compile import compiled, exponentials, logarithms
 
 _BLOCK = 2048
 
@@ -34,7 +34,7 @@ def expand(
             logs[0] = -theta * (block[0] - last)
             for i in range(1, size):
                 logs[i] = -theta * (block[i] - block[i - 1])
-            _exponentials(logs[:size], fading, intensity)
+            exponentials(logs[:size], fading, intensity)
             for i in range(size):
                 # Tied events wait to become parents until time has moved on.
                 gap, last = block[i] - last, block[i]
@@ -70,18 +70,3 @@ def expand(
         curvature[0, 2, row] = curvature[2, 0, row] = h02
         curvature[1, 2, row] = curvature[2, 1, row] = h12
     return value, gradient, curvature
-
-
-@compiled
-def _exponentials(values: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
-    """exp of numbers up to 0, in a form that vectorises. Below −200 it gives exp(−200)."""
-    powers = scratch.view(np.int64)
-    for i in range(len(values)):
-        x = max(values[i], -200.0)
-        k = np.floor(x * 1.4426950408889634 + 0.5)
-        r = x - k * 0.6931471805599453
-        tail = 1 + r / 7 * (1 + r / 8 * (1 + r / 9 * (1 + r / 10 * (1 + r / 11 * (1 + r / 12)))))
-        out[i] = 1 + r * (1 + r / 2 * (1 + r / 3 * (1 + r / 4 * (1 + r / 5 * (1 + r / 6 * tail)))))
-        powers[i] = (np.int64(k) + 1023) << 52
-    for i in range(len(values)):
-        out[i] *= scratch[i]
