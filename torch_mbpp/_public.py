@@ -67,7 +67,7 @@ from torch_mbpp.observations import Backlog, Delay, Reporting, ReportNoise, Thin
 from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Coupled, Hawkes
 from torch_mbpp.processes.fixed_grid import FixedGrid
-from torch_mbpp.simulation import Realisation, simulate
+from torch_mbpp.simulation import CoupledRealisation, Realisation, simulate
 from torch_mbpp.workflows.comparison import compare_kernels
 from torch_mbpp.workflows.estimation import backtest, fit
 
@@ -86,6 +86,7 @@ __all__ = [
     "Constant",
     "CountLoss",
     "Coupled",
+    "CoupledRealisation",
     "Covariates",
     "Dassios",
     "DataWarning",

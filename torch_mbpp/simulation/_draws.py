@@ -62,3 +62,8 @@ def invert(edges: np.ndarray, cumulative: np.ndarray, owners: np.ndarray, shares
 
 def joined(parts: list[Events]) -> Events:
     return Events(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def by_series(events: Events, series: int) -> Events:
+    order = np.argsort(events.series, kind="stable") if series > 1 else slice(None)
+    return Events(*(column[order] for column in events))

@@ -10,7 +10,7 @@ from torch_mbpp._core.sources import Impulses, Smooth, Steps, Term, Waves, refus
 from torch_mbpp._core.tensors import constant
 from torch_mbpp.errors import InputError
 from torch_mbpp.processes.base import grid_through
-from torch_mbpp.simulation._draws import Draws, Events, host, joined
+from torch_mbpp.simulation._draws import Draws, Events, by_series, host, joined
 
 _PROBES = 4096
 # A peak is sharp at this many times the mean rate.
@@ -34,8 +34,7 @@ def sample_immigrants(terms: list[Term], window: Grid, series: int, draws: Draws
         parts.append(_thinned(flowing, window, series, draws))
     events = joined(parts)
     draws.spend(len(events.times))
-    order = np.argsort(events.series, kind="stable") if series > 1 else slice(None)
-    return Events(events.series[order], events.times[order])
+    return by_series(events, series)
 
 
 def _impulses(term: Term, source: Impulses, window: Grid, series: int, draws: Draws) -> Events:

@@ -27,13 +27,25 @@ _POOL = 1024
 def sample_clusters(
     kernel: Kernel, immigrants: Events, window: Grid, series: int, draws: Draws, factors: Factors | None = None
 ) -> Events:
-    """Generation by generation, all series at once. With ``factors``, children are thinned from the highest r."""
+    """Generation by generation, all series at once."""
+    children = children_sampler(kernel, window, series, draws, factors)
+    parents, born = immigrants, [Events(immigrants.series[:0], immigrants.times[:0])]
+    while len(parents.times):
+        parents = children(parents)
+        born.append(parents)
+    return joined(born)
+
+
+def children_sampler(
+    kernel: Kernel, window: Grid, series: int, draws: Draws, factors: Factors | None
+) -> Callable[[Events], Events]:
+    """Maps parents to their direct offspring. With ``factors``, those are thinned from the highest r."""
     highest = 1.0 if factors is None else host(factors.branching.amax(1))
     end = np.broadcast_to(host(window.end)[:, 0], series)
     mass = np.broadcast_to(host(kernel.as_curve().check(window.end).integral(window.end))[:, 0], series)
     delays = _delay_sampler(kernel, window, mass)
-    parents, born = immigrants, [Events(immigrants.series[:0], immigrants.times[:0])]
-    while len(parents.times):
+
+    def children(parents: Events) -> Events:
         # A Poisson total shared out at random is the same as a Poisson number for each parent, and faster.
         firsts = np.searchsorted(parents.series, np.arange(series + 1))
         sizes = np.diff(firsts)
@@ -44,10 +56,11 @@ def sample_clusters(
         inside = times <= _of(end, owners)
         if factors is not None:
             inside &= draws.generator.random(len(owners)) < _share_of_highest(factors, owners, times)
-        parents = Events(owners, times) if inside.all() else Events(owners[inside], times[inside])
-        draws.spend(len(parents.times))
-        born.append(parents)
-    return joined(born)
+        born = Events(owners, times) if inside.all() else Events(owners[inside], times[inside])
+        draws.spend(len(born.times))
+        return born
+
+    return children
 
 
 def _share_of_highest(factors: Factors, owners: np.ndarray, times: np.ndarray) -> np.ndarray:

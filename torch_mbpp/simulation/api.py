@@ -1,7 +1,7 @@
 """``simulate``."""
 
 import copy
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import torch
@@ -11,25 +11,32 @@ from torch_mbpp._core.sources import anywhere
 from torch_mbpp._core.tensors import as_tensor, check_edges, common_rows
 from torch_mbpp.errors import InputError, warn
 from torch_mbpp.exogenous import Imports, ObservedPast, SteadyPast
+from torch_mbpp.observations.reporting import Reporting
 from torch_mbpp.parameters.module import series_sizes
-from torch_mbpp.processes import MBPP, Process
+from torch_mbpp.processes import MBPP, Coupled, Process
 from torch_mbpp.simulation._draws import Draws, Events, joined
 from torch_mbpp.simulation._factors import Factors, along, draw_factors, with_timed_columns
 from torch_mbpp.simulation._immigrants import sample_immigrants
 from torch_mbpp.simulation._offspring import sample_clusters, sample_in_order, sample_poisson_offspring
+from torch_mbpp.simulation.coupled import CoupledRealisation, simulate_streams
 from torch_mbpp.simulation.realisation import Realisation
 
 _SERIES_AT_ONCE = 2048
 
 
+@overload
+def simulate(model: Coupled, end: Any, series: int | None = None, **options: Any) -> CoupledRealisation: ...  # type: ignore[overload-overlap]
+@overload
+def simulate(model: Process, end: Any, series: int | None = None, **options: Any) -> Realisation: ...
 @torch.no_grad()
 def simulate(
     model: Process, end: Any, series: int | None = None, *, seed: int = 0, max_events: int = 10_000_000, **given: Any
-) -> Realisation:
+) -> Realisation | CoupledRealisation:
     """Sample sequences of events on [0, end], with immigrants kept apart from offspring.
 
     A :class:`~torch_mbpp.Hawkes` process is sampled exactly, by clusters. An :class:`~torch_mbpp.MBPP` is a Poisson
     process, so its offspring are independent of the immigrants drawn; they are placed on at least 2,048 cells.
+    :class:`~torch_mbpp.Coupled` streams are sampled by clusters too, and come as a :class:`CoupledRealisation`.
     Each series draws its own path of a :class:`~torch_mbpp.Drift`, with a step at each unit of time.
 
     Args:
@@ -49,7 +56,7 @@ def simulate(
         (torch.Size([5, 3]), 'F')
     """
     if not isinstance(model, Process):
-        raise InputError(f"model must be a Hawkes process or an MBPP, not {type(model).__name__}.")
+        raise InputError(f"model must be a Hawkes process, an MBPP or Coupled, not {type(model).__name__}.")
     if model.is_discrete:
         raise InputError(
             "method='hip' describes counts, not event times, as do weights by lag. "
@@ -62,7 +69,7 @@ def simulate(
         raise InputError("SteadyPast is a mean, not events. Simulate a longer series without it, and drop the start.")
     if any(isinstance(part, Imports | ObservedPast) for part in model.modules()):
         raise InputError("Event times cannot be drawn with Imports or ObservedPast. Use the model without them.")
-    if model.reporting is not None:
+    if any(isinstance(part, Reporting) for part in model.modules()):
         warn("simulate draws the events themselves: the model's reporting is not applied to them.")
     exact = model if model.dtype == torch.float64 else copy.deepcopy(model).double()
     view = exact.given(**given)
@@ -73,6 +80,8 @@ def simulate(
     count = common_rows(**series_sizes(view), end=len(ends), **({} if series is None else {"series": series}))
 
     draws, immigrants, offspring = Draws(seed, max_events), [], []
+    if isinstance(view, Coupled):
+        return simulate_streams(view, Grid(edges, 0, False, None), count, draws)
     varies = len(ends) > 1 or bool(series_sizes(view))
     factors = draw_factors(view, Grid(edges, 0, False, None), count, draws)
     for rows in torch.arange(count, device=view.device).split(_SERIES_AT_ONCE):
