@@ -62,7 +62,7 @@ from torch_mbpp.losses import (
     TweedieLoss,
     WhittleLoss,
 )
-from torch_mbpp.modulation import Covariates, Depletion, Drift, Harmonics, Modulation, PopulationSize
+from torch_mbpp.modulation import Covariates, Depletion, Drift, Harmonics, Marks, Modulation, PopulationSize
 from torch_mbpp.observations import Backlog, Delay, Reporting, ReportNoise, Thinning, Weekday
 from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Coupled, Hawkes
@@ -123,6 +123,7 @@ __all__ = [
     "KernelSum",
     "LagKernel",
     "MBPPWarning",
+    "Marks",
     "Modulation",
     "MultiImpulse",
     "NegativeBinomialLoss",

@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 import torch
 from torch import Tensor, nn
 
-from torch_mbpp._core.sources import Counts, Impulses, Observation, Steps
+from torch_mbpp._core.sources import Counts, Impulses, MarkedEvents, Observation, Steps
 from torch_mbpp._core.tensors import as_rows, as_tensor, check_counts, check_times, common_rows, refuse
 from torch_mbpp.errors import InputError
 
@@ -56,6 +56,25 @@ def checked_impulses(times: Any, mask: Any, name: str) -> Impulses:
     if padded.shape[1] == 0:
         return Impulses(padded.new_zeros(len(padded), 1), padded.new_zeros(len(padded), 1))
     return Impulses(padded, (present > 0).to(padded.dtype))
+
+
+def with_marks(events: Impulses, marks: Any) -> MarkedEvents:
+    """``marks`` come in the form that the events' times came in."""
+    if isinstance(marks, list | tuple) and marks and as_tensor(marks[0], "marks").ndim == 1:
+        sequences = [as_tensor(sequence, "marks") for sequence in marks]
+        if len(sequences) != events.rows or any(
+            len(s) < n for s, n in zip(sequences, events.sizes.sum(1), strict=True)
+        ):
+            raise InputError("marks must have a value for each event.")
+        marks = torch.nn.utils.rnn.pad_sequence(sequences, batch_first=True)
+    padded = as_rows(marks, "marks").to(events.times)
+    if not padded.shape[1] and not events.sizes.any():
+        padded = torch.zeros_like(events.times)
+    if padded.shape != events.times.shape:
+        raise InputError(
+            f"marks must have the shape of events, {tuple(events.times.shape)}, not {tuple(padded.shape)}."
+        )
+    return MarkedEvents(events.times, events.sizes, marks=torch.where(events.sizes > 0, padded, 0))
 
 
 def checked_counts(value: Any, name: str, signed: bool = False) -> Counts:

@@ -141,6 +141,13 @@ class Impulses(_Tensors):
         return torch.zeros_like(grid.edges)
 
 
+@dataclass(frozen=True, kw_only=True)
+class MarkedEvents(Impulses):
+    """Observed events, each with a mark; padding has the mark 0."""
+
+    marks: Tensor
+
+
 @dataclass(frozen=True)
 class Waves(_Tensors):
     """The real part of ``coefficient * exp(exponent * t)``, both complex and ``(1 or series, 1)``."""
@@ -318,3 +325,9 @@ def refuse_negative(terms: list[Term], grid: Grid) -> None:
         masses = total_masses(terms, grid)
         bad = ~(masses >= -1e-6 * masses.abs().amax(1, keepdim=True))
         refuse(bad, masses, "The outside events expected in an interval must be 0 or more", "Keep s(t) above 0.")
+
+
+def first_burst(terms: list[Term], grid: Grid) -> Tensor:
+    """The outside events that an impulse puts at time 0, ``(1 or series, 1)``."""
+    bursts = (t.weight * t.source.sizes for t in terms if isinstance(t.source, Impulses) and t.source.at_origin)
+    return sum(bursts, torch.zeros_like(grid.end))

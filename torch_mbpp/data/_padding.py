@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Impulses, Observation, Steps
+from torch_mbpp._core.sources import Counts, Impulses, MarkedEvents, Observation, Steps
 from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.data.missing import fill_recent_mean
 from torch_mbpp.data.past import by_age
 from torch_mbpp.data.ragged import Ragged
-from torch_mbpp.data.storage import take_driver
+from torch_mbpp.data.storage import Storage, take_driver
 from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.data.versions import COMPLETENESS
 from torch_mbpp.errors import InputError
@@ -65,7 +65,7 @@ def make_batch(panel: "Panel", rows: np.ndarray, train: int | np.ndarray | None,
         drivers={name: _training_part(driver, training[:, :width]) for name, driver in drivers.items()},
         filled=_tensor((filled * training).sum(1)),
         weights=None if panel.storage.weights is None else _tensor(panel.storage.weights.pad(rows, width, 0.0)),
-        events=None if panel.storage.events is None else _padded_events(panel.storage.events, rows, edges[:, 1:2]),
+        events=_padded_events(panel.storage, rows, edges[:, 1:2]),
         future=future,
         calendar=_calendar(panel.timeline, rows),
         past=by_age(panel.storage.past, rows, edges[:, 1:2]),
@@ -110,9 +110,14 @@ def _training_part(driver: Observation, training: np.ndarray) -> Observation:
     return Counts(driver.counts[:, : training.shape[1]] * _tensor(training), batched=True)
 
 
-def _padded_events(events: Ragged, rows: np.ndarray, ends: np.ndarray) -> Impulses:
+def _padded_events(storage: Storage, rows: np.ndarray, ends: np.ndarray) -> Impulses | None:
+    if (events := storage.events) is None:
+        return None
     times = events.pad(rows, max(1, int(events.lengths_of(rows).max())))
-    return Impulses(_tensor(np.where(np.isnan(times), ends, times)), _tensor(~np.isnan(times)).double())
+    padded = _tensor(np.where(np.isnan(times), ends, times)), _tensor(~np.isnan(times)).double()
+    if storage.marks is None:
+        return Impulses(*padded)
+    return MarkedEvents(*padded, marks=_tensor(storage.marks.pad(rows, times.shape[1], 0.0)))
 
 
 def _fill(

@@ -30,6 +30,8 @@ def _pieces(value: Any) -> Iterator[Any]:
                 value.storage.events,
             )
             yield from _pieces((value.ids, value.separable, value.missing_drivers, *arrays))
+            if value.storage.marks is not None:
+                yield from _pieces(value.storage.marks)
             if (versions := value.storage.versions) is not None:
                 yield from _pieces(tuple(getattr(versions, field.name) for field in fields(versions)))
             yield from _pieces({name: value.stream(name) for name in value.stream_names})

@@ -106,12 +106,13 @@ class Panel:
         self.description: str = ""
 
     @classmethod
-    def from_events(cls, times: Any, end: Any, **options: Any) -> Self:
+    def from_events(cls, times: Any, end: Any, *, marks: Any = None, **options: Any) -> Self:
         """Series of event times, each observed over [0, end].
 
         Args:
             times: One sequence of times, or a list of them, in any order.
             end: When observation stopped: one time, or one per series.
+            marks: A number for each of ``times``, such as followers or a magnitude, for :class:`~torch_mbpp.Marks`.
             options: ``drivers``, ``immigrants``, ``ids`` and ``timeline``, as for counts. A driver is an
                 :class:`~torch_mbpp.LHPP` or a :class:`~torch_mbpp.MultiImpulse`. The values of each of
                 ``covariates`` hold for equal parts of [0, end].
@@ -132,6 +133,9 @@ class Panel:
         falls = (np.diff(events.values) < 0) & (np.diff(series) == 0)
         order = np.lexsort((events.values, series)) if falls.any() else slice(None)
         panel.storage = replace(panel.storage, events=Ragged(events.values[order], events.offsets))
+        if marks is not None:
+            given = panel._checked_marks(marks, events)
+            panel.storage = replace(panel.storage, marks=Ragged(given.values[order], events.offsets))
         for name, values in covariates.items():
             steps = panel._checked_driver(name, in_equal_steps(values, ends, f"covariate {name!r}"))
             drivers, names = panel.storage.drivers | {name: steps}, (*panel.storage.covariates, name)
@@ -171,6 +175,11 @@ class Panel:
     def has_event_times(self) -> bool:
         """Whether the series are event times rather than counts."""
         return self.storage.events is not None
+
+    @property
+    def has_marks(self) -> bool:
+        """Whether each event has a mark."""
+        return self.storage.marks is not None
 
     @property
     def has_past(self) -> np.ndarray:
@@ -295,6 +304,20 @@ class Panel:
         falls[edges.offsets[:-1]] = False
         edges.refuse(falls, "edges must increase", "Sort them and remove repeats.", self.ids)
         return edges
+
+    def _checked_marks(self, data: Any, events: Ragged) -> Ragged:
+        if self.separable:
+            raise InputError("Marks cannot be combined with observed immigrants, which have none. List all as events.")
+        marks = Ragged.of(data, "marks")
+        if len(marks) != len(events):
+            raise InputError(f"marks has {len(marks)} series, but times has {len(events)}. Give one each.")
+        for row in np.flatnonzero(marks.lengths != events.lengths)[:1]:
+            raise InputError(
+                f"Series {self.ids[row]!r} has {events.lengths[row]} times but {marks.lengths[row]} marks. "
+                "Give a mark for each."
+            )
+        marks.refuse(~np.isfinite(marks.values), "marks must be finite", "Fill it in.", self.ids)
+        return marks
 
     def _checked_past(self, counts: Any, immigrants: Any, edges: Ragged | None) -> dict[str, Ragged]:
         if (immigrants is not None) != (counts is not None and self.separable):

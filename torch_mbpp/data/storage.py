@@ -24,14 +24,16 @@ class Storage:
     versions: Versions | None = None
     #: The counts before time 0, and perhaps the immigrants, oldest first.
     past: dict[str, Ragged] = field(default_factory=dict)
+    #: One for each of ``events``.
+    marks: Ragged | None = None
 
     def take(self, rows: np.ndarray) -> "Storage":
-        parts = self.edges, self.weights, self.events
-        edges, weights, events = (part if part is None or len(part) == 1 else part.take(rows) for part in parts)
+        parts = self.edges, self.weights, self.events, self.marks
+        edges, weights, events, marks = (x if x is None or len(x) == 1 else x.take(rows) for x in parts)
         drivers = {name: take_driver(driver, rows) for name, driver in self.drivers.items()}
         versions = self.versions and self.versions.take(rows)
         past = {name: part if len(part) == 1 else part.take(rows) for name, part in self.past.items()}
-        return Storage(self.counts.take(rows), edges, weights, drivers, events, self.covariates, versions, past)
+        return Storage(self.counts.take(rows), edges, weights, drivers, events, self.covariates, versions, past, marks)
 
 
 def take_driver(driver: Ragged | Observation, rows: np.ndarray) -> Ragged | Observation:

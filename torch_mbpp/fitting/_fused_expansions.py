@@ -1,12 +1,13 @@
 """The cases whose whole expansion a compiled loop can do. The data are laid out once, and then read in place."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.fused import array
-from torch_mbpp._core.sources import Counts, Impulses
+from torch_mbpp._core.sources import Counts, Impulses, first_burst
 from torch_mbpp.compensators.base import chain_rule
 from torch_mbpp.compensators.closed_form import is_on_grid, sensitive_quantities
 from torch_mbpp.data import Batch
@@ -68,15 +69,17 @@ def _for_events(task: Task, batch: Batch) -> Expander | None:
         or batch.events is None
     ):
         return None
-    # The loss has already made sure that any impulse has no weight.
+    # The loss has already made sure that any impulse has no weight, or stands for the events at time 0.
     kinds = {type(term.source) for term in task.model.source_terms(batch.grid)} - {Impulses}
-    if kinds != {Counts} or any(term.is_formula for term in task.model.source_terms(batch.grid)):
+    if kinds - {Counts} or any(term.is_formula for term in task.model.source_terms(batch.grid)):
         return None
-    from torch_mbpp._core.fused.hawkes import expand
+    from torch_mbpp._core.fused import hawkes, marked
 
-    data = [
-        array(part) for part in (batch.events.times, batch.counts[:, 0].long(), batch.grid.end[:, 0].expand(len(batch)))
-    ]
+    events, marks = batch.events, task.model.marks
+    seeded = (first_burst(task.model.source_terms(batch.grid), batch.grid)[:, 0] > 0).expand(len(batch))
+    times, *sizes = map(array, (events.times, batch.counts[:, 0].long(), batch.grid.end[:, 0].expand(len(batch))))
+    is_plain = marks is None and not seeded.any()
+    levels = None if is_plain else array(torch.zeros_like(events.times) if marks is None else marks.levels(events))
 
     def expander(task: Task, leaves: Sequence[Tensor], series: Tensor) -> Expansion:
         grid, kernel = batch.grid.take(series), task.model.kernel
@@ -84,8 +87,17 @@ def _for_events(task: Task, batch: Batch) -> Expander | None:
             sum(t.weight * t.source.counts for t in task.model.source_terms(grid) if isinstance(t.source, Counts))
             / grid.end
         )
-        quantities = [part.expand(len(series), 1) for part in (rate, *kernel.as_curve().exponentials())]
-        found = expand(*(array(quantity[:, 0]) for quantity in quantities), *data, array(series))
+        parts = [rate, *kernel.as_curve().exponentials()]
+        if (own := cast(Hawkes, task.model).marks) is not None:
+            parts += [own.values()["beta"].reshape(-1, 1), own.log_mean(events.take(series))]
+        elif not is_plain:
+            parts += [torch.zeros_like(rate)] * 2
+        quantities = [part.expand(len(series), 1) for part in parts]
+        values = array(torch.stack([quantity[:, 0] for quantity in quantities]))
+        if is_plain:
+            found = hawkes.expand(*values, times, *sizes, array(series))
+        else:
+            found = marked.expand(values, times, levels, *sizes, array(seeded), array(series))
         (value, gradient, curvature), chain = map(torch.from_numpy, found), chain_rule(quantities, leaves)
         return Expansion(
             value, (chain * gradient[:, None]).sum(0), torch.einsum("qpr,qsr,str->ptr", chain, curvature, chain)

@@ -12,10 +12,12 @@ from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import IMMIGRANTS
 from torch_mbpp.errors import DataWarning, InputError, warn
 from torch_mbpp.exogenous import Augmented, Driver, Exogenous
+from torch_mbpp.fitting.linked import Links
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
-from torch_mbpp.modulation import Modulation
+from torch_mbpp.modulation import Marks, Modulation
+from torch_mbpp.modulation.marks import likely_kind, typical_marks
 from torch_mbpp.parameters.module import is_view, series_sizes
 from torch_mbpp.processes import MBPP, Hawkes, Process
 
@@ -48,6 +50,9 @@ def default_model(kernel: Kernel, panel: Panel) -> Process:
         source = Augmented(panel.driver_names, gamma=0.0, frozen=["gamma"])
     else:
         source = Augmented(panel.driver_names)
+    if (marks := panel.storage.marks) is not None:
+        model = Hawkes(kernel, source, marks=Marks(likely_kind(marks.values)))
+        return model.to(kernel.device, kernel.dtype)
     return (Hawkes if panel.has_event_times else MBPP)(kernel, source.to(kernel.device, kernel.dtype))
 
 
@@ -74,6 +79,7 @@ def check_suits(model: Process, loss: Objective, panel: Panel) -> None:
             f"The counts are offspring alone, since the data have immigrants, but {type(loss).__name__} compares them "
             "with all events. Use its endogenous variant, or pass the immigrants as drivers= and all events as counts."
         )
+    _check_marks(model, panel)
     read = model.drivers_read()
     if unused := [name for name in panel.driver_names if name not in read]:
         message = f"The model does not use the data's drivers {unused}. Name them, as in Augmented({unused})."
@@ -87,6 +93,27 @@ def check_suits(model: Process, loss: Objective, panel: Panel) -> None:
         warn(message)
     for part in (*model.parametrised_parts(), loss):
         _warn_of_unused_overrides(type(part))
+
+
+def _check_marks(model: Process, panel: Panel) -> None:
+    if panel.stream_names or (marks := panel.storage.marks) is None:
+        return
+    if not isinstance(model, Hawkes) or model.marks is None:
+        warn("The model does not use the data's marks. A Hawkes process does, with marks=Marks().", DataWarning)
+    else:
+        model.marks.check(marks.values)
+
+
+def pool_marks(task: Task, panel: Panel, grouped: bool) -> None:
+    """Series can have a branching ratio in common only if they have an average event in common."""
+    model, times, marks = task.model, panel.storage.events, panel.storage.marks
+    if not isinstance(model, Hawkes) or model.marks is None or times is None or marks is None or len(panel) == 1:
+        return
+    linked = any(
+        c.in_kernel and c.is_amplitude and c.declaration.sharing for c in Links.of(task, len(panel)).coordinates
+    )
+    if model.marks.sample is None and len(marks.values) and (grouped or linked):
+        model.marks.set_sample(typical_marks(times.values, marks.values))
 
 
 def _warn_of_unused_overrides(kind: type) -> None:

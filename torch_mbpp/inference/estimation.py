@@ -15,6 +15,7 @@ from torch_mbpp.fitting.setup import (
     default_device,
     default_model,
     make_task,
+    pool_marks,
     problem_of_each_series,
     warn_of_filled,
 )
@@ -49,6 +50,7 @@ def fit(
         task = make_task(model, loss, panel, default_device() if device is None else device)
         check_rows(task, len(names), len(panel))
         check_links(task, len(names), joint)
+        pool_marks(task, panel, len(names) < len(panel))
         links = Links.of(task, len(names))
 
         filled = []

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_mbpp._core.checks import is_transformed
-from torch_mbpp._core.sources import Impulses
+from torch_mbpp._core.sources import Impulses, Term, first_burst, total_masses
 from torch_mbpp._core.tensors import as_tensor, refuse
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
 from torch_mbpp.losses.objective import Compiled, Objective
-from torch_mbpp.processes import Process
+from torch_mbpp.processes import Hawkes, Process
 from torch_mbpp.processes.base import events_of
 
 EventReduction = Literal["sum", "mean", "series"]
@@ -26,6 +26,9 @@ class PPLLLoss(Objective):
 
     Time and memory are linear in the number of events for the exponential kernel. Other kernels work through
     pairs of events block by block, in bounded memory.
+
+    In a Hawkes process, a frozen impulse at time 0 stands for the events at that time, such as the post that starts a
+    cascade. They are given, not scored.
 
     Args:
         reduction: ``"sum"`` or ``"mean"`` over series, or ``"series"`` for a value each.
@@ -66,11 +69,13 @@ class PPLLLoss(Objective):
         if self.endogenous:
             orphans = batch.events.sizes * (batch.events.times <= first_immigrant_time(terms, batch.grid))
             warn_of_orphans(orphans.sum(1), batch)
-        elif any(isinstance(t.source, Impulses) and (t.weight.requires_grad or bool(t.weight.any())) for t in terms):
+        elif any(_is_unscorable(term, model) for term in terms):
             raise InputError(
                 "The exogenous function holds impulses, where the intensity is infinite. For observed immigrants use "
-                "EndogenousPPLLLoss; for Augmented, set gamma to 0 and freeze it."
+                "EndogenousPPLLLoss; for Augmented, set gamma to 0 and freeze it; for a cascade, freeze the impulse."
             )
+        elif bool(first_burst(terms, batch.grid).any()):
+            _check_seeds(terms, batch)
 
     def _objective(self, model: Process, batch: Batch) -> Tensor:
         first, *blocks = self._parts(model, batch)
@@ -93,14 +98,37 @@ class PPLLLoss(Objective):
         scored = events.sizes > 0
         if self.endogenous:
             scored = scored & (events.times > first_immigrant_time(model.source_terms(window), window))
+            given = torch.zeros_like(window.end)
+        else:
+            given = first_burst(model.source_terms(window), window).detach()
+            scored = scored & ((events.times > 0) | (given == 0))
 
         def expected() -> Tensor:
-            return model.expected(window, self.endogenous, events).sum(1).expand(len(batch))
+            return (model.expected(window, self.endogenous, events).sum(1) - given[:, 0]).expand(len(batch))
 
         def surprise(block: slice, intensity: Callable[[], Tensor]) -> Tensor:
             return -torch.where(scored[:, block], intensity(), 1).clamp_min(torch.finfo(model.dtype).tiny).log().sum(1)
 
         return [expected, *(partial(surprise, *block) for block in model.event_blocks(batch, self.endogenous))]
+
+
+def _is_unscorable(term: Term, model: Process) -> bool:
+    if not isinstance(term.source, Impulses):
+        return False
+    is_seed = term.source.at_origin and isinstance(model, Hawkes)
+    return term.weight.requires_grad or (not is_seed and bool(term.weight.any()))
+
+
+def _check_seeds(terms: list[Term], batch: Batch) -> None:
+    """Without a background, nothing can explain a first event after time 0."""
+    events, flowing = events_of(batch), [term for term in terms if not isinstance(term.source, Impulses)]
+    if any(term.weight.requires_grad or bool(total_masses([term], batch.grid).any()) for term in flowing):
+        return
+    for row in ((events.times[:, 0] > 0) & (events.sizes[:, 0] > 0)).nonzero()[:1, 0]:
+        raise InputError(
+            f"A cascade starts with an event at time 0, but the first of series number {int(batch.rows[row]) + 1} is "
+            f"at {events.times[row, 0]:g}. Add the one that started it, set --origin to its time, or fit a background."
+        )
 
 
 def _unless_overflowed(compensator: Tensor, surprise: Tensor | int) -> Tensor:

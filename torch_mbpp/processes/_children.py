@@ -9,7 +9,8 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.adaptive import integral_to
 from torch_mbpp._core.numerics.quadrature import gauss_rule
 from torch_mbpp._core.numerics.scan import delay, linear_scan
-from torch_mbpp._core.sources import Impulses
+from torch_mbpp._core.sources import Impulses, pick
+from torch_mbpp._core.tensors import running_total
 from torch_mbpp.compensators.base import Solver
 from torch_mbpp.compensators.closed_form import ExponentialSolver
 from torch_mbpp.compensators.superposition import Superposition
@@ -60,7 +61,7 @@ def excitation_by_scan(kernel: Kernel, events: Impulses, end: Tensor) -> Tensor:
     gaps = events.times - delay(events.times)
     # Past this, exp would give denormal numbers, which are very slow.
     decay = torch.exp((-rates[..., None] * gaps[:, None]).clamp_min(math.log(torch.finfo(gaps.dtype).tiny) / 3))
-    state = linear_scan(decay, decay * _newly_past(gaps)[:, None])
+    state = linear_scan(decay, decay * _newly_past(gaps, events.sizes)[:, None])
     return (amplitudes[..., None] * state).sum(1)
 
 
@@ -79,8 +80,8 @@ def excitation_by_table(kernel: Kernel, lags: Tensor, end: Tensor) -> Tensor:
     return (weights @ kernel.as_curve().density(nodes)[..., None])[..., 0]
 
 
-def _newly_past(gaps: Tensor) -> Tensor:
-    """How many events become parents at each one. Tied events wait until time has moved on."""
-    position = torch.arange(gaps.shape[1], dtype=gaps.dtype, device=gaps.device)
-    earlier = torch.where(gaps > 0, position, 0).cummax(1).values
+def _newly_past(gaps: Tensor, sizes: Tensor) -> Tensor:
+    """The size of the events that become parents at each one. Tied events wait until time has moved on."""
+    position = torch.arange(gaps.shape[1], device=gaps.device)
+    earlier = pick(running_total(sizes), torch.where(gaps > 0, position, 0).cummax(1).values)
     return earlier - delay(earlier)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.observed import checked_impulses
+from torch_mbpp._core.observed import checked_impulses, with_marks
 from torch_mbpp._core.sources import (
     Impulses,
     Term,
@@ -26,7 +26,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Imports
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
 from torch_mbpp.kernels import Kernel
-from torch_mbpp.modulation import Modulation
+from torch_mbpp.modulation import Marks, Modulation
 from torch_mbpp.modulation.base import cut_at
 from torch_mbpp.parameters.calls import at_times
 from torch_mbpp.processes._accuracy import check_own_functions
@@ -42,7 +42,8 @@ class Hawkes(Process):
     With ``endogenous=True`` the events are the offspring alone, and the immigrants that s describes are parents too:
     λ(t) = (φ∗s)(t) + Σ φ(t − tᵢ). Fit it to :meth:`Panel.from_events` with :class:`~torch_mbpp.PPLLLoss`.
 
-    With the factors ``branching`` r and ``background`` b, λ(t) = b(t)·s(t) + r(t)·Σ φ(t − tᵢ).
+    With the factors ``branching`` r and ``background`` b, λ(t) = b(t)·s(t) + r(t)·Σ φ(t − tᵢ). With
+    :class:`~torch_mbpp.Marks`, each φ is scaled by the g of its event's mark.
 
     Example:
         >>> import torch_mbpp as mb
@@ -60,6 +61,7 @@ class Hawkes(Process):
         *,
         branching: Modulation | None = None,
         background: Modulation | None = None,
+        marks: Marks | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(kernel, Kernel):
@@ -71,6 +73,9 @@ class Hawkes(Process):
         if any(isinstance(part, Imports) and part.background is not None for part in exogenous.modules()):
             raise InputError("A Hawkes process takes no background beside its immigrants. Count the events instead.")
         self._attach(branching, background, None)
+        if not isinstance(marks, Marks | None):
+            raise InputError(f"marks must be a Marks or None, not {type(marks).__name__}. The data's go in the Panel.")
+        self.marks = marks
 
     def forward(self, times: Any, events: Any, mask: Any = None, endogenous: bool = False, **given: Any) -> Tensor:
         """The intensity."""
@@ -84,7 +89,8 @@ class Hawkes(Process):
             events: ``(events,)``, a list of such sequences, or padded ``(series, events)``.
             mask: For padded events, true where there is one.
             endogenous: See the class.
-            given: ``rows``, ``parameters`` and ``drivers``, as in :meth:`given`.
+            given: ``rows``, ``parameters`` and ``drivers``, as in :meth:`given`; and for a model with marks, the
+                events' ``marks``, in the form of ``events``.
         """
         view, parents, sizes = self._with_history(events, mask, given)
         return at_times(view, times, partial(view._intensity_at_edges, parents, endogenous), **sizes)
@@ -94,13 +100,23 @@ class Hawkes(Process):
         view, parents, sizes = self._with_history(events, mask, given)
         return at_times(view, times, lambda grid: running_total(view.expected(grid, endogenous, parents)), **sizes)
 
+    def parents(self, events: Impulses) -> Impulses:
+        """The events, each with the size by which its offspring are scaled."""
+        return events if self.marks is None else self.marks.weigh(events)
+
     def _intensity_at_edges(self, events: Impulses, endogenous: bool, grid: Grid) -> Tensor:
-        excited = children_solver(self.kernel, grid).excitation(events)
+        excited = children_solver(self.kernel, grid).excitation(self.parents(events))
         outside, children = self._outside_rates(self.source_terms(grid), grid, endogenous)
         return outside + (excited + children) * self._ratio_at(grid.edges, grid, events)
 
     def _with_history(self, events: Any, mask: Any, given: dict[str, Any]) -> tuple[Self, Impulses, dict[str, int]]:
-        parents = checked_impulses(events, mask, "events").to(self.device, self.dtype)
+        parents = checked_impulses(events, mask, "events")
+        if (marks := given.pop("marks", None)) is not None:
+            if self.marks is None:
+                raise InputError("marks were given, but the model has none. Build it with marks=Marks().")
+            parents = with_marks(parents, marks)
+            self.marks.check(parents.marks[parents.sizes > 0].detach().cpu().numpy())
+        parents = parents.to(self.device, self.dtype)
         return self.given(**given), parents, {"events": parents.rows} if parents.rows > 1 else {}
 
     def source_terms(self, grid: Grid) -> list[Term]:
@@ -151,10 +167,14 @@ class Hawkes(Process):
     def _intensity_at_events(self, events: Impulses, block: slice, window: Grid, endogenous: bool) -> Tensor:
         times = events.times[:, block]
         if self._scans(events):
-            excited = excitation_by_scan(self.kernel, events, window.end)
+            excited = excitation_by_scan(self.kernel, self.parents(events), window.end)
         else:
             lags = times[..., None] - events.times[:, None, : block.stop]
-            if self._searching and events.times.shape[1] > _FEW_EVENTS:
+            if self.marks is not None:
+                excited = (
+                    self.kernel.as_curve().density(lags) * self.parents(events).sizes[:, None, : block.stop]
+                ).sum(2)
+            elif self._searching and events.times.shape[1] > _FEW_EVENTS:
                 excited = excitation_by_table(self.kernel, lags, window.end)
             else:
                 excited = self.kernel.as_curve().density(lags).sum(2)
@@ -178,7 +198,7 @@ class Hawkes(Process):
         return total_by_interval(total, locate(grid.edges, ends).clamp_min(0), grid.size)
 
     def _unmodulated(self, terms: list[Term], grid: Grid, endogenous: bool, events: Impulses) -> Tensor:
-        solver = children_solver(self.kernel, grid)
+        solver, events = children_solver(self.kernel, grid), self.parents(events)
         if not endogenous:
             return solver.offspring(events) + scored_masses(terms, grid, endogenous)
         return (

@@ -10,7 +10,7 @@ from torch_mbpp.inference import FitResult, checks, contest
 from torch_mbpp.inference.uncertainty import RATIO
 from torch_mbpp.inference.warnings import RIVAL_WORDS
 from torch_mbpp.kernels import Kernel
-from torch_mbpp.modulation import Covariates, Harmonics
+from torch_mbpp.modulation import Covariates, Harmonics, Marks
 from torch_mbpp.observations import Backlog, Weekday
 from torch_mbpp.reporting._format import number
 
@@ -85,6 +85,7 @@ _BY_OWNER = {
     Weekday: ("Reports on this day", "against the average day"),
     Backlog: ("Reports held back on this day", "as a share"),
     Covariates: ("Effect of the covariate", "change in the logarithm per unit"),
+    Marks: ("Effect of an event's mark on its offspring", "0 is none"),
     Harmonics: ("Weight of a seasonal wave", "in the logarithm"),
 }
 _KERNEL_BY_TIME_POWER = {-1: "Speed at which an event's effect fades", 0: "Shape of the kernel", 1: "Time scale"}

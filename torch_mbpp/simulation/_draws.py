@@ -44,6 +44,29 @@ class Draws:
         return Events(owners, invert(host(edges), cumulative, owners, self.generator.random(len(owners))))
 
 
+class Limit:
+    """Stops a series that runs away at an earlier time, up to which it is still exact.
+
+    Attributes:
+        ends: Where each series stops.
+    """
+
+    def __init__(self, most: float, ends: np.ndarray) -> None:
+        self.most, self.ends, self._totals = most, ends, np.zeros(len(ends))
+
+    def admit(self, born: Events) -> Events:
+        """Those of a new generation that come before their series' end."""
+        sizes = np.bincount(born.series, minlength=len(self.ends))
+        self._totals += sizes
+        if not len(over := np.flatnonzero(self._totals > self.most)):
+            return born
+        for row, first in zip(over, np.searchsorted(born.series, over), strict=True):
+            self.ends[row] = np.quantile(born.times[first : first + sizes[row]], 0.25)
+        self._totals[over] = self.most / 2
+        kept = born.times <= self.ends[born.series]
+        return Events(born.series[kept], born.times[kept])
+
+
 def host(tensor: Tensor) -> np.ndarray:
     return tensor.detach().to("cpu", torch.float64).numpy()
 

@@ -17,53 +17,75 @@ from torch_mbpp._core.tensors import constant, running_total
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.modulation.base import cut_at
 from torch_mbpp.processes import MBPP
-from torch_mbpp.simulation._draws import Draws, Events, host, invert, joined
+from torch_mbpp.simulation._draws import Draws, Events, Limit, host, invert, joined
 from torch_mbpp.simulation._factors import Factors
+from torch_mbpp.simulation._marks import Marking
 
 CELLS = 2048
 _POOL = 1024
 
 
 def sample_clusters(
-    kernel: Kernel, immigrants: Events, window: Grid, series: int, draws: Draws, factors: Factors | None = None
+    kernel: Kernel,
+    immigrants: Events,
+    window: Grid,
+    series: int,
+    draws: Draws,
+    factors: Factors | None = None,
+    marking: Marking | None = None,
+    limit: Limit | None = None,
 ) -> Events:
-    """Generation by generation, all series at once."""
-    children = children_sampler(kernel, window, series, draws, factors)
+    """Generation by generation, all series at once.
+
+    ``marking`` draws for the immigrants, and then for the offspring in the order that they are returned.
+    """
+    children = children_sampler(kernel, window, series, draws, factors, limit)
     parents, born = immigrants, [Events(immigrants.series[:0], immigrants.times[:0])]
     while len(parents.times):
-        parents = children(parents)
+        parents = children(parents, None if marking is None else marking.draw(parents.series))
         born.append(parents)
     return joined(born)
 
 
 def children_sampler(
-    kernel: Kernel, window: Grid, series: int, draws: Draws, factors: Factors | None
-) -> Callable[[Events], Events]:
-    """Maps parents to their direct offspring. With ``factors``, those are thinned from the highest r."""
+    kernel: Kernel, window: Grid, series: int, draws: Draws, factors: Factors | None, limit: Limit | None = None
+) -> Callable[..., Events]:
+    """Maps parents, and any g of theirs, to their direct offspring. ``factors`` thin those from the highest r."""
     highest = 1.0 if factors is None else host(factors.branching.amax(1))
-    end = np.broadcast_to(host(window.end)[:, 0], series)
+    end = np.broadcast_to(host(window.end)[:, 0], series) if limit is None else limit.ends
     mass = np.broadcast_to(host(kernel.as_curve().check(window.end).integral(window.end))[:, 0], series)
-    delays = _delay_sampler(kernel, window, mass)
+    delays = delay_sampler(kernel, window, mass)
 
-    def children(parents: Events) -> Events:
-        # A Poisson total shared out at random is the same as a Poisson number for each parent, and faster.
-        firsts = np.searchsorted(parents.series, np.arange(series + 1))
-        sizes = np.diff(firsts)
-        counts = draws.counts(mass * highest * sizes, slack=2)
-        owners = np.repeat(np.arange(series), counts)
-        chosen = (draws.generator.random(len(owners)) * _of(sizes, owners)).astype(np.int64) + _of(firsts[:-1], owners)
+    def children(parents: Events, sizes: np.ndarray | None = None) -> Events:
+        owners, chosen = _choose_parents(parents.series, mass * highest, draws, sizes)
         times = parents.times[chosen] + delays(owners, draws.generator.random(len(owners)))
         inside = times <= _of(end, owners)
         if factors is not None:
-            inside &= draws.generator.random(len(owners)) < _share_of_highest(factors, owners, times)
+            inside &= draws.generator.random(len(owners)) < share_of_highest(factors, owners, times)
         born = Events(owners, times) if inside.all() else Events(owners[inside], times[inside])
+        born = born if limit is None else limit.admit(born)
         draws.spend(len(born.times))
         return born
 
     return children
 
 
-def _share_of_highest(factors: Factors, owners: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _choose_parents(
+    series: np.ndarray, means: np.ndarray, draws: Draws, sizes: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each child's series and parent, given the parents' series and each series' mean number of children."""
+    if sizes is not None:
+        chosen = np.repeat(np.arange(len(series)), draws.counts(means[series] * sizes, slack=2))
+        return series[chosen], chosen
+    # A Poisson total shared out at random is the same as a Poisson number for each parent, and faster.
+    firsts = np.searchsorted(series, np.arange(len(means) + 1))
+    parents = np.diff(firsts)
+    owners = np.repeat(np.arange(len(means)), draws.counts(means * parents, slack=2))
+    places = (draws.generator.random(len(owners)) * _of(parents, owners)).astype(np.int64)
+    return owners, places + _of(firsts[:-1], owners)
+
+
+def share_of_highest(factors: Factors, owners: np.ndarray, times: np.ndarray) -> np.ndarray:
     edges, ratios = host(factors.edges), host(factors.branching)
     # Laid end to end, the rows' edges rise throughout.
     starts = 2 * edges.max() * np.arange(len(edges))
@@ -71,17 +93,29 @@ def _share_of_highest(factors: Factors, owners: np.ndarray, times: np.ndarray) -
     return ratios[owners, cells.clip(0, ratios.shape[1] - 1)] / ratios.max(1)[owners]
 
 
-def sample_in_order(kernel: Kernel, immigrants: Events, factors: Factors, falls: Tensor, draws: Draws) -> Events:
+def sample_in_order(
+    kernel: Kernel,
+    immigrants: Events,
+    factors: Factors,
+    falls: Tensor,
+    draws: Draws,
+    marking: Marking | None = None,
+    proposed_at: np.ndarray | None = None,
+) -> Events:
     """With a factor r on the offspring, which falls with each event, so that events must be taken in order.
 
     A parent proposes children at the highest r still to come, and each is kept with r at its time over that.
+    Immigrants with a ``proposed_at`` above 0 are such children of earlier events, and are returned if they are kept.
     """
     series, window = len(factors.edges), Grid(factors.edges[:, [0, -1]], 0, False, None)
     mass = np.broadcast_to(host(kernel.as_curve().check(window.end).integral(window.end))[:, 0], series)
-    sampler, ratios = _delay_sampler(kernel, window, mass), host(factors.branching)
+    sampler, ratios = delay_sampler(kernel, window, mass), host(factors.branching)
     ceilings = np.maximum.accumulate(ratios[:, ::-1], axis=1)[:, ::-1]
     drops = np.broadcast_to(host(falls), ratios.shape)
     firsts, born = np.searchsorted(immigrants.series, np.arange(series + 1)), []
+
+    levels = np.zeros(len(immigrants.times)) if proposed_at is None else proposed_at
+    sizes = np.ones_like(levels) if marking is None else marking.draw(immigrants.series)
 
     def delays(row: int) -> Iterator[float]:
         while True:
@@ -90,21 +124,23 @@ def sample_in_order(kernel: Kernel, immigrants: Events, factors: Factors, falls:
     for row, edges in enumerate(host(factors.edges).tolist()):
         ratio, ceiling, drop, least_drop = ratios[row].tolist(), ceilings[row].tolist(), drops[row], drops[row].min()
         # An immigrant is proposed at a factor of 0, and so is always kept.
-        waiting = sorted((time, 0.0) for time in immigrants.times[firsts[row] : firsts[row + 1]].tolist())
+        own = (column[firsts[row] : firsts[row + 1]].tolist() for column in (immigrants.times, levels, sizes))
+        waiting = sorted(zip(*own, strict=True))
         pool, times, so_far = delays(row), [], 0
         while waiting:
-            time, proposed = heapq.heappop(waiting)
+            time, proposed, size = heapq.heappop(waiting)
             cell = max(bisect_left(edges, time) - 1, 0)
             if proposed:
                 if draws.generator.random() * proposed >= ratio[cell] * math.exp(-drop[cell] * so_far):
                     continue
                 times.append(time)
+                size = 1.0 if marking is None else float(marking.draw(np.array([row]))[0])
             so_far += 1
             highest = ceiling[cell] * math.exp(-least_drop * so_far)
-            draws.require(len(times) + (len(waiting) + mass[row] * highest) / 4)
-            for _ in range(draws.generator.poisson(mass[row] * highest)):
+            draws.require(len(times) + (len(waiting) + mass[row] * highest * size) / 4)
+            for _ in range(draws.generator.poisson(mass[row] * highest * size)):
                 if (later := time + next(pool)) <= edges[-1]:
-                    heapq.heappush(waiting, (later, highest))
+                    heapq.heappush(waiting, (later, highest, 1.0))
         draws.spend(len(times))
         born.append(Events(np.full(len(times), row), np.array(times)))
     return joined(born)
@@ -134,7 +170,7 @@ def _of(values: np.ndarray, owners: np.ndarray) -> np.ndarray:
     return values if len(values) == 1 else values[owners]
 
 
-def _delay_sampler(kernel: Kernel, window: Grid, mass: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+def delay_sampler(kernel: Kernel, window: Grid, mass: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """Maps owners and uniform numbers to delays that lie within the window's length."""
     curve = kernel.as_curve()
     if curve.has_formula("inverse_integral"):

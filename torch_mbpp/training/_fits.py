@@ -12,7 +12,7 @@ from torch_mbpp.errors import InputError, warn
 from torch_mbpp.fitting.descent import Descent
 from torch_mbpp.fitting.fitter import Fitter, Solution
 from torch_mbpp.fitting.linked import Links, check_links
-from torch_mbpp.fitting.setup import check_rows, check_suits, default_loss, problem_of_each_series
+from torch_mbpp.fitting.setup import check_rows, check_suits, default_loss, pool_marks, problem_of_each_series
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.adoption import adopt, with_fixed_weights
@@ -163,6 +163,7 @@ class PanelFits(SelfContained):
             check_suits(with_fixed_weights(self.task).model if trains_weights else self.model, self.task.loss, panel)
             check_rows(self.task, problems, len(panel))
             check_links(self.task, problems, self.joint)
+            pool_marks(self.task, panel, self.joint)
             values = self.task.values()
             for c in Links.of(self.task, len(panel), self.joint).coordinates:
                 value = values[c.name].detach().reshape(-1)
