@@ -62,7 +62,7 @@ from torch_mbpp.losses import (
     TweedieLoss,
     WhittleLoss,
 )
-from torch_mbpp.modulation import Covariates, Depletion, Drift, Harmonics, Marks, Modulation, PopulationSize
+from torch_mbpp.modulation import Covariates, Depletion, Drift, Fading, Harmonics, Marks, Modulation, PopulationSize
 from torch_mbpp.observations import Backlog, Delay, Reporting, ReportNoise, Thinning, Weekday
 from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Coupled, Hawkes
@@ -106,6 +106,7 @@ __all__ = [
     "Exogenous",
     "ExponentialKernel",
     "ExponentialSumKernel",
+    "Fading",
     "FitResult",
     "FixedGrid",
     "Function",

@@ -53,6 +53,7 @@ _RULES = (
         "a backtest reports no branching ratio",
         lambda s, _: s.command == "backtest" and s["rivals"] == "on",
     ),
+    Idle(("mark_kind",), "the data have no marks. Name them with --marks", lambda _, panel: not panel.has_marks),
     Idle(("kernel",), "--generation-time sets it", lambda s, _: s["generation_time"] and s["kernel"] != "gamma"),
     Idle(("bounds",), "those parameters are frozen", lambda s, _: s["bounds"].keys() <= set(s["frozen"])),
     Idle(("epochs",), "the trainer section sets max_epochs", lambda s, _: "max_epochs" in s["trainer"]),

@@ -9,7 +9,17 @@ from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import POPULATION
 from torch_mbpp.errors import InputError, warn_of_no_effect
-from torch_mbpp.modulation import Covariates, Depletion, Drift, Harmonics, Modulation, Modulations, PopulationSize
+from torch_mbpp.modulation import (
+    Covariates,
+    Depletion,
+    Drift,
+    Fading,
+    Harmonics,
+    Modulation,
+    Modulations,
+    PopulationSize,
+)
+from torch_mbpp.modulation.marks import MarkKind, likely_kind
 from torch_mbpp.processes.mbpp import APPROXIMATE_METHODS
 
 _FACTORS = ("branching", "background")
@@ -18,8 +28,8 @@ _SOURCES = ("covariates", "harmonics", "population")
 
 
 def is_modulated(options: ModelOptions, panel: Panel | None) -> bool:
-    """Whether covariates, harmonics or a population multiply the model."""
-    return any(_given(options, panel).values())
+    """Whether covariates, harmonics, a population or fading multiply the model."""
+    return options.fading or any(_given(options, panel).values())
 
 
 def modulations(options: ModelOptions, panel: Panel | None) -> dict[str, Modulation | None]:
@@ -34,6 +44,8 @@ def modulations(options: ModelOptions, panel: Panel | None) -> dict[str, Modulat
     found: dict[str, Modulation | None] = {}
     for factor in _FACTORS:
         parts: list[Modulation] = [Drift()] if options.drift in (factor, "both") else []
+        if options.fading and factor == "branching":
+            parts.append(Fading())
         if factor in targets["covariates"]:
             parts.append(Covariates(given["covariates"], prefix=factor))
         if factor in targets["harmonics"]:
@@ -44,6 +56,13 @@ def modulations(options: ModelOptions, panel: Panel | None) -> dict[str, Modulat
             part.prepare(panel)  # type: ignore[arg-type]
         found[factor] = Modulations(*parts) if len(parts) > 1 else next(iter(parts), None)
     return found
+
+
+def mark_kind(options: ModelOptions, panel: Panel | None) -> MarkKind | None:
+    """``None`` for data without marks."""
+    if panel is None or panel.storage.marks is None:
+        return None
+    return likely_kind(panel.storage.marks.values) if options.mark_kind == "auto" else options.mark_kind
 
 
 def _given(options: ModelOptions, panel: Panel | None) -> dict[str, list[Any]]:

@@ -14,12 +14,15 @@ class ModelOptions:
         method: auto, closed_form, volterra, lower_bound, upper_bound, series, laplace or hip.
         method_options: Options of the method, such as {points: 300}.
         background: Outside events besides the drivers: augmented (gamma, nu), constant (nu), sinusoid, dassios or none.
+            For event times, none makes each series a cascade that its events at time 0 start.
         season: Make the background repeat, with a level for each of so many units of time, such as 7.
         mid_stream: The process was already running before the first count.
         drift: What moves over time. How smoothly is estimated.
         harmonics: Periods, in units of time, of smooth cycles that multiply the model, such as 52.18 for weeks.
         modulation_options: What covariates, harmonics and population act on: branching, background or both (the
             default), such as {covariates: background}; and the harmonics' order, 1 by default.
+        fading: The branching ratio falls as 1 / (1 + t / halving), as a cascade grows stale.
+        mark_kind: Offspring grow as (1 + mark)^beta for a size, or exp(beta·mark) for a magnitude. auto: by range.
         generation_time: A known kernel shape: {mean: 6.5, sd: 4.2}, or {weights: [...]} from lag 1.
         import_ratio: Imported cases have a branching ratio of their own.
         reporting: Effects of reporting: any of weekday, batched and noise.
@@ -59,6 +62,8 @@ class ModelOptions:
     shared: list[str] = field(default_factory=list)
     pooled: list[str] = field(default_factory=list)
     priors: dict[str, Any] = field(default_factory=dict)
+    fading: bool = False
+    mark_kind: Literal["auto", "size", "magnitude"] = "auto"
 
 
 @dataclass(frozen=True)

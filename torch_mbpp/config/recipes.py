@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from torch_mbpp.config.choices import choose
-from torch_mbpp.config.modulation import is_modulated, modulations
+from torch_mbpp.config.modulation import is_modulated, mark_kind, modulations
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.config.reporting import has_reporting, reporting
 from torch_mbpp.config.sharing import declare_sharing
@@ -35,6 +35,7 @@ from torch_mbpp.losses import (
     WhittleLoss,
 )
 from torch_mbpp.losses.conditional import APPROXIMATE_METHODS
+from torch_mbpp.modulation import Marks
 from torch_mbpp.processes import MBPP, Hawkes, Process
 
 _HALF_LIFE = 14
@@ -84,6 +85,8 @@ def choose_for_data(options: ModelOptions, panel: Panel, horizon: int) -> tuple[
         # A first burst of unknown size would contradict these.
         steady = events or options.loss == "whittle" or options.mid_stream
         options = replace(options, background="none" if panel.separable else "constant" if steady else "augmented")
+    if kind := mark_kind(options, panel):
+        options = replace(options, mark_kind=kind)
     if options.background == "sinusoid":
         options = _with_its_wave(options)
     return options, reason
@@ -154,13 +157,16 @@ def build_process(
     """
     kernel, source = kernel_and_source(options, drivers, separable, kernel, panel)
     parts: dict[str, Any] = modulations(options, panel) | {"reporting": reporting(options, panel)}
+    kind = mark_kind(options, panel)
     if choose({"mbpp": True, "hawkes": False}, options.process, "process"):
+        if kind is not None:
+            raise InputError("An MBPP has no single events for --marks to act on. Leave out --process mbpp.")
         return MBPP(kernel, source, options.method, **parts, **options.method_options)
     if options.method != "auto" or options.method_options:
         raise InputError("A Hawkes process has no method to choose. Leave it out, or add --process mbpp.")
     if parts.pop("reporting") is not None:
         raise InputError("--reporting describes counts, not event times. Count the events with --interval.")
-    return Hawkes(kernel, source, **parts)
+    return Hawkes(kernel, source, **parts, marks=None if kind is None else Marks(kind).to(kernel.device, kernel.dtype))
 
 
 def build_for(options: ModelOptions, panel: Panel) -> Task:

@@ -16,6 +16,7 @@ from torch_mbpp.exogenous import (
     Driver,
     Exogenous,
     Imports,
+    Impulse,
     ObservedPast,
     Seasonal,
     Sinusoid,
@@ -48,6 +49,8 @@ def kernel_and_source(
     if options.mid_stream:
         past = _past(options, kernel, source if isinstance(source, Imports) else None, panel)
         source = past if source is None else source + past
+    if source is None and options.process == "hawkes":
+        source = Impulse(frozen=["size"])
     if source is None:
         raise InputError(
             "With background 'none' and no driver, nothing starts the process. Give --exogenous, or --mid-stream if "

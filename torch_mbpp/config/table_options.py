@@ -18,6 +18,7 @@ class TableOptions:
         exogenous: Columns of drivers, each of which gets a fitted weight.
         covariates: Columns of any sign, each of which multiplies the model by exp(a fitted weight times its value).
         population: The column of each series' population, which sets its size and is used up.
+        marks: For events, the column of each one's size or magnitude, which scales its offspring.
         as_of: The column that says when a row was published, if rows are versions of a count.
         immigrants: The column that counts outside events such as imported cases; for events, a true/false column.
         immigrant_times: A file with the times of the outside events, and the id columns if they differ by series.
@@ -104,3 +105,4 @@ class TableOptions:
     streams: list[str] = field(default_factory=list)
     stream_times: str | None = None
     stream_counts: str | None = None
+    marks: str | None = None

@@ -78,6 +78,7 @@ _PARAMETERS = {
     "report_noise": ("Noise in the reports", "1 adds the variance of a Poisson count"),
     "report_noise_square": ("Proportional noise in the reports", "0.04 is an error of 20%"),
     "event_noise_square": ("Proportional noise in the events", "0.04 is an error of 20%"),
+    "halving": ("Time in which the branching ratio halves", "{unit}s"),
     "depletion": ("Depletion", "people that an event uses up"),
     "import_ratio": ("Branching ratio of imported events", "events triggered by each"),
 }

@@ -13,10 +13,11 @@ from torch_mbpp.errors import InputError, warn
 from torch_mbpp.exogenous import Imports, ObservedPast, SteadyPast
 from torch_mbpp.observations.reporting import Reporting
 from torch_mbpp.parameters.module import series_sizes
-from torch_mbpp.processes import MBPP, Coupled, Process
+from torch_mbpp.processes import MBPP, Coupled, Hawkes, Process
 from torch_mbpp.simulation._draws import Draws, Events, joined
 from torch_mbpp.simulation._factors import Factors, along, draw_factors, with_timed_columns
 from torch_mbpp.simulation._immigrants import sample_immigrants
+from torch_mbpp.simulation._marks import Marking
 from torch_mbpp.simulation._offspring import sample_clusters, sample_in_order, sample_poisson_offspring
 from torch_mbpp.simulation.coupled import CoupledRealisation, simulate_streams
 from torch_mbpp.simulation.realisation import Realisation
@@ -38,6 +39,7 @@ def simulate(
     process, so its offspring are independent of the immigrants drawn; they are placed on at least 2,048 cells.
     :class:`~torch_mbpp.Coupled` streams are sampled by clusters too, and come as a :class:`CoupledRealisation`.
     Each series draws its own path of a :class:`~torch_mbpp.Drift`, with a step at each unit of time.
+    With :class:`~torch_mbpp.Marks`, each event draws its mark from their ``sample``.
 
     Args:
         model: Any kernel and exogenous function. Impulses are events at their times, not chances of them.
@@ -82,6 +84,7 @@ def simulate(
     draws, immigrants, offspring = Draws(seed, max_events), [], []
     if isinstance(view, Coupled):
         return simulate_streams(view, Grid(edges, 0, False, None), count, draws)
+    marks: dict[str, list[np.ndarray]] = {}
     varies = len(ends) > 1 or bool(series_sizes(view))
     factors = draw_factors(view, Grid(edges, 0, False, None), count, draws)
     for rows in torch.arange(count, device=view.device).split(_SERIES_AT_ONCE):
@@ -92,18 +95,30 @@ def simulate(
         cells = window if own is None else Grid(own.edges, 0, False, None)
         terms = anywhere(part.source_terms(cells), cells)
         first = sample_immigrants(terms, window, len(rows), draws)
+        marking = Marking(part.marks, len(rows), draws) if isinstance(part, Hawkes) and part.marks else None
         if isinstance(part, MBPP):
             later = sample_poisson_offspring(part, terms, window, cells, len(rows), draws)
         elif own is None or part.branching is None:
-            later = sample_clusters(part.kernel, first, window, len(rows), draws)
+            later = sample_clusters(part.kernel, first, window, len(rows), draws, marking=marking)
         elif (falls := part.branching.fall_per_event(cells)) is None or not falls.any():
-            later = sample_clusters(part.kernel, first, window, len(rows), draws, own)
+            later = sample_clusters(part.kernel, first, window, len(rows), draws, own, marking)
         else:
-            later = sample_in_order(part.kernel, first, own, falls, draws)
+            later = sample_in_order(part.kernel, first, own, falls, draws, marking)
+        if marking is not None:
+            for name, drawn in zip(
+                ("immigrants", "offspring"), np.split(marking.marks(), [len(first.times)]), strict=True
+            ):
+                marks.setdefault(name, []).append(drawn)
         immigrants.append(_shifted(first, int(rows[0])))
         offspring.append(_shifted(later, int(rows[0])))
     paths = None if factors is None else Factors(*(path.cpu() for path in factors))
-    return Realisation(joined(immigrants), joined(offspring), np.broadcast_to(ends[:, 0].cpu().numpy(), count), paths)
+    return Realisation(
+        joined(immigrants),
+        joined(offspring),
+        np.broadcast_to(ends[:, 0].cpu().numpy(), count),
+        paths,
+        {name: np.concatenate(parts) for name, parts in marks.items()},
+    )
 
 
 def _shifted(events: Events, by: int) -> Events:

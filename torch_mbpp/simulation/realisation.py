@@ -38,8 +38,15 @@ class Realisation:
             ``background`` between them, each with a row per series. Depletion is not in them.
     """
 
-    def __init__(self, immigrants: Events, offspring: Events, end: np.ndarray, factors: Factors | None = None) -> None:
-        self.factors = factors
+    def __init__(
+        self,
+        immigrants: Events,
+        offspring: Events,
+        end: np.ndarray,
+        factors: Factors | None = None,
+        marks: dict[str, np.ndarray] | None = None,
+    ) -> None:
+        self.factors, self._marks = factors, marks or {}
         self._parts = {"immigrants": immigrants, "offspring": offspring}
         self.end = torch.from_numpy(end.copy())
 
@@ -64,6 +71,15 @@ class Realisation:
     def offspring(self) -> list[Tensor]:
         """Each series' other events, sorted."""
         return self._split("offspring")
+
+    @cached_property
+    def marks(self) -> list[Tensor]:
+        """The mark of each of :attr:`times`, if the model has marks."""
+        if not self._marks:
+            raise InputError("The model that was simulated has no marks. Build it with marks=Marks(sample=...).")
+        series, times = self._events("all")
+        marks = np.concatenate([self._marks[part] for part in self._parts])[np.lexsort((times, series))]
+        return list(torch.from_numpy(marks).split(np.bincount(series, minlength=len(self)).tolist()))
 
     def counts(self, edges: Any, part: Part = "all") -> Tensor:
         """Events in each interval (a, b], ``(series, intervals)``. An event at time 0 is in the first."""
@@ -99,17 +115,19 @@ class Realisation:
             immigrants = LHPP(cuts, self.counts(cuts, "immigrants"))
         part: Part = "all" if outside is None else "offspring"
         if rest == "times":
-            return Panel.from_events(self._sorted(part), self.end.numpy(), immigrants=immigrants)
+            marks = self.marks if self._marks else None
+            return Panel.from_events(self._sorted(part), self.end.numpy(), marks=marks, immigrants=immigrants)
         return Panel(self.counts(edges, part), self._checked_edges(edges), immigrants=immigrants)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row per event: ``id``, ``time`` and whether it is an ``immigrant``."""
+        """A row per event: ``id``, ``time``, whether it is an ``immigrant``, and any ``mark``."""
         import pandas as pd
 
         series, times = self._events("all")
         outside = np.arange(len(times)) < len(self._parts["immigrants"].times)
         order = np.lexsort((times, series))
-        return pd.DataFrame({"id": series[order], "time": times[order], "immigrant": outside[order]})
+        marks = {"mark": torch.cat(self.marks).numpy()} if self._marks else {}
+        return pd.DataFrame({"id": series[order], "time": times[order], "immigrant": outside[order], **marks})
 
     def _events(self, part: Part) -> Events:
         if part != "all" and part not in self._parts:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.panel import Panel
@@ -15,7 +16,7 @@ from torch_mbpp.io.tables.clock import Clock, Span, read_span
 from torch_mbpp.io.tables.counts import Axis, as_edges
 from torch_mbpp.io.tables.coverage import warn_if_partial
 from torch_mbpp.io.tables.intervals import allocate, describe_scale, even_ends, steps_between
-from torch_mbpp.io.tables.numbers import read_flags
+from torch_mbpp.io.tables.numbers import read_flags, read_numbers
 from torch_mbpp.io.tables.roles import id_columns, read_ids, time_columns
 from torch_mbpp.io.tables.row_times import dated_rows, read_row_times
 from torch_mbpp.io.tables.side_files import Events, as_impulses, padded_steps, read_side_counts, read_side_times
@@ -83,7 +84,10 @@ def read_events(table: Table, options: TableOptions) -> Panel:
     if span is None:
         ends = _last_times(own, axis) if ends is None else ends
         table.notes.append(f"end {clock.show(ends)}")
-        inside = _inside(events, (events.ticks >= origins[events.series]) & (events.ticks <= ends[events.series]))
+        kept = (events.ticks >= origins[events.series]) & (events.ticks <= ends[events.series])
+        inside = _inside(events, kept)
+        if options.marks is not None:
+            inputs["marks"] = _marks(events, kept, table.find(options.marks, "--marks"), options, len(ids))
         model_times, stops = inside.model_times(axis), (ends - origins) / scale
         _note_ties(table, model_times)
     else:
@@ -106,6 +110,19 @@ def read_events(table: Table, options: TableOptions) -> Panel:
     elif immigrants is not None:
         inputs["immigrants"] = as_impulses(immigrants, axis, counted=span is not None)
     return Panel.from_events(model_times, stops, **inputs) if span is None else Panel(counts, edges, **inputs)
+
+
+def _marks(events: Events, kept: np.ndarray, column: int, options: TableOptions, series: int) -> Ragged:
+    """Those of the events that are kept, in the order of their times."""
+    table, inside = events.table, events.where(kept)
+    marks = read_numbers(table, column, options, counts=False)
+    codes = pd.to_numeric(pd.Series(options.missing_values), errors="coerce").to_numpy(dtype=np.float64)
+    problem = "is missing, but --marks needs a number for each event. Fill it in, with a typical one if it is unknown."
+    table.refuse((np.isnan(marks) | np.isin(marks, codes)) & kept, column, problem)
+    marks = marks[kept]
+    table.notes.append(f"marks in {table.names[column]!r}, from {marks.min():g} to {marks.max():g}")
+    order = np.lexsort((inside.ticks, inside.series))
+    return Ragged.from_lengths(marks[order], np.bincount(inside.series, minlength=series))
 
 
 def _marked(table: Table, column: int, values: list[str]) -> np.ndarray:

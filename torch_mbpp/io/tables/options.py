@@ -14,8 +14,8 @@ _FOR_COUNTS = (
     *("count", "exogenous", "wide", "cumulative", "cumulative_exogenous", "corrections", "accumulated"),
     *("absent_rows", "reported", "count_includes_immigrants", "duplicates", "add_counts"),
 )
-_FOR_EVENTS = ("immigrant_counts", "immigrant_interval", "immigrant_value")
-_NOT_WITH_STREAMS = ("count", "add_counts", "wide", "as_of", "neighbours")
+_NOT_WITH_STREAMS = ("count", "add_counts", "wide", "as_of", "neighbours", "marks")
+_FOR_EVENTS = ("immigrant_counts", "immigrant_interval", "immigrant_value", "marks")
 _IMMIGRANTS = ("immigrants", "immigrant_times", "immigrant_counts")
 
 
@@ -34,6 +34,9 @@ def checked_options(given: dict[str, Any]) -> TableOptions:
     sources = [_flag(name) for name in _IMMIGRANTS if name in used]
     if len(sources) > 1:
         raise InputError(f"{' and '.join(sources)} each give the immigrants. Give only one.")
+    if options.marks and (options.interval or sources):
+        other, why = (sources[0], "observed immigrants have none") if sources else ("--interval", "counts have none")
+        raise InputError(f"--marks cannot be combined with {other}, since {why}. Leave out one of them.")
     if options.immigrant_interval and not sources:
         raise InputError("--immigrant-interval needs immigrants. Give --immigrants or --immigrant-times.")
     if options.count_includes_immigrants and not options.immigrants:

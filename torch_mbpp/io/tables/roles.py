@@ -177,8 +177,8 @@ def _holds_periods(table: Table, column: int) -> bool:
 def _free(table: Table, options: TableOptions, taken: list[int]) -> list[int]:
     """The columns that no option names. One without a header only numbers the rows, unless it holds dates."""
     named = [*options.id, *options.time, *options.exogenous, options.count, options.immigrants, options.reported]
-    named += [*options.covariates, options.population, options.as_of]
     named += [*options.add_counts, *options.streams]
+    named += [*options.covariates, options.population, options.as_of, options.marks]
     named += [name for name in (options.origin, options.end) if name and not name[:1].isdigit()]
     used = {*taken, *(column for name in named if name for column in table.matches(name))}
     return [
