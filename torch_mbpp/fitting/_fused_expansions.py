@@ -11,9 +11,10 @@ from torch_mbpp._core.sources import Counts, Impulses, first_burst
 from torch_mbpp.compensators.base import chain_rule
 from torch_mbpp.compensators.closed_form import is_on_grid, sensitive_quantities
 from torch_mbpp.data import Batch
+from torch_mbpp.fitting._fused_streams import StreamsExpander
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.losses.objective import Expansion
-from torch_mbpp.processes import Hawkes
+from torch_mbpp.processes import Coupled, Hawkes
 
 #: From the task at the leaves, the leaves, and each row's series in the batch.
 Expander = Callable[[Task, Sequence[Tensor], Tensor], Expansion]
@@ -21,6 +22,9 @@ Expander = Callable[[Task, Sequence[Tensor], Tensor], Expansion]
 
 def fused_expander(task: Task, batch: Batch, rescale: bool) -> Expander | None:
     """``None`` where no compiled loop applies."""
+    if isinstance(task.model, Coupled):
+        applies = task.loss.traits().compiled == "events" and StreamsExpander.applies(task.model, batch)
+        return StreamsExpander(task.model, batch) if applies else None
     if task.model.needs_filter or not (task.model.kernel.is_exponential and task.model.has_fast_paths):
         return None
     return _for_counts(task, batch, rescale) if batch.events is None else _for_events(task, batch)

@@ -19,7 +19,7 @@ from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, 
 from torch_mbpp.modulation import Marks, Modulation
 from torch_mbpp.modulation.marks import likely_kind, typical_marks
 from torch_mbpp.parameters.module import is_view, series_sizes
-from torch_mbpp.processes import MBPP, Hawkes, Process
+from torch_mbpp.processes import MBPP, Coupled, Hawkes, Process
 
 #: The hook that defines each kind of module, and the calls that only pass through it.
 _HOOKS = {
@@ -95,25 +95,35 @@ def check_suits(model: Process, loss: Objective, panel: Panel) -> None:
         _warn_of_unused_overrides(type(part))
 
 
+def _marked_parts(model: Process, panel: Panel) -> list[tuple[str, Marks | None, Panel]]:
+    """Each stream, in words, with the model's marks for it and its data."""
+    if not isinstance(model, Coupled):
+        return [("the data", model.marks if isinstance(model, Hawkes) else None, panel)]
+    names = [name for name in model.stream_names if name in panel.stream_names]
+    return [(f"stream {name!r}", model.stream(name).marks, panel.stream(name)) for name in names]
+
+
 def _check_marks(model: Process, panel: Panel) -> None:
-    if panel.stream_names or (marks := panel.storage.marks) is None:
-        return
-    if not isinstance(model, Hawkes) or model.marks is None:
-        warn("The model does not use the data's marks. A Hawkes process does, with marks=Marks().", DataWarning)
-    else:
-        model.marks.check(marks.values)
+    for label, marks, own in _marked_parts(model, panel):
+        if own.storage.marks is not None and marks is not None:
+            marks.check(own.storage.marks.values)
+        elif own.storage.marks is not None:
+            how = "Name it in Coupled's marks=" if panel.stream_names else "A Hawkes process does, with marks=Marks()"
+            warn(f"The model does not use the marks of {label}. {how}.", DataWarning)
+        elif marks is not None and panel.stream_names:
+            raise InputError(f"The model has marks for {label}, whose data have none. Give event times with marks=.")
 
 
 def pool_marks(task: Task, panel: Panel, grouped: bool) -> None:
     """Series can have a branching ratio in common only if they have an average event in common."""
-    model, times, marks = task.model, panel.storage.events, panel.storage.marks
-    if not isinstance(model, Hawkes) or model.marks is None or times is None or marks is None or len(panel) == 1:
-        return
-    linked = any(
-        c.in_kernel and c.is_amplitude and c.declaration.sharing for c in Links.of(task, len(panel)).coordinates
-    )
-    if model.marks.sample is None and len(marks.values) and (grouped or linked):
-        model.marks.set_sample(typical_marks(times.values, marks.values))
+    for _, marks, own in _marked_parts(task.model, panel):
+        times, seen = own.storage.events, own.storage.marks
+        if marks is None or marks.sample is not None or times is None or seen is None or len(panel) == 1:
+            continue
+        coordinates = Links.of(task, len(panel)).coordinates
+        linked = any(c.in_kernel and c.is_amplitude and c.declaration.sharing for c in coordinates)
+        if len(seen.values) and (grouped or linked):
+            marks.set_sample(typical_marks(times.values, seen.values))
 
 
 def _warn_of_unused_overrides(kind: type) -> None:

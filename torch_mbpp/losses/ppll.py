@@ -1,6 +1,6 @@
 """The point-process log-likelihood of event times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Literal, get_args
 
@@ -14,8 +14,9 @@ from torch_mbpp._core.tensors import as_tensor, refuse
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
-from torch_mbpp.losses.objective import Compiled, Objective
-from torch_mbpp.processes import Hawkes, Process
+from torch_mbpp.losses.objective import Compiled, Expansion, Objective
+from torch_mbpp.losses.stream_events import check_event_streams, expand_streams, stream_parts
+from torch_mbpp.processes import Coupled, Hawkes, Process
 from torch_mbpp.processes.base import events_of
 
 EventReduction = Literal["sum", "mean", "series"]
@@ -23,6 +24,8 @@ EventReduction = Literal["sum", "mean", "series"]
 
 class PPLLLoss(Objective):
     """PP-LL = Λ(T) − Σ log λ(tᵢ), the whole negative log-likelihood of event times, for a Hawkes process or an MBPP.
+
+    For :class:`~torch_mbpp.Coupled` streams that are all event times, it is the sum over the streams.
 
     Time and memory are linear in the number of events for the exponential kernel. Other kernels work through
     pairs of events block by block, in bounded memory.
@@ -57,6 +60,9 @@ class PPLLLoss(Objective):
         return losses if self.reduction == "series" else losses.sum() if self.reduction == "sum" else losses.mean()
 
     def check_data(self, model: Process, batch: Batch) -> None:
+        if batch.streams or isinstance(model, Coupled):
+            check_event_streams(model, batch, self.endogenous)
+            return
         if batch.events is None:
             raise InputError(
                 f"{type(self).__name__} needs event times, from Panel.from_events. For counts use ICLLLoss."
@@ -87,6 +93,19 @@ class PPLLLoss(Objective):
     def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
         return -self._objective(model.on(batch), batch)
 
+    def footprint(self, model: Process, batch: Batch) -> int:
+        return sum(events_of(own).times.shape[1] for own in batch.streams.values() or [batch])
+
+    def expand(
+        self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
+    ) -> Expansion:
+        if isinstance(model, Coupled):
+            return expand_streams(model, batch, leaves)
+        return super().expand(model, batch, leaves, kernel_leaves, rescale)
+
+    def _is_mean_only(self, model: Process | None) -> bool:
+        return super()._is_mean_only(model) and not isinstance(model, Coupled)
+
     def _compiled(self) -> Compiled:
         return None if self.endogenous else "events"
 
@@ -94,6 +113,8 @@ class PPLLLoss(Objective):
         return self._parts(model, batch)
 
     def _parts(self, model: Process, batch: Batch) -> list[Callable[[], Tensor]]:
+        if isinstance(model, Coupled):
+            return stream_parts(model, batch)
         window, events = batch.grid, events_of(batch)
         scored = events.sizes > 0
         if self.endogenous:

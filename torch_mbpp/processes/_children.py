@@ -9,7 +9,7 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.adaptive import integral_to
 from torch_mbpp._core.numerics.quadrature import gauss_rule
 from torch_mbpp._core.numerics.scan import delay, linear_scan
-from torch_mbpp._core.sources import Impulses, pick
+from torch_mbpp._core.sources import Impulses, locate, pick
 from torch_mbpp._core.tensors import running_total
 from torch_mbpp.compensators.base import Solver
 from torch_mbpp.compensators.closed_form import ExponentialSolver
@@ -50,19 +50,45 @@ class _KernelResponse:
         return self.at(self.grid.edges, integrals)
 
 
+def is_scanned(kernel: Kernel, events: Impulses) -> bool:
+    """Whether a scan applies, and is less work than going through all pairs."""
+    return kernel.is_completely_monotone and (not kernel.is_mixture or events.times.shape[1] > 2 * RATE_COUNT)
+
+
 def excitation_by_scan(kernel: Kernel, events: Impulses, end: Tensor) -> Tensor:
     """Σ φ(tᵢ − tⱼ) over earlier events, in linear time, for one exponential or a mixture of them."""
-    if not kernel.is_mixture:
-        amplitudes, rates = kernel.as_curve().exponentials()
-    else:
-        steps = torch.arange(RATE_COUNT, dtype=end.dtype, device=end.device)
-        rates = torch.exp(_RATES[0] + _RATE_STEP * steps) / end
-        amplitudes = kernel.as_curve().mixture(rates) * _RATE_STEP
-    gaps = events.times - delay(events.times)
-    # Past this, exp would give denormal numbers, which are very slow.
-    decay = torch.exp((-rates[..., None] * gaps[:, None]).clamp_min(math.log(torch.finfo(gaps.dtype).tiny) / 3))
+    (amplitudes, rates), gaps = _exponentials_of(kernel, end), events.times - delay(events.times)
+    decay = _fading(rates, gaps)
     state = linear_scan(decay, decay * _newly_past(gaps, events.sizes)[:, None])
     return (amplitudes[..., None] * state).sum(1)
+
+
+def scanned_past(kernel: Kernel, events: Impulses, end: Tensor) -> tuple[Tensor, Tensor]:
+    """Each exponential's level just after each event, ``(series, exponentials, events)``, and its rate of decay."""
+    amplitudes, rates = _exponentials_of(kernel, end)
+    levels = linear_scan(_fading(rates, events.times - delay(events.times)), events.sizes[:, None])
+    return amplitudes[..., None] * levels, rates
+
+
+def excitation_at(times: Tensor, events: Impulses, levels: Tensor, rates: Tensor) -> Tensor:
+    """Σ φ(t − tⱼ) over the events before each of ``times``, from their :func:`scanned_past`."""
+    before = locate(events.times, times)
+    last = before.clamp_min(0)
+    faded = _fading(rates, (times - pick(events.times, last)).clamp_min(0))
+    return (levels.gather(2, last[:, None].expand(*levels.shape[:2], -1)) * faded).sum(1) * (before >= 0)
+
+
+def _exponentials_of(kernel: Kernel, end: Tensor) -> tuple[Tensor, Tensor]:
+    if not kernel.is_mixture:
+        return kernel.as_curve().exponentials()
+    steps = torch.arange(RATE_COUNT, dtype=end.dtype, device=end.device)
+    rates = torch.exp(_RATES[0] + _RATE_STEP * steps) / end
+    return kernel.as_curve().mixture(rates) * _RATE_STEP, rates
+
+
+def _fading(rates: Tensor, gaps: Tensor) -> Tensor:
+    # Past this, exp would give denormal numbers, which are very slow.
+    return torch.exp((-rates[..., None] * gaps[:, None]).clamp_min(math.log(torch.finfo(gaps.dtype).tiny) / 3))
 
 
 def excitation_by_table(kernel: Kernel, lags: Tensor, end: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ from torch_mbpp.modulation import Marks, Modulation
 from torch_mbpp.modulation.base import cut_at
 from torch_mbpp.parameters.calls import at_times
 from torch_mbpp.processes._accuracy import check_own_functions
-from torch_mbpp.processes._children import RATE_COUNT, children_solver, excitation_by_scan, excitation_by_table
+from torch_mbpp.processes._children import children_solver, excitation_by_scan, excitation_by_table, is_scanned
 from torch_mbpp.processes.base import EventBlock, Process, blocks_of, events_of, grid_through, modulated, refuse_drift
 
 _FEW_EVENTS = 100
@@ -154,19 +154,14 @@ class Hawkes(Process):
         check_own_functions(self.kernel, self.exogenous, grid)
         return None if self.kernel.is_exponential else torch.ones(1, dtype=torch.int64, device=self.device)
 
-    def _scans(self, events: Impulses) -> bool:
-        return self.kernel.is_completely_monotone and (
-            not self.kernel.is_mixture or events.times.shape[1] > 2 * RATE_COUNT
-        )
-
     def event_blocks(self, batch: Batch, endogenous: bool = False) -> list[EventBlock]:
         events, at_events = events_of(batch), self.on(batch)._intensity_at_events
-        blocks = [slice(None)] if self._scans(events) else blocks_of(events, events.times.shape[1])
+        blocks = [slice(None)] if is_scanned(self.kernel, events) else blocks_of(events, events.times.shape[1])
         return [(block, partial(at_events, events, block, batch.grid, endogenous)) for block in blocks]
 
     def _intensity_at_events(self, events: Impulses, block: slice, window: Grid, endogenous: bool) -> Tensor:
         times = events.times[:, block]
-        if self._scans(events):
+        if is_scanned(self.kernel, events):
             excited = excitation_by_scan(self.kernel, self.parents(events), window.end)
         else:
             lags = times[..., None] - events.times[:, None, : block.stop]

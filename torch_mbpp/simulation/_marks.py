@@ -28,5 +28,7 @@ class Marking:
         self._drawn.append(chosen)
         return self.factors[owners, chosen]
 
-    def marks(self) -> np.ndarray:
-        return self._values[np.concatenate(self._drawn)]
+    def by_part(self, immigrants: int) -> dict[str, np.ndarray]:
+        """The marks that were drawn, of which so many came first."""
+        marks = self._values[np.concatenate(self._drawn)]
+        return {"immigrants": marks[:immigrants], "offspring": marks[immigrants:]}

@@ -105,9 +105,7 @@ def simulate(
         else:
             later = sample_in_order(part.kernel, first, own, falls, draws, marking)
         if marking is not None:
-            for name, drawn in zip(
-                ("immigrants", "offspring"), np.split(marking.marks(), [len(first.times)]), strict=True
-            ):
+            for name, drawn in marking.by_part(len(first.times)).items():
                 marks.setdefault(name, []).append(drawn)
         immigrants.append(_shifted(first, int(rows[0])))
         offspring.append(_shifted(later, int(rows[0])))

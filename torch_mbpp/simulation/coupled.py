@@ -15,6 +15,7 @@ from torch_mbpp.processes import Coupled
 from torch_mbpp.simulation._draws import Draws, Events, by_series, joined
 from torch_mbpp.simulation._factors import Factors, along, draw_factors
 from torch_mbpp.simulation._immigrants import sample_immigrants
+from torch_mbpp.simulation._marks import Marking
 from torch_mbpp.simulation._offspring import children_sampler
 from torch_mbpp.simulation.realisation import Part, Realisation
 
@@ -89,19 +90,24 @@ def simulate_streams(model: Coupled, window: Grid, series: int, draws: Draws) ->
         (source, target): children_sampler(model.kernel.entry(source, target), window, series, draws, factors[target])
         for source, target in model.kernel.ratio_names
     }
+    markings = {name: Marking(own, series, draws) for name in names if (own := model.stream(name).marks) is not None}
     none = Events(np.zeros(0, np.int64), np.zeros(0))
     parents, born = immigrants, {name: [none] for name in names}
     while any(len(events.times) for events in parents.values()):
         children = {name: [none] for name in names}
+        sizes = {name: marking.draw(parents[name].series) for name, marking in markings.items()}
         for (source, target), sample in samplers.items():
             if len(parents[source].times):
-                children[target].append(sample(parents[source]))
+                children[target].append(sample(parents[source], sizes.get(source)))
         parents = {name: by_series(joined(parts), series) for name, parts in children.items()}
         for name, events in parents.items():
             born[name].append(events)
     ends = np.broadcast_to(window.end[:, 0].cpu().numpy(), series)
     paths = {name: own and Factors(*(path.cpu() for path in own)) for name, own in factors.items()}
-    return CoupledRealisation({n: Realisation(immigrants[n], joined(born[n]), ends, paths[n]) for n in names})
+    marks = {name: marking.by_part(len(immigrants[name].times)) for name, marking in markings.items()}
+    return CoupledRealisation(
+        {name: Realisation(immigrants[name], joined(born[name]), ends, paths[name], marks.get(name)) for name in names}
+    )
 
 
 def _immigrants(model: Coupled, name: str, factors: Factors | None, window: Grid, series: int, draws: Draws) -> Events:

@@ -31,16 +31,21 @@ def row_jacobian(output: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
     A backward pass is linear in its seed, so differentiating it by the seed gives a column of the Jacobian.
     Unlike forward mode, this works for any operation that a user's kernel may call.
     """
+    columns = sparse_row_jacobian(output, inputs)
+    return [columns[place] if place in columns else torch.zeros_like(output) for place in range(len(inputs))]
+
+
+def sparse_row_jacobian(output: Tensor, inputs: Sequence[Tensor]) -> dict[int, Tensor]:
+    """By their positions, and only for the inputs that ``output`` depends on."""
     if not output.requires_grad or not inputs:
-        return [torch.zeros_like(output) for _ in inputs]
+        return {}
     seed = torch.zeros_like(output, requires_grad=True)
     pulled = torch.autograd.grad(output, inputs, seed, create_graph=True, allow_unused=True)
-    return [
-        torch.autograd.grad(part.sum(), seed, retain_graph=True, materialize_grads=True)[0]
+    return {
+        place: torch.autograd.grad(part.sum(), seed, retain_graph=True, materialize_grads=True)[0]
+        for place, part in enumerate(pulled)
         if part is not None and part.requires_grad
-        else torch.zeros_like(output)
-        for part in pulled
-    ]
+    }
 
 
 def second_order(output: Tensor, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Constant, Exogenous
 from torch_mbpp.kernels.matrix import KernelMatrix, label_of
-from torch_mbpp.modulation import Modulation
+from torch_mbpp.modulation import Marks, Modulation
 from torch_mbpp.observations.reporting import Reporting
 from torch_mbpp.parameters import Parametrised
 from torch_mbpp.processes.base import Process
 from torch_mbpp.processes.coupled.stream import Stream
 
-_PARTS = ("exogenous", "branching", "background", "reporting")
+_PARTS = ("exogenous", "branching", "background", "reporting", "marks")
 
 
 class Coupled(Process):
@@ -29,6 +29,7 @@ class Coupled(Process):
         branching: A factor r on the offspring that a stream receives, by its name.
         background: A factor b on a stream's outside events, by its name.
         reporting: How a stream's events become the counts that are seen, by its name.
+        marks: For a stream of marked event times, by its name: the factor on an event's offspring in every stream.
 
     Example:
         >>> import torch_mbpp as mb
@@ -47,13 +48,14 @@ class Coupled(Process):
         branching: Mapping[str, Modulation] | None = None,
         background: Mapping[str, Modulation] | None = None,
         reporting: Mapping[str, Reporting] | None = None,
+        marks: Mapping[str, Marks] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(kernel, KernelMatrix):
             raise InputError(f"kernel must be a KernelMatrix, not {type(kernel).__name__}.")
         self.kernel = kernel
         self._follow(kernel)
-        given = dict(zip(_PARTS, (exogenous, branching, background, reporting), strict=True))
+        given = dict(zip(_PARTS, (exogenous, branching, background, reporting, marks), strict=True))
         for role, parts in given.items():
             if parts is not None and (not isinstance(parts, Mapping) or parts.keys() - set(kernel.streams)):
                 shown = list(parts) if isinstance(parts, Mapping) else type(parts).__name__
@@ -68,7 +70,7 @@ class Coupled(Process):
         return list(self.kernel.streams)
 
     def stream(self, name: str) -> Stream:
-        """A stream's ``exogenous``, ``branching``, ``background`` and ``reporting``."""
+        """A stream's ``exogenous``, ``branching``, ``background``, ``reporting`` and ``marks``."""
         if name not in self.kernel.streams:
             raise InputError(f"The model has no stream {name!r}. Its streams are {self.stream_names}.")
         return getattr(self, f"stream_{self.kernel.streams.index(name)}")
