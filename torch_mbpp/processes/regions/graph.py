@@ -60,3 +60,24 @@ def pairs_within(links: Sequence[Link], ids: Sequence[str], reach: int) -> tuple
             raise InputError(f"More than {_MOST_PAIRS:,} pairs of regions lie within {reach} borders. Lower the reach.")
     targets, sources, crossed, strengths = torch.tensor(pairs, dtype=torch.float64, device="cpu").T.contiguous()
     return targets.long(), sources.long(), crossed, strengths
+
+
+def circuits(links: Sequence[Link], ids: Sequence[str]) -> Tensor:
+    """A label for each region, the same for those that can reach each other both ways."""
+    onward, back = ({name: list[str]() for name in ids} for _ in range(2))
+    for source, target, _ in links:
+        onward[source].append(target)
+        back[target].append(source)
+
+    def reached(start: str, ways: dict[str, list[str]], among: set[str]) -> set[str]:
+        met = front = {start}
+        while front := {other for name in front for other in ways[name] if other in among and other not in met}:
+            met |= front
+        return met
+
+    labels, left = dict[str, int](), set(ids)
+    for label, name in enumerate(ids):
+        if name in left:
+            left -= (members := reached(name, back, reached(name, onward, left)))
+            labels |= dict.fromkeys(members, label)
+    return torch.tensor([labels[name] for name in ids], device="cpu")

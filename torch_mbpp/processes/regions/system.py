@@ -1,7 +1,7 @@
 """Regions at given parameters on given intervals, and their filter.
 
 The kernel's state is a shift register of each region's latest counts. Where all are seen it has no variance, and the
-filter is a convolution. After a gap each region keeps a covariance of its own, and takes its neighbours' states as known.
+filter is a convolution. After a gap each region has a covariance of its own, and takes the others' states as known.
 """
 
 from dataclasses import dataclass

@@ -1,0 +1,50 @@
+"""The model for regions, from options."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from torch_mbpp.config.choices import choose
+from torch_mbpp.config.generation_time import known_kernel
+from torch_mbpp.config.modulation import modulations
+from torch_mbpp.config.options import FitOptions, ModelOptions
+from torch_mbpp.config.parser import flag
+from torch_mbpp.config.recipes import constrain
+from torch_mbpp.config.settings import Settings
+from torch_mbpp.config.sharing import share_among_regions
+from torch_mbpp.data import Panel
+from torch_mbpp.data.panel import POPULATION
+from torch_mbpp.errors import InputError
+from torch_mbpp.kernels import KERNELS
+from torch_mbpp.processes.regions import Regions
+
+_GRAPH_KEYS = ("reach", "lags", "both_ways")
+_SERVED = {
+    *("kernel", "generation_time", "harmonics", "modulation_options"),
+    *("parameters", "frozen", "bounds", "shared", "pooled", "priors"),
+    *("train", "horizon", "future_drivers", "what_if", "seed", "max_iterations"),
+}
+#: Other words for what regions do anyway.
+_SAME = {"loss": "conditional", "background": "constant", "rivals": "off", "forecast": "model", "process": "mbpp"}
+
+
+def check_for_regions(settings: Settings) -> None:
+    for name, default in (asdict(ModelOptions()) | asdict(FitOptions())).items():
+        if name not in _SERVED and settings[name] not in (default, _SAME.get(name, default)):
+            raise InputError(f"{flag(name)} cannot go with --neighbours. Leave it out.")
+    for name in settings["neighbour_options"].keys() - _GRAPH_KEYS:
+        raise InputError(f"--neighbour-options has no key {name!r}. Its keys are {list(_GRAPH_KEYS)}.")
+    if not isinstance(both_ways := settings["neighbour_options"].get("both_ways", False), bool):
+        raise InputError(f"both_ways must be true or false, not {both_ways!r}.")
+
+
+def build_regions(settings: Settings, panel: Panel, links: Sequence[Sequence[Any]]) -> Regions:
+    options = settings.group(ModelOptions)
+    kernel = known_kernel(options) if options.generation_time else choose(KERNELS, options.kernel, "kernel")()
+    given = {name: value for name, value in settings["neighbour_options"].items() if name != "both_ways"}
+    if "weights" in options.generation_time:
+        given = {"lags": len(options.generation_time["weights"])} | given
+    population = POPULATION if POPULATION in panel.covariate_names else None
+    model = Regions(panel.ids, links, kernel, population=population, **modulations(options, panel), **given)
+    constrain(model, options)
+    return share_among_regions(model, options.shared, options.pooled, options.priors)
