@@ -54,6 +54,7 @@ _RULES = (
         lambda s, _: s.command == "backtest" and s["rivals"] == "on",
     ),
     Idle(("mark_kind",), "the data have no marks. Name them with --marks", lambda _, panel: not panel.has_marks),
+    Idle(("neighbour_options",), "there is no --neighbours", lambda s, _: not s["neighbours"]),
     Idle(("kernel",), "--generation-time sets it", lambda s, _: s["generation_time"] and s["kernel"] != "gamma"),
     Idle(("bounds",), "those parameters are frozen", lambda s, _: s["bounds"].keys() <= set(s["frozen"])),
     Idle(("epochs",), "the trainer section sets max_epochs", lambda s, _: "max_epochs" in s["trainer"]),

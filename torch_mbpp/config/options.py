@@ -67,6 +67,19 @@ class ModelOptions:
 
 
 @dataclass(frozen=True)
+class RegionOptions:
+    """Series that are regions, and excite each other.
+
+    Attributes:
+        neighbours: An edge list from,to[,weight] over the series' ids.
+        neighbour_options: reach, the most borders crossed (3); lags, the longest delay (14); and both_ways (false).
+    """
+
+    neighbours: str | None = None
+    neighbour_options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class FitOptions:
     """How to fit and forecast.
 

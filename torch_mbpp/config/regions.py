@@ -1,7 +1,7 @@
 """The model for regions, from options."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from torch_mbpp.config.choices import choose
@@ -11,7 +11,7 @@ from torch_mbpp.config.options import FitOptions, ModelOptions
 from torch_mbpp.config.parser import flag
 from torch_mbpp.config.recipes import constrain
 from torch_mbpp.config.settings import Settings
-from torch_mbpp.config.sharing import share_among_regions
+from torch_mbpp.config.sharing import declare_sharing
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import POPULATION
 from torch_mbpp.errors import InputError
@@ -45,6 +45,9 @@ def build_regions(settings: Settings, panel: Panel, links: Sequence[Sequence[Any
     if "weights" in options.generation_time:
         given = {"lags": len(options.generation_time["weights"])} | given
     population = POPULATION if POPULATION in panel.covariate_names else None
+    if population:
+        # Over several waves people become susceptible again, so depletion must be asked for.
+        options = replace(options, modulation_options={"population": "background"} | options.modulation_options)
     model = Regions(panel.ids, links, kernel, population=population, **modulations(options, panel), **given)
     constrain(model, options)
-    return share_among_regions(model, options.shared, options.pooled, options.priors)
+    return declare_sharing(model, options.shared, options.pooled, options.priors)

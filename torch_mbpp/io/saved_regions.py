@@ -12,13 +12,13 @@ from torch_mbpp.io._plain import from_plain, to_plain
 from torch_mbpp.io.description import Classes, describe, rebuild
 from torch_mbpp.processes.regions import Regions
 
-KIND = "fit to regions"
+REGIONS = "fit to regions"
 
 
 def regions_content(result: RegionsResult, run: dict[str, Any]) -> dict[str, Any]:
     """All of a result but its data."""
     return {
-        "kind": KIND,
+        "kind": REGIONS,
         "template": describe(result.template),
         "solution": to_plain(vars(result.solution)),
         "clock": _clock(result.data),

@@ -9,6 +9,7 @@ from torch_mbpp.inference import FitResult
 from torch_mbpp.io.saved_fit import save_fit
 from torch_mbpp.reporting.predictors import FitPredictor
 from torch_mbpp.training import MBPPDataModule, MBPPModule
+from torch_mbpp.workflows import _regions
 from torch_mbpp.workflows._job import Job, Outcome
 from torch_mbpp.workflows._processes import is_first_process
 from torch_mbpp.workflows._steps import choose_model, for_later_forecasts, read_data, write_results
@@ -17,7 +18,7 @@ from torch_mbpp.workflows.estimation import with_rivals
 
 
 def work(job: Job) -> Outcome | None:
-    return fit_panel(job, read_data(job))
+    return (_regions.fit if job.settings["neighbours"] else fit_panel)(job, read_data(job))
 
 
 def fit_panel(job: Job, panel: Panel) -> Outcome | None:

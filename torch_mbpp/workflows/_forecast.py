@@ -16,9 +16,11 @@ from torch_mbpp.io.active import is_active_file
 from torch_mbpp.io.model_file import read_model_file
 from torch_mbpp.io.saved_fit import restore_fit
 from torch_mbpp.io.saved_network import check_intervals, from_content
+from torch_mbpp.io.saved_regions import REGIONS
 from torch_mbpp.io.saved_result import saved_panel
 from torch_mbpp.io.sources import ACTIVE_OPTIONS, locate, read
 from torch_mbpp.reporting.predictors import NetworkPredictor, SavedFitPredictor
+from torch_mbpp.workflows import _regions
 from torch_mbpp.workflows._job import Job, Outcome
 from torch_mbpp.workflows._steps import read_data, warn_of_idle, write_results
 
@@ -36,7 +38,8 @@ def work(job: Job) -> Outcome:
     if not is_new:
         _check_unchanged(job, saved, panel)
     drivers = FutureDrivers(job.settings["future_drivers"], job.settings["what_if"])
-    return (_from_network if content.get("kind") == "network" else _from_fit)(job, content, panel, drivers)
+    by_kind = {"network": _from_network, REGIONS: _regions.forecast}
+    return by_kind.get(content.get("kind", ""), _from_fit)(job, content, panel, drivers)
 
 
 def _from_fit(job: Job, content: dict[str, Any], panel: Panel, drivers: FutureDrivers) -> Outcome:

@@ -40,7 +40,7 @@ class Job:
         takes, config = COMMANDS[self.settings.command], {}
         for key, default in takes.defaults.items():
             value = default if key in self.idle else self.settings[key]
-            if key not in takes.positionals:
+            if key not in takes.positionals and not (key == "neighbours" and value):
                 config[key] = value
             elif isinstance(value, str | os.PathLike):
                 config[key] = str(Path(value).expanduser().resolve())

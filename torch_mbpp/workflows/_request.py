@@ -22,7 +22,7 @@ _CHOSEN = ("loss_options", "origins", "baselines", "context", "encoder")
 
 def input_files(settings: Settings) -> dict[str, Path]:
     """By the key that names each."""
-    named = {key: settings.given.get(key) for key in ("data", "run", *SIDE_FILES)}
+    named = {key: settings.given.get(key) for key in ("data", "run", "neighbours", *SIDE_FILES)}
     paths = {key: Path(value).expanduser() for key, value in named.items() if isinstance(value, str | os.PathLike)}
     if "data" in paths:
         paths["data"] = locate(settings["data"])
