@@ -27,6 +27,7 @@ from torch_mbpp.exogenous import (
 from torch_mbpp.forecasting import Calibration, FutureDrivers
 from torch_mbpp.inference import Backtest, FitResult
 from torch_mbpp.inference.adoption import result_of
+from torch_mbpp.inference.regions import RegionsResult
 from torch_mbpp.io.active import read_active
 from torch_mbpp.io.saved_result import load_result, save_result
 from torch_mbpp.kernels import (
@@ -67,9 +68,11 @@ from torch_mbpp.observations import Backlog, Delay, Reporting, ReportNoise, Thin
 from torch_mbpp.parameters import Amplitude, Positive, Real
 from torch_mbpp.processes import MBPP, Coupled, Hawkes
 from torch_mbpp.processes.fixed_grid import FixedGrid
+from torch_mbpp.processes.regions import Regions
 from torch_mbpp.simulation import CoupledRealisation, Realisation, simulate
 from torch_mbpp.workflows.comparison import compare_kernels
 from torch_mbpp.workflows.estimation import backtest, fit
+from torch_mbpp.workflows.regional import fit_regions
 
 __all__ = [
     "LHPP",
@@ -140,6 +143,8 @@ __all__ = [
     "Real",
     "Realisation",
     "Rectangle",
+    "Regions",
+    "RegionsResult",
     "ReportNoise",
     "Reporting",
     "SSELoss",
@@ -156,6 +161,7 @@ __all__ = [
     "backtest",
     "compare_kernels",
     "fit",
+    "fit_regions",
     "load_result",
     "read_active",
     "result_of",

@@ -4,7 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any, get_type_hints
 
 from torch_mbpp.config.network_options import SavedEncoderOptions, TrainOptions
-from torch_mbpp.config.options import BacktestOptions, FitOptions, ForecastOptions, ModelOptions, OutputOptions, RegionOptions
+from torch_mbpp.config.options import (
+    BacktestOptions,
+    FitOptions,
+    ForecastOptions,
+    ModelOptions,
+    OutputOptions,
+    RegionOptions,
+)
 from torch_mbpp.config.table_options import TableOptions
 
 
@@ -83,7 +90,9 @@ _DATA = {"data": "A table, an ACTIVE file, or 'active' for the downloaded one."}
 COMMANDS = {
     "demo": Command("Simulate videos, then fit and forecast them. Needs no network.", (OutputOptions, DemoOptions)),
     "fit": Command(
-        "Fit each series of a file, and forecast it.", (OutputOptions, ModelOptions, RegionOptions, FitOptions, TableOptions), _DATA
+        "Fit each series of a file, and forecast it.",
+        (OutputOptions, ModelOptions, RegionOptions, FitOptions, TableOptions),
+        _DATA,
     ),
     "train": Command("Learn one network across many series.", (OutputOptions, TrainOptions, TableOptions), _DATA),
     "forecast": Command(

@@ -9,7 +9,7 @@ from torch_mbpp.config.choices import choose
 from torch_mbpp.config.modulation import is_modulated, mark_kind, modulations
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.config.reporting import has_reporting, reporting
-from torch_mbpp.config.sharing import declare_sharing
+from torch_mbpp.config.sharing import Module, declare_sharing
 from torch_mbpp.config.sources import kernel_and_source
 from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError, warn
@@ -175,6 +175,11 @@ def build_for(options: ModelOptions, panel: Panel) -> Task:
 
 def build(options: ModelOptions, drivers: Sequence[str], separable: bool, panel: Panel | None = None) -> Task:
     task = Task(build_process(options, drivers, separable, panel=panel), build_loss(options, separable))
+    return constrain(task, options)
+
+
+def constrain(task: Module, options: ModelOptions) -> Module:
+    """In place: the values, bounds, sharing and priors that the options give."""
     task.set(**options.parameters)
     for name in options.frozen:
         if name not in options.parameters:

@@ -11,7 +11,6 @@ from torch_mbpp.config.options import FitOptions, ModelOptions
 from torch_mbpp.config.parser import flag
 from torch_mbpp.config.recipes import constrain
 from torch_mbpp.config.settings import Settings
-from torch_mbpp.config.sharing import declare_sharing
 from torch_mbpp.data import Panel
 from torch_mbpp.data.panel import POPULATION
 from torch_mbpp.errors import InputError
@@ -24,13 +23,13 @@ _SERVED = {
     *("parameters", "frozen", "bounds", "shared", "pooled", "priors"),
     *("train", "horizon", "future_drivers", "what_if", "seed", "max_iterations"),
 }
-#: Other words for what regions do anyway.
-_SAME = {"loss": "conditional", "background": "constant", "rivals": "off", "forecast": "model", "process": "mbpp"}
+#: What ``auto`` means for regions.
+RESOLVED = {"loss": "conditional", "background": "constant", "rivals": "off", "forecast": "model", "process": "mbpp"}
 
 
 def check_for_regions(settings: Settings) -> None:
     for name, default in (asdict(ModelOptions()) | asdict(FitOptions())).items():
-        if name not in _SERVED and settings[name] not in (default, _SAME.get(name, default)):
+        if name not in _SERVED and settings[name] not in (default, RESOLVED.get(name, default)):
             raise InputError(f"{flag(name)} cannot go with --neighbours. Leave it out.")
     for name in settings["neighbour_options"].keys() - _GRAPH_KEYS:
         raise InputError(f"--neighbour-options has no key {name!r}. Its keys are {list(_GRAPH_KEYS)}.")
@@ -49,5 +48,4 @@ def build_regions(settings: Settings, panel: Panel, links: Sequence[Sequence[Any
         # Over several waves people become susceptible again, so depletion must be asked for.
         options = replace(options, modulation_options={"population": "background"} | options.modulation_options)
     model = Regions(panel.ids, links, kernel, population=population, **modulations(options, panel), **given)
-    constrain(model, options)
-    return declare_sharing(model, options.shared, options.pooled, options.priors)
+    return constrain(model, options)

@@ -1,15 +1,17 @@
 """Declaring on a model what its series share, and what is believed beforehand, from names."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting.task import Task, free_coordinates
+from torch_mbpp.fitting.task import free_coordinates
+from torch_mbpp.parameters import Parametrised
 
 Names = str | Sequence[str]
+Module = TypeVar("Module", bound=Parametrised)
 
 
-def declare_sharing(task: Task, shared: Names, pooled: Names, priors: Mapping[str, Any]) -> Task:
+def declare_sharing(task: Module, shared: Names, pooled: Names, priors: Mapping[str, Any]) -> Module:
     """In place. ``kernel`` stands for those of the kernel's free parameters that are not named."""
     lists = [[names] if isinstance(names, str) else list(names) for names in (shared, pooled)]
     if not isinstance(priors, Mapping):

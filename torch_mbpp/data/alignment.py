@@ -18,6 +18,7 @@ def on_one_clock(panel: Panel) -> Panel:
     unsupported = {
         "event times; count them with --interval": panel.has_event_times,
         "drivers or observed immigrants; use covariates": panel.driver_names,
+        "several streams": panel.stream_names,
         "weights": storage.weights is not None,
         "versions of a count": storage.versions is not None,
     }

@@ -2,5 +2,5 @@
 
 from torch_mbpp._core.aliases import moved
 
-__all__ = ["TableOptions", "read_table"]  # noqa: F822
+__all__ = ["TableOptions", "read_neighbours", "read_table"]  # noqa: F822
 __getattr__ = moved(__name__, **dict.fromkeys(__all__, "io.tables"))

@@ -86,7 +86,7 @@ class Coordinate:
         return self.is_amplitude and self.in_kernel and self.by_mass and not self.is_bounded
 
 
-def free_coordinates(task: Task) -> list[Coordinate]:
+def free_coordinates(task: Parametrised) -> list[Coordinate]:
     """The parameters that are not frozen, the kernel's first."""
     slots = task.parameter_slots()
     free = [Coordinate(name, slot.declaration, slot.owner) for name, slot in slots.items() if slot.is_free]

@@ -66,9 +66,9 @@ def load_run(folder: str | Path, classes: Classes = ()) -> SavedRun:
     return SavedRun(task.model, content["ids"], [list(STATUSES)[code] for code in solution.status.tolist()])
 
 
-def read_fit(folder: str | Path) -> dict[str, Any]:
+def read_fit(folder: str | Path, kinds: tuple[str, ...] = ("fit",)) -> dict[str, Any]:
     content = read_model_file(folder)
-    if content.get("kind") != "fit":
+    if content.get("kind") not in kinds:
         raise InputError(
             f"{folder} holds a {content.get('kind')}, not a fit to each series. Use it with mbpp forecast."
         )

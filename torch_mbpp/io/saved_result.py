@@ -9,16 +9,19 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Panel
+from torch_mbpp.data.alignment import on_one_clock
 from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.errors import InputError, MBPPWarning, warn
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.adoption import AdoptedResult
+from torch_mbpp.inference.regions import RegionsResult
 from torch_mbpp.io._plain import from_plain, to_plain
 from torch_mbpp.io.description import Classes, describe_with_classes, rebuild
 from torch_mbpp.io.model_file import MODEL_FILE, read_model_file, write_model_file
 from torch_mbpp.io.record import Record
 from torch_mbpp.io.saved_fit import fit_content, read_fit, restore_fit, task_and_solution
+from torch_mbpp.io.saved_regions import REGIONS, regions_content, restore_regions
 from torch_mbpp.io.sources import as_panel
 
 #: What ``mbpp forecast`` reads of a run, for a result that no command made.
@@ -33,7 +36,9 @@ _NO_RUN: dict[str, Any] = {
 _PANEL = ("storage", "ids", "separable", "missing_drivers", "timeline", "description")
 
 
-def save_result(result: FitResult, path: str | Path, *, with_data: bool = True, overwrite: bool = False) -> None:
+def save_result(
+    result: FitResult | RegionsResult, path: str | Path, *, with_data: bool = True, overwrite: bool = False
+) -> None:
     """Write a result to ``model.pt`` in the folder ``path``, as tensors and builtins.
 
     Args:
@@ -43,7 +48,7 @@ def save_result(result: FitResult, path: str | Path, *, with_data: bool = True, 
             data that the model itself holds, are always kept.
         overwrite: Replace a result that was saved there before.
     """
-    if not isinstance(result, FitResult):
+    if not isinstance(result, FitResult | RegionsResult):
         raise InputError(f"result must be a FitResult, not {type(result).__name__}. result_of makes one of a model.")
     if isinstance(result, _OnOtherData):
         raise InputError("This result was opened on other data than it was fitted to. Keep the folder it came from.")
@@ -57,14 +62,7 @@ def save_result(result: FitResult, path: str | Path, *, with_data: bool = True, 
             read_model_file(folder)
         except InputError:
             raise InputError(f"{folder / MODEL_FILE} is no saved result, so it is never replaced. Move it.") from None
-    task, classes = describe_with_classes(result.task)
-    content = fit_content(result, task, _NO_RUN)
-    content["adopted"], content["probe"] = isinstance(result, AdoptedResult), _probe(result.task, result)
-    if not _agree(content["probe"], _probe(cast(Task, rebuild(task, classes)), result)):
-        raise InputError(
-            "The model cannot be saved: built again, it gives another loss. It may be random, have a forward hook, or "
-            "have a constructor that does not keep each argument in an attribute of the same name."
-        )
+    content = regions_content(result, _NO_RUN) if isinstance(result, RegionsResult) else _checked_content(result)
     if with_data:
         content["panel"] = plain_panel(result.data)
     try:
@@ -74,8 +72,22 @@ def save_result(result: FitResult, path: str | Path, *, with_data: bool = True, 
         raise InputError(f"Cannot write to {folder} ({error.strerror}). Choose another folder.") from None
 
 
-def load_result(path: str | Path, data: Any = None, classes: Classes = ()) -> FitResult:
+def _checked_content(result: FitResult) -> dict[str, Any]:
+    task, classes = describe_with_classes(result.task)
+    content = fit_content(result, task, _NO_RUN)
+    content["adopted"], content["probe"] = isinstance(result, AdoptedResult), _probe(result.task, result)
+    if not _agree(content["probe"], _probe(cast(Task, rebuild(task, classes)), result)):
+        raise InputError(
+            "The model cannot be saved: built again, it gives another loss. It may be random, have a forward hook, or "
+            "have a constructor that does not keep each argument in an attribute of the same name."
+        )
+    return content
+
+
+def load_result(path: str | Path, data: Any = None, classes: Classes = ()) -> FitResult | Any:
     """Open a folder that :func:`save_result` or ``mbpp fit`` wrote, on the CPU. No code from the file is run.
+
+    A fit to regions opens as a :class:`~torch_mbpp.RegionsResult`.
 
     Args:
         path: The folder.
@@ -83,10 +95,13 @@ def load_result(path: str | Path, data: Any = None, classes: Classes = ()) -> Fi
             as longer ones, the result forecasts from their end, and has no standard errors or checks.
         classes: Your own classes and functions in the model or the loss: a list, or ``{name: code}``.
     """
-    content = read_fit(path)
+    content = read_fit(path, ("fit", REGIONS))
     panel = saved_panel(content) if data is None else as_panel(data)
     if panel is None:
         raise InputError(f"{path} does not hold the data that were fitted. Pass them as data=.")
+    if content["kind"] == REGIONS:
+        is_own = data is None or fingerprint(on_one_clock(panel)) == content["run"]["fingerprint"]
+        return restore_regions(content, panel, content["run"]["train"] if is_own else None, classes)
     if data is not None and fingerprint(panel) != content["run"]["fingerprint"]:
         moved = restore_fit(content, panel, None, classes)
         return _OnOtherData(moved.task, moved.solution, panel, moved.ids, moved.rows.numpy(), None, moved.contest)

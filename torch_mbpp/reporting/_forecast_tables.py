@@ -60,8 +60,8 @@ class ForecastTables:
         of_totals = coverage(whole["q10"][:, None], whole["q90"][:, None], observed.sum(1, keepdim=True))
         self._covered.append(torch.stack([coverage(by_step["q10"], by_step["q90"], observed), of_totals]))
 
-    def metrics(self, calibration: Calibration) -> dict[str, Any]:
-        """The forecasts' part of ``metrics.json``."""
+    def metrics(self, calibration: Calibration | None) -> dict[str, Any]:
+        """The forecasts' part of ``metrics.json``. Intervals from sample paths have no calibration."""
         shares = [None if math.isnan(share) else share for share in torch.cat(self._covered, 1).nanmean(1).tolist()]
         described = self.drivers.in_words(self.panel) or ""
         if gaps := int(self._filled[:, 1].sum()):
@@ -72,8 +72,8 @@ class ForecastTables:
             "what_if": self.drivers.extra,
             "series_without_forecast": self._unforecast,
             "intervals": {
-                "held_out_forecasts": calibration.cases,
-                "held_out_steps": calibration.reach,
+                "held_out_forecasts": calibration and calibration.cases,
+                "held_out_steps": calibration and calibration.reach,
                 "coverage_80": shares[0],
                 "total_coverage_80": shares[1],
             },

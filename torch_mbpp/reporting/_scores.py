@@ -54,6 +54,8 @@ def _ranges(intervals: Mapping[str, Any]) -> Html:
     parts = []
     if intervals.get("held_out_forecasts") == 0:
         parts.append(warning("The 80% range is a guess: the data are too short to test forecasts on earlier counts."))
+    elif intervals and intervals["held_out_forecasts"] is None:
+        parts.append(tag("p", "The 80% range comes from sample paths, and holds only as far as the model does."))
     elif intervals:
         parts.append(tag("p", "The 80% range comes from the errors of trial forecasts on earlier counts."))
     if (share := intervals.get("coverage_80")) is not None:

@@ -28,14 +28,14 @@ _IN_FULL = 3
 
 def write_page(predictor: Predictor, folder: Path, metrics: Mapping[str, Any]) -> None:
     """Write the report into ``folder``, which already holds the run's tables."""
-    panel, facts = predictor.panel, _facts(predictor.panel, predictor.train, metrics)
+    panel, facts = predictor.panel, data_facts(predictor.panel, predictor.train, metrics)
     if predictor.fit is None:
         title = "Forecast" + (f" of {len(panel):,} series" if len(panel) > 1 else "")
         body = join(forecast_gallery(panel, predictor.train, folder), scores(metrics))
     else:
         title = "Self-exciting fit" + (f" to {len(panel):,} series" if len(panel) > 1 else "")
         body, facts = _fits(predictor.fit, folder, metrics), facts | _model_facts(predictor.fit)
-    _write(folder, title, panel, body, facts)
+    write_document(folder, title, panel, body, facts)
 
 
 def _fits(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> Html:
@@ -71,7 +71,7 @@ def _model_facts(result: FitResult) -> dict[str, str]:
     return facts
 
 
-def _write(folder: Path, title: str, panel: Panel, body: Html, facts: Mapping[str, str]) -> None:
+def write_document(folder: Path, title: str, panel: Panel, body: Html, facts: Mapping[str, str]) -> None:
     credit = f"Made by torch_mbpp {__version__}, after “Interval-censored Hawkes processes” (Rizoiu et al., JMLR 2022)."
     text = page(
         title,
@@ -123,7 +123,7 @@ def _one_fit(result: FitResult, row: int, folder: Path) -> Html:
     return join(*parts)
 
 
-def _facts(panel: Panel, train: int | None, metrics: Mapping[str, Any]) -> dict[str, str]:
+def data_facts(panel: Panel, train: int | None, metrics: Mapping[str, Any]) -> dict[str, str]:
     facts = {"Data": panel.description.partition(WARNING_MARK)[0] or repr(panel)}
     if train is not None and not panel.has_event_times:
         facts["Counts used"] = f"The first {train:,} intervals of each series."

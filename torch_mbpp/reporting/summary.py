@@ -52,7 +52,7 @@ def model_line(model: ModelOptions, scenario: str) -> str:
     return f"Scenario {scenario}: {process}, {kernel}, {outside}, loss {model.loss}{links}."
 
 
-def _driver_line(metrics: dict[str, Any]) -> str:
+def driver_line(metrics: dict[str, Any]) -> str:
     missing = metrics["missing_drivers"]
     if not missing["series"]:
         return ""
@@ -64,15 +64,18 @@ def _driver_line(metrics: dict[str, Any]) -> str:
 
 def result_lines(predictor: Predictor, metrics: dict[str, Any]) -> list[str]:
     estimates = [] if predictor.fit is None else describe_rows(predictor.fit)
-    forecasts = _forecast_lines(metrics) if predictor.horizon else []
-    return [*estimates, _driver_line(metrics), one_step_line(metrics), *forecasts]
+    forecasts = forecast_lines(metrics) if predictor.horizon else []
+    return [*estimates, driver_line(metrics), one_step_line(metrics), *forecasts]
 
 
-def _forecast_lines(metrics: dict[str, Any]) -> list[str]:
+def forecast_lines(metrics: dict[str, Any]) -> list[str]:
     intervals, splits = metrics["intervals"], metrics.get("splits")
     where = "of validation series" if splits else "held out inside the training window"
-    basis = f"are calibrated on {intervals['held_out_forecasts']:,} forecasts {where}"
-    if not intervals["held_out_forecasts"]:
+    if (cases := intervals["held_out_forecasts"]) is None:
+        basis = "come from sample paths of the model"
+    elif cases:
+        basis = f"are calibrated on {cases:,} forecasts {where}"
+    else:
         basis = "are a guess from each series' volatility: too little could be held out to calibrate them"
     lines = [f"Forecast rule: {metrics['forecast_rule']}. Intervals {basis}."]
     if metrics["future_drivers"]:

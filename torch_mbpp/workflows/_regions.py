@@ -3,7 +3,7 @@
 from typing import Any
 
 from torch_mbpp.config.options import FitOptions
-from torch_mbpp.config.regions import build_regions, check_for_regions
+from torch_mbpp.config.regions import RESOLVED, build_regions, check_for_regions
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.data.alignment import on_one_clock
@@ -32,6 +32,7 @@ def fit(job: Job, panel: Panel) -> Outcome:
     links = read_neighbours(settings["neighbours"], panel.ids, both_ways, settings.group(TableOptions))
     model = build_regions(settings, panel, links)
     warn_of_idle(job, panel)
+    job.settle(**RESOLVED)
     job.say(f"Regions: {len(model.neighbours):,} links, with spread across up to {model.borders.max():g} of them.")
     result = fit_regions(model, panel, options.train, options.max_iterations)
     outcome = _write(job, RegionTables(result, options.horizon, drivers, options.seed))

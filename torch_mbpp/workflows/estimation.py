@@ -10,7 +10,7 @@ import torch
 from torch_mbpp.config.modules import complete, options_of
 from torch_mbpp.config.recipes import resolve_rule, wants_rivals
 from torch_mbpp.config.sharing import Names, declare_sharing
-from torch_mbpp.errors import warn_of_no_effect
+from torch_mbpp.errors import InputError, warn_of_no_effect
 from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
@@ -23,6 +23,7 @@ from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective
 from torch_mbpp.parameters.module import is_view
 from torch_mbpp.processes import Process
+from torch_mbpp.processes.regions import Regions
 
 
 def fit(
@@ -82,6 +83,8 @@ def fit(
         >>> result.status, round(result.parameters["kappa"].item(), 3)
         (['converged'], 0.6)
     """
+    if isinstance(model, Regions):
+        raise InputError("Regions are one system, not separate series. Fit them with fit_regions.")
     panel = as_panel(data)
     if train is not None and panel.has_event_times:
         warn_of_no_effect("train", "it counts intervals, and all the event times are fitted. Give an earlier end")

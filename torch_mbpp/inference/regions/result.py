@@ -24,19 +24,16 @@ from torch_mbpp.inference.regions.offspring import Offspring
 from torch_mbpp.inference.uncertainty import RATIO, Estimate
 from torch_mbpp.modulation import Modulation
 from torch_mbpp.modulation.column import known_values
-from torch_mbpp.parameters.module import is_view
 from torch_mbpp.processes.regions import Regions
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_LEAST_INTERVALS, _PARAMETER_DRAWS, _STEPS_FOR_A_DRAW = 10, 50, 25
+_LEAST_INTERVALS, _PARAMETER_DRAWS = 10, 50
 
 
 def fit_regions(model: Regions, panel: Panel, train: int | None = None, max_iterations: int = 200) -> "RegionsResult":
     """In float64 on the CPU. The model is a template, and is left unchanged."""
-    if is_view(model):
-        raise InputError("A view made by given() cannot be fitted. Fit the module itself.")
     if max_iterations < 1:
         raise InputError(f"max_iterations must be at least 1, but got {max_iterations}.")
     panel, model = regions_of(model, panel), copy.deepcopy(model).to("cpu", torch.float64)
@@ -65,7 +62,7 @@ def regions_of(model: Regions, panel: Panel) -> Panel:
 
 
 class RegionsResult:
-    """A fit of :class:`~torch_mbpp.Regions`. Branching ratios hold r at its mean over the fitted intervals.
+    """A fit of :class:`~torch_mbpp.Regions`. Branching ratios hold r at its mean over the times of the fitted events.
 
     Attributes:
         model: With the fitted values, and a row per region in each pooled parameter.
@@ -113,13 +110,10 @@ class RegionsResult:
         """Of the matrix of branching ratios. Below 1, outbreaks die out unless the background feeds them."""
         return self._derived["spectral radius"]
 
-    @cached_property
-    @torch.no_grad()
-    def peak_spectral_radius(self) -> float:
+    @property
+    def peak_spectral_radius(self) -> Estimate:
         """The same in the fitted interval where r is highest."""
-        ratio = self._filtered.ratio[:, self._filtered.ratio.mean(0).argmax()]
-        entries = self._offspring.entries(self.model.system(self._batch), ratio)
-        return float(self._offspring.radius(entries, torch.ones_like(ratio))[0])
+        return self._derived.get("peak radius", self.spectral_radius)
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -133,7 +127,9 @@ class RegionsResult:
         lines = [f"{len(self.ids):,} regions: {self.status}. Estimates, with 95% intervals:"]
         pooled = {name: f", with a regional sd of {pool.spread:.2g}" for name, pool in self.pooling.items()}
         lines += [f"  {name:24} {shown(one)}{pooled.get(name, '')}" for name, one in self.common.items()]
-        peak = "" if self.model.branching is None else f" on average, and {self.peak_spectral_radius:.3g} at its peak"
+        peak = (
+            "" if self.model.branching is None else f" on average, and {shown(self.peak_spectral_radius)} at its peak"
+        )
         lines.append(f"The spectral radius is {shown(self.spectral_radius)}{peak}.")
         return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
 
@@ -201,25 +197,8 @@ class RegionsResult:
         return future_of(self.data, self.train, horizon, drivers)
 
     @cached_property
-    @torch.no_grad()
     def _derived(self) -> dict[str, Estimate]:
-        """Keys with a space cannot be a parameter's name."""
-        matrix, counts = self._offspring, self._filtered.counts
-        so_far, even = counts.cumsum(1) - counts, torch.ones_like(counts[:, 0])
-
-        def at(common: Tensor, effects: Tensor) -> dict[str, Tensor]:
-            model = self._space.at(common, effects)
-            system, values = model.system(self._batch), model.values()
-            entries = matrix.entries(system, system.ratio_after(so_far).mean(1))
-            own = {name: values[name] for name in self._space.pooled}
-            return own | {"all links": entries, RATIO: torch.bincount(matrix.sources, entries)}
-
-        best = at(self.solution.common, self.solution.effects)
-        radius, vector = matrix.radius(best["all links"], even)
-        drawn = (at(*draw) for draw in uncertainty.draws(self._space, self.solution, uncertainty.DRAWS))
-        start = vector + even / even.norm()
-        radii = (x | {"spectral radius": matrix.radius(x["all links"], start, _STEPS_FOR_A_DRAW)[0]} for x in drawn)
-        return uncertainty.from_draws(best | {"spectral radius": radius}, radii)
+        return self._offspring.estimates(self._space, self.solution, self._batch, self._filtered)
 
 
 def future_of(panel: Panel, train: int | None, horizon: int, drivers: FutureDrivers) -> tuple[Batch, Tensor]:

@@ -1,22 +1,26 @@
 """``report.html`` for regions."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from torch_mbpp.inference import Estimate
 from torch_mbpp.inference.regions import RegionsResult
 from torch_mbpp.modulation import PopulationSize
-from torch_mbpp.reporting._draw import draw_sum
+from torch_mbpp.reporting._draw import draw_counts
 from torch_mbpp.reporting._excitation import excitation_section
 from torch_mbpp.reporting._format import label, number, percent
 from torch_mbpp.reporting._gallery import forecast_gallery
 from torch_mbpp.reporting._html import Html, join, picture, table, tag, warning
 from torch_mbpp.reporting._one_step import one_step_line
 from torch_mbpp.reporting._scores import scores
+from torch_mbpp.reporting._traces import Counts, observed_trace
 from torch_mbpp.reporting.page import data_facts, write_document
 from torch_mbpp.reporting.regions.tables import RegionTables
 
@@ -49,12 +53,12 @@ def write_page(tables: RegionTables, folder: Path, metrics: Mapping[str, Any]) -
 
 
 def _findings(tables: RegionTables, metrics: Mapping[str, Any]) -> Html:
-    result, radius = tables.result, tables.result.spectral_radius
-    value, low, high = (number(float(part)) for part in (radius.value, radius.low, radius.high))
-    text = f"Each generation of events is {value} times the last, over all regions (the spectral radius; 95% interval "
-    text += f"{low} to {high})."
+    result = tables.result
+    radius, peak = result.spectral_radius, result.peak_spectral_radius
+    text = f"Over all regions, each generation of events is {number(float(radius.value))} times the last"
+    text += f" (the spectral radius; 95% interval {_range(radius)})."
     if result.model.branching is not None:
-        text += f" That is on average over time; at its peak it is {number(result.peak_spectral_radius)}."
+        text += f" That is on average. At its peak it is {number(float(peak.value))} ({_range(peak)})."
     caption = "The counts of all regions together, and those expected from the earlier counts."
     return join(
         tag("h2", "Findings"),
@@ -65,10 +69,21 @@ def _findings(tables: RegionTables, metrics: Mapping[str, Any]) -> Html:
     )
 
 
+def _range(one: Estimate) -> str:
+    return f"{number(float(one.low))} to {number(float(one.high))}"
+
+
 def _draw_all(ax: Axes, tables: RegionTables) -> None:
     """A region counts only where it was observed."""
     sums = tables.frames["fitted"].dropna().groupby("time")[["observed", "fitted"]].sum().reset_index()
-    draw_sum(ax, tables.result.data.timeline, sums, tables.frames.get("all_regions"))
+    panel, ahead = tables.result.data, tables.frames.get("all_regions")
+    past = _stretch(sums.assign(forecast=sums["fitted"], q10=np.nan, q90=np.nan))
+    trace = replace(observed_trace(panel, 0, tables.result.train), counts=past)
+    draw_counts(ax, panel, trace, None if ahead is None else _stretch(ahead))
+
+
+def _stretch(frame: pd.DataFrame) -> Counts:
+    return Counts(*(frame[name].to_numpy() for name in ("time", "observed", "forecast", "q10", "q90")))
 
 
 def _largest(split: pd.DataFrame) -> Html:
@@ -91,8 +106,7 @@ def _estimates(result: RegionsResult) -> Html:
         between = ""
         if pool := pooling.get(name):
             between = f"{number(pool.spread)} ({number(pool.spread_low)} to {number(pool.spread_high)})"
-        interval = f"{number(float(one.low))} to {number(float(one.high))}"
-        rows.append([join(name, tag("small", meaning)), number(float(one.value)), interval, between])
+        rows.append([join(name, tag("small", meaning)), number(float(one.value)), _range(one), between])
     text = (
         "A pooled parameter has a value in each region, drawn towards the one shown. The last column is their standard "
         "deviation: of the logarithm, unless the parameter can be negative."

@@ -50,7 +50,9 @@ class RegionTables:
 
     def split_line(self) -> str:
         split = self.frames["split"]
-        outside, own, others = (np.average(split[part], weights=split["events"]) for part in ("outside", "own", "others"))
+        outside, own, others = (
+            np.average(split[part], weights=split["events"]) for part in ("outside", "own", "others")
+        )
         return (
             f"Of the events, {outside:.0%} are put down to the background, {own:.0%} to earlier ones in the same "
             f"region and {others:.0%} to other regions."
@@ -82,7 +84,7 @@ class RegionTables:
             "spectral_radius": float(radius.value),
             "spectral_radius_low": float(radius.low),
             "spectral_radius_high": float(radius.high),
-            "peak_spectral_radius": result.peak_spectral_radius,
+            "peak_spectral_radius": float(result.peak_spectral_radius.value),
             "pooling": {name: asdict(pool) for name, pool in result.pooling.items()},
             "warnings": result.warnings,
             **missing_driver_metrics(result.data, torch.stack([batch.filled, 0 * batch.filled], dim=1)),
