@@ -8,4 +8,4 @@ population: population
 # Years of 52 rows. For real weeks, use 52.18.
 harmonics: [52]
 modulation_options: {order: 2}
-neighbour_options: {reach: 6}
+neighbour_options: {reach: 10}

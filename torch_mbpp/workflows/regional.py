@@ -28,7 +28,7 @@ def fit_regions(
         model: A template, which is left unchanged. It says what is frozen or bounded, and where the search starts.
         data: As for :func:`~torch_mbpp.fit`, with a series for each region. Dated series may start at different times.
         train: Fit only the first so many intervals, counted from the earliest region's start.
-        shared: Those of ``nu``, ``kappa`` and ``spread`` that have one value for all regions. The others are pooled.
+        shared: ``nu`` and ``spread`` are pooled, unless they are named here.
         pooled: Further parameters with a value for each region, drawn towards a common one.
         priors: A density for each named parameter; for a pooled one, that of its centre.
         max_iterations: The most steps.

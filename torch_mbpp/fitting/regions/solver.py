@@ -1,5 +1,6 @@
 """Fisher scoring with damping. A region's effects act on its own counts, so the cost is linear in the regions."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ _STEP, _CELLS_AT_ONCE = 1e-6, 8192
 _FIRST_DEVIATION, _LEAST_DEVIATION, _MOST_DEVIATION = 0.5, 0.02, 3.0
 # In log-likelihood: a step this small is a few hundredths of a standard error.
 _SETTLED = 1e-3
+# The information is worked out again once the loss has fallen by this much.
+_STALE = 2.0
+_Point = tuple[Tensor, Tensor]
 _NEAR, _STEADY_DEVIATION, _MOST_DAMPING = 20.0, 0.01, 1e8
 
 
@@ -122,23 +126,25 @@ class _Problem:
 def solve(space: RegionSpace, batch: Batch, max_iterations: int) -> RegionSolution:
     problem = _Problem(space, batch)
     common, effects = problem.start, problem.start.new_zeros(len(batch), len(space.pooled))
-    damping, converged = 0.1, False
+    damping, converged, fallen = 0.1, False, math.inf
     for _ in range(max_iterations):
         value, *gradients = problem.gradients(common, effects)
         if not (value.isfinite() and gradients[0].isfinite().all()):
             raise InputError("The regions' loss is not finite. Check the frozen parameters, bounds and priors.")
-        information = problem.information(common, effects)[0]
+        if fallen > _STALE:
+            information, fallen = problem.information(common, effects)[0], 0.0
         curvature, gain = problem.curvature(information, common), 0.0
         while damping < _MOST_DAMPING:
             trial, foreseen = _step(space, curvature, (common, effects), gradients, damping)
-            if (fall := float(value - problem.value(*trial))) > 0:
+            trial, fall, length = _along(problem, (common, effects), trial, float(value), foreseen)
+            if fall > 0:
                 (common, effects), gain = trial, fall
-                damping *= 0.2 if fall > 0.6 * foreseen else 1 if fall > 0.3 * foreseen else 3
+                damping *= 0.2 if length > 0.5 else 1 if length > 0.2 else 3
                 break
             if 0 <= foreseen < _SETTLED / 10:
                 break
             damping = max(10 * damping, 1e-3)
-        before = problem.deviations
+        before, fallen = problem.deviations, fallen + gain + _STALE / 4
         if gain < _NEAR and space.pooled:
             effects = _learn_deviations(problem, information, common, effects)
         is_steady = bool(((problem.deviations - before).abs() < _STEADY_DEVIATION * before.clamp_min(0.2)).all())
@@ -147,9 +153,20 @@ def solve(space: RegionSpace, batch: Batch, max_iterations: int) -> RegionSoluti
     return _solution(problem, common, effects, converged and damping < _MOST_DAMPING)
 
 
+def _along(problem: _Problem, at: _Point, trial: _Point, value: float, foreseen: float) -> tuple[_Point, float, float]:
+    """The best of a step by a parabola, its fall and its length. Outliers bend the loss more than Fisher expects."""
+    fall = value - float(problem.value(*trial))
+    if not (foreseen > 0 and fall < 0.8 * foreseen):
+        return trial, fall, 1.0
+    length = max(1 / (2 - fall / foreseen), 0.1)
+    shorter = at[0].lerp(trial[0], length), at[1].lerp(trial[1], length)
+    less = value - float(problem.value(*shorter))
+    return (shorter, less, length) if less > fall else (trial, fall, 1.0)
+
+
 def _step(
-    space: RegionSpace, curvature: _Curvature, at: tuple[Tensor, Tensor], gradients: list[Tensor], damping: float
-) -> tuple[tuple[Tensor, Tensor], float]:
+    space: RegionSpace, curvature: _Curvature, at: _Point, gradients: list[Tensor], damping: float
+) -> tuple[_Point, float]:
     """The next point, and about how much lower the loss should be there. A coordinate that meets a bound stays."""
     (common, effects), (by_common, by_effects) = at, gradients
     schur, response, doubt = curvature.reduced(damping)
@@ -177,7 +194,8 @@ def _learn_deviations(problem: _Problem, information: Tensor, common: Tensor, ef
         found = ((doubt @ pull)[..., 0].square().sum(0) / learnt.clamp_min(1e-9)).sqrt()
         found = found.clamp(problem.deviations / 1.2, problem.deviations * 1.2)
         problem.deviations = found.clamp(_LEAST_DEVIATION, _MOST_DEVIATION)
-    return torch.linalg.solve(problem.curvature(information, common).own, pull)[..., 0]
+    moved = torch.linalg.solve(problem.curvature(information, common).own, pull)[..., 0]
+    return moved if problem.value(common, moved) < problem.value(common, effects) else effects
 
 
 def _solution(problem: _Problem, common: Tensor, effects: Tensor, converged: bool) -> RegionSolution:

@@ -11,7 +11,7 @@ from torch_mbpp.modulation import Modulation
 from torch_mbpp.parameters import Amplitude, Positive, Slot
 from torch_mbpp.processes.regions import Regions
 
-_POOLED_UNLESS_SHARED = ("nu", "kappa", "spread")
+_POOLED_UNLESS_SHARED = ("nu", "spread")
 # Weak normal priors on the raw coordinates, which settle only what the data leave open.
 _SHAPE_SD, _EFFECT_SD, _SIZE_SD = 1.5, 3.0, 10.0
 
