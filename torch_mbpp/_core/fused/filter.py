@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torch_mbpp._core.fused._compile import compiled
-from torch_mbpp._core.fused.limits import FLOOR, LEAST_ROOM, WIDEST_DRIFT
+from torch_mbpp._core.fused.limits import LEAST_ROOM, WIDEST_DRIFT
 
 
 @compiled
@@ -24,13 +24,18 @@ def moments(
     branching: int,
     background: int,
     eps: float,
+    floor_share: float,
+    in_turn: bool,
 ) -> np.ndarray:
-    """``given`` is ``(numbers, series, intervals)``. Padding gets a mean and a variance of 1."""
+    """``given`` is ``(numbers, series, intervals × streams)``. Padding gets a mean and a variance of 1."""
     _, rows, length = given.shape
-    size, lags = start.shape[1], weights.shape[2]
+    size, lags, streams = start.shape[1], weights.shape[2], effect.shape[2]
+    reached, first_drift = tally + streams, tally + lags * streams
     found = np.ones((2, rows, length))
     state, updated, slope, shared = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     covariance, half = np.empty((size, size)), np.empty((size, size))
+    columns, shearing = np.empty((streams, reached)), np.empty((streams, reached))
+    floors, events, furthers = np.empty(streams), np.empty(streams), np.empty(streams)
     for row in range(rows):
         kinds, added, reading = _own(kind, row), _own(inputs, row), _own(weights, row)
         moves, gains, effects = _own(transition, row), _own(shocks, row), _own(effect, row)
@@ -42,7 +47,7 @@ def moments(
         so_far = 0.0
         for t in range(lengths[row]):
             move, gain = min(kinds[t], len(moves) - 1), min(kinds[t], len(gains) - 1)
-            own, read = min(kinds[t], len(effects) - 1), min(t, len(reading) - 1)
+            own, first = min(kinds[t], len(effects) - 1), t * streams
             for i in range(size):
                 total = 0.0
                 for j in range(size):
@@ -58,62 +63,83 @@ def moments(
                     for k in range(size):
                         entry += half[i, k] * moves[move, j, k]
                     covariance[i, j] = covariance[j, i] = entry
+                covariance[i, i] += gains[gain, i]
 
             factor = math.exp(_limited(state[background])) if background >= 0 else 1.0
-            log_ratio = given[4, row, t] + (_limited(state[branching]) if branching >= 0 else 0.0)
-            log_ratio -= given[9, row, t] * so_far
-            ratio = math.exp(log_ratio) if log_ratio != 0 else 1.0
-            outside, spread = factor * given[2, row, t], math.sqrt(abs(covariance[tally, tally]) + eps**2)
-            for i in range(tally + 1):
+            for i in range(reached):
                 state[i] += factor * added[t, 0, i] + added[t, 1, i]
-            repeats = 1 / max(1 - (ratio - 1) * (effects[own, tally] - 1), LEAST_ROOM)
-            further, offspring = (ratio - 1) * repeats, state[tally] - outside
-            for i in range(tally + 1):
-                state[i] += effects[own, i] * further * offspring
-            floor = FLOOR * (outside + ratio * (spread + abs(added[t, 1, tally]) / 2)) + eps
-            events = _above(state[tally], floor)
+                for d in range(streams):
+                    columns[d, i] = effects[own, d, i]
+            by_level = 0.0
+            for d in range(streams):
+                now, place = first + d, tally + d
+                log_ratio = given[4, row, now] + (_limited(state[branching]) if branching >= 0 else 0.0)
+                log_ratio -= given[9, row, now] * so_far
+                ratio = math.exp(log_ratio) if log_ratio != 0 else 1.0
+                outside, spread = factor * given[2, row, now], math.sqrt(abs(covariance[place, place]) + eps**2)
+                floors[d] = floor_share * (outside + ratio * (spread + abs(added[t, 1, place]) / 2)) + eps
+                repeats = 1 / max(1 - (ratio - 1) * (columns[d, place] - 1), LEAST_ROOM)
+                furthers[d], offspring = (ratio - 1) * repeats, state[place] - outside
+                by_level = ratio * repeats**2 * max(offspring, 0.0)
+                if ratio != 1 or branching >= 0:
+                    for i in range(reached):
+                        shearing[d, i] = columns[d, i]
+                        state[i] += columns[d, i] * furthers[d] * offspring
+                    for other in range(streams):
+                        share = repeats - 1 if other == d else furthers[d] * columns[other, place]
+                        for i in range(reached):
+                            columns[other, i] += shearing[d, i] * share
 
-            untimed = given[5, row, t] * (events + given[3, row, t])
-            for i in range(size):
-                covariance[i, i] += gains[gain, i]
-                for j in range(size):
-                    covariance[i, j] += untimed * timings[own, i, j]
+            for d in range(streams):
+                events[d] = _above(state[tally + d], floors[d])
+                untimed = given[5, row, first + d] * (events[d] + given[3, row, first + d])
+                for i in range(reached):
+                    for j in range(reached):
+                        covariance[i, j] += untimed * timings[own, d, i, j]
             if background >= 0:
                 slope[:] = 0.0
                 slope[background] = factor
                 _shear(covariance, added[t, 0], slope, shared)
-            if further != 0 or branching >= 0:
-                slope[:] = 0.0
-                slope[tally] = further
-                if background >= 0:
-                    slope[background] = -further * outside
-                if branching >= 0:
-                    slope[branching] = ratio * repeats**2 * max(offspring, 0.0)
-                _shear(covariance, effects[own], slope, shared)
-            surprise = events * (given[5, row, t] + given[6, row, t] * events) * repeats**2
-            for i in range(tally + 1):
-                for j in range(tally + 1):
-                    covariance[i, j] += surprise * effects[own, i] * effects[own, j]
+            for d in range(streams):
+                if furthers[d] != 0 or branching >= 0:
+                    slope[:] = 0.0
+                    slope[tally + d] = furthers[d]
+                    if background >= 0:
+                        slope[background] = -furthers[d] * factor * given[2, row, first + d]
+                    if branching >= 0:
+                        slope[branching] = by_level
+                    _shear(covariance, shearing[d], slope, shared)
+            for d in range(streams):
+                surprise = events[d] * (given[5, row, first + d] + given[6, row, first + d] * events[d])
+                for i in range(reached):
+                    for j in range(reached):
+                        covariance[i, j] += surprise * columns[d, i] * columns[d, j]
 
-            expected = whole = variance = 0.0
-            for i in range(size):
-                total = 0.0
+            # Unless the streams are predicted in turn, a first round predicts them all and learns nothing.
+            for turn in range(streams if in_turn else 0, 2 * streams):
+                d = turn - streams if turn >= streams else turn
+                now, place, read = first + d, tally + d, min(first + d, len(reading) - 1)
+                expected = whole = variance = 0.0
+                for i in range(size):
+                    total = 0.0
+                    for lag in range(lags):
+                        total += covariance[i, place + lag * streams] * reading[read, lag]
+                    shared[i] = total
                 for lag in range(lags):
-                    total += covariance[i, tally + lag] * reading[read, lag]
-                shared[i] = total
-            for lag in range(lags):
-                expected += reading[read, lag] * state[tally + lag]
-                variance += reading[read, lag] * shared[tally + lag]
-                whole += reading[read, lag]
-            mean = _above(expected, floor * whole + eps)
-            variance += mean * (given[7, row, t] + given[8, row, t] * mean) + eps
-            found[0, row, t], found[1, row, t] = mean, variance
-            precision = given[1, row, t] / variance
-            for i in range(size):
-                change = shared[i] * precision * (given[0, row, t] - expected)
-                updated[i] = state[i] + (math.log1p(change) if i >= tally + lags and change > 0 else change)
-                for j in range(size):
-                    covariance[i, j] -= precision * shared[i] * shared[j]
+                    expected += reading[read, lag] * state[place + lag * streams]
+                    variance += reading[read, lag] * shared[place + lag * streams]
+                    whole += reading[read, lag]
+                mean = _above(expected, floors[d] * whole + eps)
+                variance += mean * (given[7, row, now] + given[8, row, now] * mean) + eps
+                if in_turn or turn < streams:
+                    found[0, row, now], found[1, row, now] = mean, variance
+                precision = given[1, row, now] / variance if turn >= streams else 0.0
+                for i in range(size):
+                    change = shared[i] * precision * (given[0, row, now] - expected)
+                    state[i] += math.log1p(change) if i >= first_drift and change > 0 else change
+                    updated[i] = state[i]
+                    for j in range(size):
+                        covariance[i, j] -= precision * shared[i] * shared[j]
             so_far += max(updated[tally], 0.0)
     return found
 

@@ -3,6 +3,7 @@
 Counts are linear in the process's surprises, whose variance is the expected number of events. So a Kalman filter gives
 the best linear prediction. A factor r on the branching ratio adds (r − 1) times the offspring as further events,
 spread evenly over the interval. Drifts enter through their exponentials, which are linearised at each prediction.
+Several streams each have a tally, and their reports are taken in one after another.
 """
 
 from collections.abc import Iterator
@@ -12,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from torch_mbpp._core.fused.limits import FLOOR, LEAST_ROOM, WIDEST_DRIFT
+from torch_mbpp._core.fused.limits import LEAST_ROOM, WIDEST_DRIFT
 from torch_mbpp.processes.filter.system import Given, System
 from torch_mbpp.processes.filter.transfer import by_interval
 
 
 class Step(NamedTuple):
-    """One interval of all series.
+    """One stream's interval, of all series.
 
     Attributes:
         mean: Of the report, like ``variance``.
@@ -42,67 +43,102 @@ class Step(NamedTuple):
 
 
 def moments(system: System) -> tuple[Tensor, Tensor]:
-    """Means and variances ``(series, intervals)``."""
+    """Means and variances ``(series, intervals × streams)``."""
     means, variances = zip(*((step.mean, step.variance) for step in steps(system)), strict=True)
     return torch.cat(means, dim=1), torch.cat(variances, dim=1)
 
 
 def steps(system: System) -> Iterator[Step]:
-    (rows, length), size, tally = system.given.report.shape, system.start.shape[1], system.tally
+    size, tally, streams = system.start.shape[1], system.tally, system.effect.shape[2]
+    rows, length = len(system.given.report), system.given.report.shape[1] // streams
     unit = torch.eye(size, dtype=system.start.dtype, device=system.start.device)
     drifting = sum(unit[place : place + 2].sum(0) for place in (system.branching, system.background) if place >= 0)
     fixed = system.transition, torch.diag_embed(system.shocks), system.effect, system.timing
     # Unbinding, unlike indexing, has a backward pass that is linear in the length.
     by_time = (
         *(_unbound(by_interval(part, system.kind), length) for part in fixed),
-        pad(system.inputs, (0, size - tally - 1)).unbind(1),
-        _unbound(pad(system.weights, (tally, size - tally - system.weights.shape[2])), length),
+        pad(system.inputs, (0, size - tally - streams)).unbind(1),
         (torch.arange(length, device=unit.device) < system.lengths[:, None]).split(1, dim=1),
-        zip(*(column.split(1, dim=1) for column in system.given), strict=True),
     )
+    givens = (Given(*numbers) for numbers in zip(*(part.split(1, dim=1) for part in system.given), strict=True))
+    weights = iter(_unbound(system.weights, length * streams))
+    registers = [unit[tally + d :: streams][: system.weights.shape[2]] for d in range(streams)]
     updated, doubt = unit.new_zeros(rows, size), torch.diag_embed(system.start)
     so_far = unit.new_zeros(rows, 1)
-    for transition, shocks, effect, timing, inputs, reading, live, numbers in zip(*by_time, strict=True):
-        now, (background, known) = Given(*numbers), inputs.unbind(1)
-        state, covariance = _times(transition, updated), transition @ doubt @ transition.mT
-        log_ratio = now.log_ratio - now.fall_per_event * so_far
-        factor, ratio = _level(state, system.background).exp(), (log_ratio + _level(state, system.branching)).exp()
-        outside, spread = factor * now.outside, (covariance[:, tally, tally, None].abs() + system.eps**2).sqrt()
-        state = state + factor * background + known
+    for transition, shocks, effects, timings, inputs, live in zip(*by_time, strict=True):
+        nows = [next(givens) for _ in range(streams)]
+        state, covariance = _times(transition, updated), transition @ doubt @ transition.mT + shocks
+        moved = _with_events(system, nows, state, covariance, effects, timings, inputs, so_far, unit)
+        state, covariance, floors, shears = moved
+        before = state, covariance
+        for d, (now, floor, register) in enumerate(zip(nows, floors, registers, strict=True)):
+            reading = next(weights) @ register
+            mean, variance, expected, shared = _report(now, state, covariance, reading, floor, system.eps)
+            gain = shared * (now.seen / variance)
+            change = gain * (now.report - expected)
+            # A factor that should double must not be multiplied by e, nor one that should rise tenfold by e⁹.
+            change = change + drifting * (change.clamp_min(0).log1p() - change.clamp_min(0))
+            if d and not system.in_turn:
+                mean, variance, *_ = _report(now, *before, reading, floor, system.eps)
+            # Padding stands still: an explosive series could overflow there, and spoil its own gradients.
+            updated = torch.where(live, state + change, updated)
+            doubt = torch.where(live[..., None], covariance - _outer(gain, shared), doubt)
+            doubt = (doubt + doubt.mT) / 2
+            yield Step(mean, variance, state, covariance, updated, gain, reading, transition, shears)
+            state, covariance, transition, shears = updated, doubt, unit[None], []
+        so_far = so_far + updated[:, tally, None].clamp_min(0)
 
+
+def _with_events(
+    system: System,
+    nows: list[Given],
+    state: Tensor,
+    covariance: Tensor,
+    effects: Tensor,
+    timings: Tensor,
+    inputs: Tensor,
+    so_far: Tensor,
+    unit: Tensor,
+) -> tuple[Tensor, Tensor, list[Tensor], list[tuple[Tensor, Tensor]]]:
+    """The state and its covariance with the interval's own events; each stream's floor, and the shears."""
+    (background, known), columns, floors = inputs.unbind(1), list(effects.unbind(1)), []
+    factor, level = _level(state, system.background).exp(), _level(state, system.branching)
+    state = state + factor * background + known
+    shears = [(factor * background, unit[None, system.background])] if system.background >= 0 else []
+    for d, now in enumerate(nows):
+        place, column = system.tally + d, columns[d]
+        ratio, outside = (now.log_ratio - now.fall_per_event * so_far + level).exp(), factor * now.outside
+        spread = (covariance[:, place, place, None].abs() + system.eps**2).sqrt()
+        floors.append(system.floor * (outside + ratio * (spread + known[:, place, None].abs() / 2)) + system.eps)
         # The further events have offspring within the interval too, which the division sums.
-        repeats = 1 / (1 - (ratio - 1) * (effect[:, tally, None] - 1)).clamp_min(LEAST_ROOM)
-        further, offspring = (ratio - 1) * repeats, state[:, tally, None] - outside
-        state = state + effect * (further * offspring)
-        floor = FLOOR * (outside + ratio * (spread + known[:, tally, None].abs() / 2)) + system.eps
-        events = _above(state[:, tally, None], floor)
-
-        shears, slope = [], further * unit[tally]
+        repeats = 1 / (1 - (ratio - 1) * (column[:, place, None] - 1)).clamp_min(LEAST_ROOM)
+        further, offspring = (ratio - 1) * repeats, state[:, place, None] - outside
+        state, slope = state + column * (further * offspring), further * unit[place]
         if system.background >= 0:
-            shears.append((factor * background, unit[None, system.background]))
             slope = slope - further * outside * unit[system.background]
         if system.branching >= 0:
             slope = slope + ratio * repeats**2 * offspring.clamp_min(0) * unit[system.branching]
-        shears.append((effect, slope))
-        covariance = covariance + shocks + (now.event_linear * (events + now.untimed))[..., None] * timing
-        for column, row in shears:
-            covariance = sheared(covariance, column, row)
-        surprise = events * (now.event_linear + now.event_square * events) * repeats**2
-        covariance = covariance + _outer(surprise * effect, effect)
+        shears.append((column, slope))
+        # So do those of every stream's events, and one factor after another solves for them all.
+        columns = [c * repeats if c is column else c + column * (further * c[:, place, None]) for c in columns]
 
-        expected, shared = _dot(reading, state), _times(covariance, reading)
-        mean = _above(expected, floor * reading.sum(1, keepdim=True) + system.eps)
-        variance = _dot(reading, shared) + mean * (now.report_linear + now.report_square * mean) + system.eps
-        gain = shared * (now.seen / variance)
-        change = gain * (now.report - expected)
-        # A factor that should double must not be multiplied by e, nor one that should rise tenfold by e⁹.
-        change = change + drifting * (change.clamp_min(0).log1p() - change.clamp_min(0))
-        # Padding stands still: an explosive series could overflow there, and spoil its own gradients.
-        updated = torch.where(live, state + change, updated)
-        so_far = so_far + updated[:, tally, None].clamp_min(0)
-        doubt = torch.where(live[..., None], covariance - _outer(gain, shared), doubt)
-        doubt = (doubt + doubt.mT) / 2
-        yield Step(mean, variance, state, covariance, updated, gain, reading, transition, shears)
+    events = [_above(state[:, system.tally + d, None], floor) for d, floor in enumerate(floors)]
+    for now, number, timing in zip(nows, events, timings.unbind(1), strict=True):
+        covariance = covariance + (now.event_linear * (number + now.untimed))[..., None] * timing
+    for column, row in shears:
+        covariance = sheared(covariance, column, row)
+    for now, number, column in zip(nows, events, columns, strict=True):
+        covariance = covariance + _outer(number * (now.event_linear + now.event_square * number) * column, column)
+    return state, covariance, floors, shears
+
+
+def _report(
+    now: Given, state: Tensor, covariance: Tensor, reading: Tensor, floor: Tensor, eps: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Its mean and variance, its mean without the floor, and its covariance with the state."""
+    expected, shared = _dot(reading, state), _times(covariance, reading)
+    mean = _above(expected, floor * reading.sum(1, keepdim=True) + eps)
+    return mean, _dot(reading, shared) + mean * (now.report_linear + now.report_square * mean) + eps, expected, shared
 
 
 def sheared(matrix: Tensor, column: Tensor, row: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """A model and a batch as one state-space system.
 
 The state holds the kernel's states, the interval's count of events, the earlier counts that reports still draw on,
-and a level and a trend for each drift.
+and a level and a trend for each drift. With several streams, each count is a run of one for each.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mbpp._core.checks import has_values, is_transformed
+from torch_mbpp._core.fused.limits import FLOOR
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Impulses, Term, merge_counts, total_masses
 from torch_mbpp.data import Batch
@@ -24,7 +25,7 @@ from torch_mbpp.processes.filter.transfer import Transfer, effects_of, over_inte
 
 
 class Given(NamedTuple):
-    """The numbers that each interval is given, each ``(series, intervals)``. The compiled loop reads them in order."""
+    """What each interval is given, each ``(series, intervals × streams)``. The compiled loop reads them in order."""
 
     report: Tensor
     seen: Tensor
@@ -45,17 +46,19 @@ class System:
     Attributes:
         transition: ``(series, widths, state, state)``, without modulation.
         shocks: ``(series, widths, state)``, the variance that each drift gains.
-        effect: ``(series, widths, state)``, and ``timing`` its covariance, as in :class:`Transfer`.
+        effect: ``(series, widths, streams, state)``, and ``timing`` its covariance, as in :class:`Transfer`.
         kind: ``(series, intervals)``, each interval's width among the distinct ones.
-        inputs: ``(series, intervals, 2, kernel's states + 1)``: what the background adds, and what known events do.
+        inputs: ``(series, intervals, 2, kernel's states + streams)``: what the background adds, and known events.
         given: See :class:`Given`. ``outside`` are the background's own events, and ``untimed`` known events whose
             time in the interval is not.
-        weights: As in :class:`Reading`.
+        weights: As in :class:`Reading`, with the streams of an interval side by side.
         start: ``(series, state)``, each state's variance at time 0.
         lengths: Each series' intervals, those before its first edge included.
-        tally: The place in the state of the count of events.
-        branching: The place of the level of log r, or −1; ``background`` is that of log b.
+        tally: The place in the state of the first stream's count of events.
+        branching: The place of the level of log r, or −1; ``background`` is that of log b. Only one stream may drift.
         eps: The least expected count.
+        floor: The share of what an interval is sure to expect that its prediction stays above.
+        in_turn: A stream's moments are given the same interval's reports of the streams before it.
     """
 
     transition: Tensor
@@ -72,6 +75,8 @@ class System:
     branching: int
     background: int
     eps: float
+    floor: float = FLOOR
+    in_turn: bool = True
 
 
 def system_of(
@@ -83,7 +88,7 @@ def system_of(
     """
     grid = batch.grid
     counts, seen = (pad(part, (grid.lead, 0)) for part in (batch.counts, batch.effective_weights > 0))
-    widths, kind = _distinct_widths(grid)
+    widths, kind = distinct_widths(grid)
     transfer = _transfer(model.kernel, grid, widths)
     reading = Reading.exact(counts)
     reading = reading if model.reporting is None else model.reporting.read(reading, batch)
@@ -105,7 +110,7 @@ def system_of(
             moves, gains = _drift_block(drift, elapsed, identity[place : place + 2])
             transition, shocks, start = transition + moves, shocks + gains * elapsed[..., None], start + gains[:, 0]
 
-    background, known, outside, untimed = _inputs(model, transfer, grid, kind, endogenous)
+    background, known, outside, untimed = inputs_of(model.source_terms(grid), transfer, grid, kind, endogenous)
     log_ratio = 0.0 if model.branching is None else model.branching.log_factor(grid)
     fall = None if model.branching is None else model.branching.fall_per_event(grid)
     noise: tuple[Tensor | float, ...]
@@ -117,8 +122,8 @@ def system_of(
     return System(
         transition,
         shocks,
-        pad(transfer.effect, (0, rest)),
-        pad(transfer.timing, (0, rest, 0, rest)),
+        pad(transfer.effect, (0, rest))[:, :, None],
+        pad(transfer.timing, (0, rest, 0, rest))[:, :, None],
         kind,
         torch.stack(torch.broadcast_tensors(background, known), dim=2),
         Given(*(torch.as_tensor(x, dtype=counts.dtype, device=counts.device).expand_as(counts) for x in numbers)),
@@ -132,7 +137,7 @@ def system_of(
     )
 
 
-def _distinct_widths(grid: Grid) -> tuple[Tensor, Tensor]:
+def distinct_widths(grid: Grid) -> tuple[Tensor, Tensor]:
     """``(1 or series, widths)``, and each interval's place among them."""
     places = torch.arange(grid.size, device=grid.edges.device)[None]
     if grid.even:
@@ -160,10 +165,10 @@ def _drift_block(drift: Drift, elapsed: Tensor, places: Tensor) -> tuple[Tensor,
     return moves, drift.wander.reshape(-1, 1, 1) * level + drift.bend.reshape(-1, 1, 1) * trend
 
 
-def _inputs(model: Process, transfer: Transfer, grid: Grid, kind: Tensor, endogenous: bool) -> list[Tensor]:
+def inputs_of(terms: list[Term], transfer: Transfer, grid: Grid, kind: Tensor, endogenous: bool) -> list[Tensor]:
     """What the background and the known events add to the state; the background's events, and untimed known ones."""
     size = transfer.effect.shape[-1]
-    own_count = torch.arange(size, device=kind.device) == size - 1
+    own_count = torch.arange(size, device=kind.device) == size + transfer.tally
 
     def total(terms: list[Term]) -> tuple[Tensor, Tensor]:
         effects, masses = grid.edges.new_zeros(1, grid.size, size), grid.edges.new_zeros(1, grid.size)
@@ -172,7 +177,6 @@ def _inputs(model: Process, transfer: Transfer, grid: Grid, kind: Tensor, endoge
             masses = masses + term.weight * term.source.masses(grid)
         return effects, masses
 
-    terms = model.source_terms(grid)
     scored = [term for term in terms if term.is_scored(endogenous)]
     observed = [term for term in terms if not term.is_scored(endogenous)]
     evenly = [term for term in observed if not isinstance(term.source, Impulses)]

@@ -1,6 +1,6 @@
 """What one interval does to a kernel's states, with every generation of offspring inside it.
 
-Vectors hold the states at the interval's end and then its count of events.
+Vectors hold the states at the interval's end and then its count of events, for each stream.
 """
 
 from dataclasses import dataclass
@@ -28,19 +28,28 @@ class Transfer:
         effect: What one event at a uniform time adds, itself included.
         timing: The covariance of that over the event's time.
         nodes: What it adds at each of ``_PARTS + 1`` even times, from the start to the end.
+        tally: The place of the event's own count, from the end.
     """
 
     carry: Tensor
     effect: Tensor
     timing: Tensor
     nodes: Tensor
+    tally: int = -1
 
 
 def over_intervals(form: StateSpace, widths: Tensor) -> Transfer:
-    """By doubling: an event lies in one half or the other, and the first half's effect runs on through the second."""
-    entry = pad(form.entry, (0, 1))[:, None, :, None]
     feedback = pad(form.entry, (0, 1), value=1.0)[:, :, None] * pad(form.readout, (0, 1))[:, None]
-    rate = (pad(form.dynamics, (0, 1, 0, 1)) + feedback)[:, None] * (widths / 2**_HALVINGS)[..., None, None]
+    return transfers(pad(form.dynamics, (0, 1, 0, 1)) + feedback, pad(form.entry, (0, 1))[:, None], widths)[0]
+
+
+def transfers(generator: Tensor, entries: Tensor, widths: Tensor) -> list[Transfer]:
+    """For each stream, from the vector's rate of change and what an event adds to the states, ``(series, streams, ·)``.
+
+    By doubling: an event lies in one half or the other, and the first half's effect runs on through the second.
+    """
+    streams, entry = entries.shape[1], entries[:, None, :, :, None]
+    rate = generator[:, None, None] * (widths / 2**_HALVINGS)[..., None, None, None]
     # exp − 1 is carried instead of exp, whose 1 would swamp it.
     change = rate + rate @ rate @ (rate / 6) + rate @ rate / 2
     slope = rate @ entry
@@ -48,13 +57,17 @@ def over_intervals(form: StateSpace, widths: Tensor) -> Transfer:
     nodes = entry.expand_as(effect)
     for left in range(_HALVINGS, 0, -1):
         if left <= _NODE_HALVINGS:
-            nodes = torch.cat([nodes + change @ nodes, nodes], dim=3)
+            nodes = torch.cat([nodes + change @ nodes, nodes], dim=-1)
         gap, spread = change @ effect / 2, change @ timing
         timing = timing + (spread + spread.mT + spread @ change.mT) / 2 + gap * gap.mT
         effect, change = effect + gap, 2 * change + change @ change
     identity = torch.eye(change.shape[-1], dtype=change.dtype, device=change.device)
-    nodes = torch.cat([entry + change @ entry, nodes], dim=3).mT + identity[-1]
-    return Transfer((identity + change)[..., :-1], effect[..., 0] + identity[-1], timing, nodes)
+    nodes = torch.cat([entry + change @ entry, nodes], dim=-1).mT
+    carry = (identity + change[:, :, 0])[..., :-streams]
+    return [
+        Transfer(carry, effect[:, :, d, :, 0] + identity[d], timing[:, :, d], nodes[:, :, d] + identity[d], d)
+        for d in range(-streams, 0)
+    ]
 
 
 def over_lags(weights: Tensor) -> Transfer:
