@@ -60,6 +60,7 @@ from torch_mbpp.losses import (
     PPLLLoss,
     SeriesDistribution,
     SSELoss,
+    StreamsLoss,
     TweedieLoss,
     WhittleLoss,
 )
@@ -153,6 +154,7 @@ __all__ = [
     "SeriesDistribution",
     "Sinusoid",
     "SteadyPast",
+    "StreamsLoss",
     "Sum",
     "Thinning",
     "TweedieLoss",

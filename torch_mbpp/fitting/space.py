@@ -2,7 +2,8 @@
 
 A positive parameter is searched by its logarithm. An exogenous amplitude is searched as the share of the series'
 events that it supplies. A kernel's amplitude is searched as the number of direct offspring that an event has within
-the series, which stays near 1 while the amplitude itself may cross many orders of magnitude.
+the series, which stays near 1 while the amplitude itself may cross many orders of magnitude. Among
+coupled streams, which may differ a thousandfold, a ratio too is searched as the share of its target's events.
 """
 
 import math
@@ -13,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import total_masses
 from torch_mbpp._core.tensors import constant
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.groups import problem_of
+from torch_mbpp.fitting.streams import Streams
 from torch_mbpp.fitting.task import Coordinate, Task, free_coordinates
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.modulation import Modulation
@@ -37,6 +38,7 @@ class SearchSpace:
 
     Attributes:
         problem: The problem that each series belongs to.
+        streams: The batch by stream.
         longest: Each problem's longest series.
         own_values: The task's parameters for each problem.
     """
@@ -53,15 +55,13 @@ class SearchSpace:
         self.kernel_count = sum(coordinate.in_kernel for coordinate in self.coordinates)
         self._task, self._batch, self.problem, self.longest = task, batch, problem, longest
         self.grid = batch.grid.take(longest)
-        counted = batch.counts if batch.weights is None else batch.counts * (batch.weights > 0)
-        self.events = self.by_problem(counted.sum(1))
+        self.streams = Streams(task, batch)
+        self.events = self.by_problem(self.streams.events(list(self.streams.batches)))
         # With nothing from outside, the model expects no event whatever its parameters.
         self.events = torch.where(self._outside_events() != 0, self.events, 0)
 
         self._length = self.grid.end[:, 0].expand(len(longest))
-        window = self._length - batch.edges[:, 0].expand(len(batch))[longest]
-        pieces = batch.lengths if batch.events is None else batch.counts.sum(1)
-        self.interval = window / pieces[longest].clamp_min(1)
+        self.interval = self.streams.intervals()[longest]
         self.own_values = {name: value.detach().expand(len(batch))[longest] for name, value in task.values().items()}
 
         self.scale = torch.stack([self._scale(coordinate) for coordinate in self.coordinates])
@@ -111,6 +111,9 @@ class SearchSpace:
                 if k not in amplitudes:
                     low, high = (torch.clamp(side, self.low[k], self.high[k]) for side in (low, high))
                 position[k] = torch.lerp(low, high, draw[k]) / (len(amplitudes) if k in amplitudes else 1)
+        if self.streams.pairs:
+            is_share = constant([c.is_weight or c.is_ratio for c in self.coordinates], draw) > 0
+            return torch.where(is_share[:, None], self.streams.shares(self.coordinates, draw)[:, None], position)
         if weights:
             outside = (1 - position[amplitudes].sum(0)) if amplitudes else 0.5
             shares = draw[weights] + 0.1
@@ -131,7 +134,7 @@ class SearchSpace:
         amplitudes = [c for c in self.coordinates if c.is_amplitude and c.in_kernel]
         masses = {}
         for coordinate in amplitudes:
-            if coordinate.is_mass or every:
+            if coordinate.is_mass or (every and not self.streams.pairs):
                 unit = {name: self.low.new_full((), float(name == coordinate.name)) for name in self._kernel_amplitudes}
                 mass = task.at(values | unit).model.kernel_mass(grid)
                 masses[coordinate.name] = mass[:, 0].clamp_min(1e-300)
@@ -142,30 +145,33 @@ class SearchSpace:
 
     def _outside_events(self, **weights: float) -> Tensor:
         """Each problem's outside events, with the free weights at 1 unless named."""
+        return self._supplied(list(self.streams.batches), weights)
+
+    def _supplied(self, names: list[str], weights: dict[str, float]) -> Tensor:
         values = {c.name: self.events.new_full((), weights.get(c.name, 1.0)) for c in self.coordinates if c.is_weight}
-        grid = self._batch.grid
-        with torch.no_grad():
-            masses = grid.without_padding(total_masses(self._task.at(values).model.source_terms(grid), grid))
-        return self.by_problem(masses.sum(1).expand(len(self._batch)))
+        return self.by_problem(self.streams.outside_events(self._task.at(values).model, names))
 
     def _scale(self, coordinate: Coordinate) -> Tensor:
+        if coordinate.is_ratio:
+            source, target = (self.by_problem(self.streams.events([n])) for n in self.streams.pairs[coordinate.name])
+            return torch.where(source > 0, target / source, 0)
         if isinstance(coordinate.owner, Modulation) and not coordinate.is_logarithmic:
-            slot = self._task.parameter_slots(coordinate.name)[coordinate.name]
-            sizes = cast(Modulation, slot.owner).usual_size(slot.local, self._batch.grid, self._batch.counts)
-            return self.events.scatter_reduce(
-                0, self.problem, sizes.expand(len(self._batch)), "amin", include_self=False
-            )
+            batch = self.streams.batches[self.streams.holding(coordinate)[0]]
+            slot = self._task.on(batch).parameter_slots(coordinate.name)[coordinate.name]
+            sizes = cast(Modulation, slot.owner).usual_size(slot.local, batch.grid, batch.counts)
+            return self.events.scatter_reduce(0, self.problem, sizes.expand(len(batch)), "amin", include_self=False)
         if not coordinate.is_weight:
             return torch.ones_like(self.events)
         # A huge value stands out from the other terms' rounding, in whatever units they come.
-        big = 2.0**200
-        supplied = (self._outside_events(**{coordinate.name: big}) - self._outside_events(**{coordinate.name: 0})) / big
-        return torch.where(supplied != 0, self.events / supplied.abs(), 0)
+        big, names = 2.0**200, self.streams.holding(coordinate)
+        supplied = (self._supplied(names, {coordinate.name: big}) - self._supplied(names, {coordinate.name: 0})) / big
+        events = self.by_problem(self.streams.events(names)) * (self.events > 0)
+        return torch.where(supplied != 0, events / supplied.abs(), 0)
 
     def _is_homogeneous(self) -> bool:
         """Whether scaling the free weights together scales s, so that the best overall scale can be solved for."""
         weights = [c for c in self.coordinates if c.is_weight]
-        if not weights or any(c.is_bounded for c in weights):
+        if not weights or self.streams.pairs or any(c.is_bounded for c in weights):
             return False
         doubled = self._outside_events(**{c.name: 2.0 for c in weights})
         no_weights = self._outside_events(**{c.name: 0.0 for c in weights})
@@ -186,7 +192,7 @@ class SearchSpace:
         search = domain.search
         if coordinate.in_kernel and self._task.model.is_discrete:
             search = domain.discrete_search or search
-        low, high = self._range(coordinate, search, 1.0 if self._batch.events is None else _EVENT_RESOLUTION)
+        low, high = self._range(coordinate, search, _EVENT_RESOLUTION if self.streams.sees_times(coordinate) else 1.0)
         if coordinate.is_amplitude and not coordinate.is_mass:
             high = torch.full_like(high, math.inf)
         elif coordinate.is_logarithmic and domain.time_power == 0:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_mbpp.data import Batch
 from torch_mbpp.exogenous import Exogenous
-from torch_mbpp.kernels import Kernel
+from torch_mbpp.kernels import Kernel, KernelMatrix
 from torch_mbpp.losses import Objective
 from torch_mbpp.parameters import Amplitude, Parametrised, Positive
 from torch_mbpp.parameters.declaration import Declaration
@@ -48,7 +48,12 @@ class Coordinate:
 
     @property
     def in_kernel(self) -> bool:
-        return isinstance(self.owner, Kernel)
+        return isinstance(self.owner, Kernel | KernelMatrix)
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether it is an entry of a matrix of branching ratios."""
+        return isinstance(self.owner, KernelMatrix)
 
     @property
     def in_loss(self) -> bool:
@@ -83,11 +88,13 @@ class Coordinate:
     @property
     def is_mass(self) -> bool:
         """A user's bounds are on the amplitude itself, and would not be a box in its mass."""
-        return self.is_amplitude and self.in_kernel and self.by_mass and not self.is_bounded
+        return self.is_amplitude and self.in_kernel and self.by_mass and not (self.is_bounded or self.is_ratio)
 
 
 def free_coordinates(task: Parametrised) -> list[Coordinate]:
     """The parameters that are not frozen, the kernel's first."""
     slots = task.parameter_slots()
-    free = [Coordinate(name, slot.declaration, slot.owner) for name, slot in slots.items() if slot.is_free]
+    # In a kernel matrix the ratios are the masses already.
+    by_mass = not any(isinstance(slot.owner, KernelMatrix) for slot in slots.values())
+    free = [Coordinate(name, slot.declaration, slot.owner, by_mass) for name, slot in slots.items() if slot.is_free]
     return sorted(free, key=lambda coordinate: not coordinate.in_kernel)

@@ -120,7 +120,7 @@ class KernelMatrix(Parametrised):
         for pair, name in self._shape_names.items():
             if name in self._modules:
                 users.setdefault(getattr(self, name), []).append(pair)
-        names = self._labelled({shape: _label(pairs) if len(users) > 1 else "" for shape, pairs in users.items()})
+        names = self._labelled([(shape, _label(pairs) if len(users) > 1 else "") for shape, pairs in users.items()])
         for shape in users:
             size = shape.parameter_slots()[_sizes(shape)[0]]
             names[size.owner, size.local] = None

@@ -41,7 +41,7 @@ def state_space(kernel: Kernel) -> StateSpace:
         jumps, decays = torch.broadcast_tensors(*curve.exponentials())
         return StateSpace(torch.diag_embed(-decays), torch.ones_like(decays), jumps)
     if isinstance(kernel, KernelSum):
-        return _side_by_side([state_space(part) for part in kernel.summands()])
+        return side_by_side([state_space(part) for part in kernel.summands()])
     basis: Basis = "tail" if kernel.is_mixture else "bump" if kernel.is_bump else "both"
     like = torch.zeros((), dtype=kernel.dtype, device=kernel.device)
     dynamics, entry, weigh = (constant(part, like) for part in _basis(basis))
@@ -75,7 +75,7 @@ def _time_scale(curve: Curve, basis: Basis, like: Tensor) -> Tensor:
 def _basis(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A and b at unit scale, and the matrix from a kernel's integral at ``_AGES`` to c."""
     parts = {"bump": [_legendre(1)], "tail": [_exponentials(_TAIL_STATES)], "both": [_legendre(5), _exponentials(14)]}
-    joined = _side_by_side([StateSpace(*(torch.from_numpy(x)[None] for x in (a, b, b))) for a, b in parts[basis]])
+    joined = side_by_side([StateSpace(*(torch.from_numpy(x)[None] for x in (a, b, b))) for a, b in parts[basis]])
     dynamics, entry = joined.dynamics[0], joined.entry[0]
     responses = torch.linalg.matrix_exp(dynamics * torch.from_numpy(_AGES)[:, None, None]) @ entry
     integrals = torch.linalg.solve(dynamics, (responses - entry).T).T.numpy()
@@ -97,7 +97,7 @@ def _exponentials(count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.diag(rates) - np.tril(np.outer(entry, entry)), entry
 
 
-def _side_by_side(parts: list[StateSpace]) -> StateSpace:
+def side_by_side(parts: list[StateSpace]) -> StateSpace:
     rows, sizes = max(len(part.dynamics) for part in parts), [part.entry.shape[1] for part in parts]
     strips = [
         torch.nn.functional.pad(part.dynamics.expand(rows, -1, -1), (sum(sizes[:k]), sum(sizes[k + 1 :])))

@@ -9,6 +9,7 @@ from torch_mbpp.losses.objective import Objective
 from torch_mbpp.losses.ppll import EndogenousPPLLLoss, PPLLLoss
 from torch_mbpp.losses.series import SeriesDistribution
 from torch_mbpp.losses.sse import EndogenousSSELoss, SSELoss
+from torch_mbpp.losses.streams import StreamsLoss
 from torch_mbpp.losses.tweedie import EndogenousGammaLoss, EndogenousTweedieLoss, GammaLoss, TweedieLoss
 from torch_mbpp.losses.whittle import WhittleLoss
 
@@ -31,6 +32,7 @@ __all__ = [
     "PPLLLoss",
     "SSELoss",
     "SeriesDistribution",
+    "StreamsLoss",
     "TweedieLoss",
     "WhittleLoss",
 ]

@@ -78,18 +78,12 @@ class ConditionalLoss(Objective):
         """Fisher scoring, from the filter's own derivatives."""
         if not model.has_fast_paths:
             return super().expand(model, batch, leaves, kernel_leaves, rescale)
-        law, slopes = self._linearised(model, batch, leaves)
-        weights = batch.effective_weights
-        scores, roots = law.scores_and_information(batch.counts, *slopes)
-        roots = (roots * weights.sqrt()).permute(2, 1, 0, 3).flatten(2)
-        value = -(law.log_prob(batch.counts) * weights).sum(1)
-        return Expansion(value, -(scores * weights).sum(2), (roots @ roots.mT).permute(1, 2, 0))
+        return expansion(*self._linearised(model, batch, leaves), batch)
 
     def interval_scores(self, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> Tensor | None:
         if not model.has_fast_paths:
             return super().interval_scores(model, batch, leaves)
-        law, slopes = self._linearised(model, batch, leaves)
-        return -law.scores_and_information(batch.counts, *slopes)[0] * batch.effective_weights
+        return interval_scores(*self._linearised(model, batch, leaves), batch)
 
     def log_likelihood(self, model: Process, batch: Batch) -> Tensor:
         return -self._surprises(model, batch.replace(weights=None)).sum(1)
@@ -98,14 +92,9 @@ class ConditionalLoss(Objective):
     def _dispersion(self) -> Tensor | float:
         return self._own_values().get("dispersion", 0.0)
 
-    def _linearised(
-        self, model: Process, batch: Batch, leaves: Sequence[Tensor]
-    ) -> tuple[GeneralisedPoisson, tuple[Tensor, Tensor]]:
-        """The predictions, and the derivatives of their means and of their variances."""
-        found = self.filter(model, batch).linearised(leaves)
-        moments, slopes = (part[..., batch.grid.lead :] for part in found)
-        (mean, variance), (by_mean, by_variance) = moments.where(batch.mask, 1), slopes.where(batch.mask, 0).unbind(1)
-        return GeneralisedPoisson(mean, variance.maximum(mean)), (by_mean, by_variance.where(variance >= mean, by_mean))
+    def _linearised(self, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        moments, slopes = self.filter(model, batch).linearised(leaves)
+        return moments[..., batch.grid.lead :], slopes[..., batch.grid.lead :]
 
     def _objective(self, model: Process, batch: Batch) -> Tensor:
         return self._surprises(model, batch).sum(1)
@@ -121,3 +110,26 @@ class EndogenousConditionalLoss(ConditionalLoss):
     """The same for offspring counts beside observed immigrants, whose number is no surprise though their timing is."""
 
     endogenous = True
+
+
+def expansion(moments: Tensor, slopes: Tensor, batch: Batch) -> Expansion:
+    """From the filter's moments of the batch's counts, and their derivatives."""
+    law, directions = _law_and_directions(moments, slopes, batch)
+    weights = batch.effective_weights
+    scores, roots = law.scores_and_information(batch.counts, *directions)
+    roots = (roots * weights.sqrt()).permute(2, 1, 0, 3).flatten(2)
+    value = -(law.log_prob(batch.counts) * weights).sum(1)
+    return Expansion(value, -(scores * weights).sum(2), (roots @ roots.mT).permute(1, 2, 0))
+
+
+def interval_scores(moments: Tensor, slopes: Tensor, batch: Batch) -> Tensor:
+    law, directions = _law_and_directions(moments, slopes, batch)
+    return -law.scores_and_information(batch.counts, *directions)[0] * batch.effective_weights
+
+
+def _law_and_directions(
+    moments: Tensor, slopes: Tensor, batch: Batch
+) -> tuple[GeneralisedPoisson, tuple[Tensor, Tensor]]:
+    """The predictions, and the derivatives of their means and of their variances."""
+    (mean, variance), (by_mean, by_variance) = moments.where(batch.mask, 1), slopes.where(batch.mask, 0).unbind(1)
+    return GeneralisedPoisson(mean, variance.maximum(mean)), (by_mean, by_variance.where(variance >= mean, by_mean))

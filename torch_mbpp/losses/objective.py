@@ -16,7 +16,7 @@ from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans
 from torch_mbpp.observations import CountDistribution
 from torch_mbpp.parameters import Parametrised
 from torch_mbpp.parameters.module import series_sizes
-from torch_mbpp.processes import MBPP, Hawkes, Process
+from torch_mbpp.processes import MBPP, Coupled, Hawkes, Process
 from torch_mbpp.processes.filter import Filter
 
 
@@ -84,6 +84,7 @@ class Objective(Parametrised):
     mean_only: ClassVar[bool] = True
 
     _uses_method: ClassVar[bool] = True
+    _takes_streams: ClassVar[bool] = False
     _has_lasting_scores: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
@@ -96,6 +97,11 @@ class Objective(Parametrised):
         Per-series parameters must line up with the batch: pass ``model.given(rows=batch.rows)`` for part of a panel.
         Without ``validate`` nothing is checked or moved.
         """
+        if not self._takes_streams and (counted := counted_streams(model, batch)):
+            # Here, since that loss is made of the others.
+            from torch_mbpp.losses.streams import StreamsLoss
+
+            return StreamsLoss(dict.fromkeys(counted, self)).objective(model, batch, validate=validate)
         if not validate:
             return self._objective(model.on(batch), batch)
         batch = batch.to(model.device, model.dtype)
@@ -162,6 +168,11 @@ class Objective(Parametrised):
     def _pieces(self, model: Process, batch: Batch) -> list[Callable[[], Tensor]]:
         """Parts that add up to the objective. Each is differentiated alone, which bounds the memory."""
         return [lambda: self._objective(model, batch)]
+
+
+def counted_streams(model: Process, batch: Batch) -> list[str]:
+    batches = model.batches_of(batch) if isinstance(model, Coupled) else {}
+    return [name for name, own in batches.items() if own.events is None]
 
 
 def check_counts_and_model(loss: Objective, model: Process, batch: Batch) -> None:

@@ -1,6 +1,5 @@
 """Losses on counts, over the streams of a coupled model."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,8 +15,8 @@ from torch_mbpp.kernels.matrix import label_of
 from torch_mbpp.losses import conditional
 from torch_mbpp.losses.conditional import ConditionalLoss
 from torch_mbpp.losses.criterion import CountLoss
-from torch_mbpp.losses.objective import Expansion, Objective, Traits
-from torch_mbpp.observations import CountDistribution, Poisson
+from torch_mbpp.losses.objective import Expansion, Objective, Traits, counted_streams
+from torch_mbpp.observations import CountDistribution
 from torch_mbpp.parameters import Parametrised
 from torch_mbpp.processes import Coupled, Process
 from torch_mbpp.processes.base import events_of
@@ -39,7 +38,7 @@ class StreamsLoss(Objective):
         ['dispersion_a']
     """
 
-    _uses_method = False
+    _takes_streams = True
 
     def __init__(self, losses: Mapping[str, Objective]) -> None:
         super().__init__()
@@ -54,14 +53,9 @@ class StreamsLoss(Objective):
         for place, loss in enumerate(losses.values()):
             self.add_module(f"loss_{place}", loss)
 
-    @classmethod
-    def of(cls, loss: Objective, counted: Sequence[str]) -> "StreamsLoss":
-        """With a copy of ``loss`` for each stream."""
-        return cls({name: copy.deepcopy(loss) for name in counted})
-
     @property
     def losses(self) -> dict[str, Any]:
-        return dict(zip(self._names, self._modules.values(), strict=True))
+        return dict(self._held())
 
     @property
     def mean_only(self) -> bool:  # type: ignore[override]
@@ -80,14 +74,16 @@ class StreamsLoss(Objective):
         if not isinstance(model, Coupled):
             raise InputError(f"StreamsLoss is for a Coupled model, not {type(model).__name__}.")
         model.check_data(batch)
-        counted = [name for name, own in model.batches_of(batch).items() if own.events is None]
+        counted = counted_streams(model, batch)
         if set(counted) != set(self._names):
             raise InputError(f"There are losses for {self._names}, but the counted streams are {counted}.")
 
     def footprint(self, model: Process, batch: Batch) -> int:
         run = self.filter(model, batch)
         events = sum(events_of(timed.batch).times.shape[1] for timed in run.layout.timed.values())
-        return (run.layout.cells.grid.size + events) * len(run.layout.streams) * (4 if model.kernel.is_exponential else 16)
+        return (
+            (run.layout.cells.grid.size + events) * len(run.layout.streams) * (4 if model.kernel.is_exponential else 16)
+        )
 
     def filter(self, model: Process, batch: Batch) -> CoupledFilter:
         assert isinstance(model, Coupled)
@@ -169,25 +165,30 @@ class StreamsLoss(Objective):
             for name, timed in layout.timed.items()
         ]
 
+    def _held(self) -> list[tuple[str, Any]]:
+        return list(zip(self._names, self._modules.values(), strict=False))
+
     def _names_below(self) -> dict[tuple[Parametrised, str], str | None]:
-        return self._labelled(dict(zip(self.parametrised_children(), map(label_of, self._names), strict=False)))
+        return self._labelled([(loss, label_of(name)) for name, loss in self._held()])
 
 
 class _Predicted(Process):
     """One stream's predictions, in the place of a model for that stream's loss."""
 
+    has_fast_paths = True
+
     def __init__(self, moments: Tensor, slopes: Tensor) -> None:
         super().__init__()
         self.moments, self.slopes = moments, slopes
 
-    def predict(self, batch: Batch, endogenous: bool = False, *, conditional: bool = False, **_: Any) -> CountDistribution:
+    def predict(
+        self, batch: Batch, endogenous: bool = False, *, conditional: bool = False, **_: Any
+    ) -> CountDistribution:
         return law_of(self.moments, conditional)
 
     def linearise(self, batch: Batch, endogenous: bool, leaves: Sequence[Tensor], kernel_leaves: int) -> Linearisation:
         lead = batch.grid.lead, 0
         return Linearisation(pad(self.moments[0], lead), pad(self.slopes[:, 0], lead), None)
-
-    has_fast_paths = True
 
 
 class _EventTimes:

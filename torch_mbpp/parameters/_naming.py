@@ -164,10 +164,10 @@ class Naming(Storage):
         """Other names for its submodules' parameters. ``None`` hides one that has no effect here."""
         return {}
 
-    def _labelled(self, labels: Mapping["Parametrised", str]) -> dict[tuple["Parametrised", str], str | None]:
+    def _labelled(self, labels: Sequence[tuple["Parametrised", str]]) -> dict[tuple["Parametrised", str], str | None]:
         """Names that end in the label of the submodule that holds them; one that several hold keeps its own."""
         names: dict[tuple[Parametrised, str], str | None] = {}
-        for part, label in labels.items():
+        for part, label in labels:
             for name, place in part._slots().items():
                 names[place] = name if place in names or not label else f"{name}_{label}"
         return names

@@ -34,7 +34,7 @@ class Positions(nn.Module):
         super().__init__()
         self.coordinates, self._grid, self._in_logs = frame.links.coordinates, frame.grid, frame.links.in_logs.tolist()
         self._stretches = [
-            None if not is_linear else (1.0, _NEAR_CRITICAL) if c.in_kernel else (0.0, _SMALL_WEIGHT)
+            None if not is_linear else (1.0, _NEAR_CRITICAL) if c.in_kernel and not c.is_ratio else (0.0, _SMALL_WEIGHT)
             for c, is_linear in zip(self.coordinates, frame.links.amplitudes.tolist(), strict=True)
         ]
         self.register_buffer("scale", scale)

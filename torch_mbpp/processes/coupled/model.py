@@ -3,15 +3,26 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Impulses, refuse_negative
+from torch_mbpp._core.tensors import as_tensor, common_rows
+from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Constant, Exogenous
 from torch_mbpp.kernels.matrix import KernelMatrix, label_of
 from torch_mbpp.modulation import Marks, Modulation
+from torch_mbpp.observations import CountDistribution
 from torch_mbpp.observations.reporting import Reporting
 from torch_mbpp.parameters import Parametrised
+from torch_mbpp.parameters.calls import grid_of
+from torch_mbpp.parameters.module import series_sizes
 from torch_mbpp.processes.base import Process
+from torch_mbpp.processes.coupled.checks import check_streams
+from torch_mbpp.processes.coupled.running import CoupledFilter, law_of
+from torch_mbpp.processes.coupled.split import split_by_source
 from torch_mbpp.processes.coupled.stream import Stream
 
 _PARTS = ("exogenous", "branching", "background", "reporting", "marks")
@@ -39,6 +50,7 @@ class Coupled(Process):
     """
 
     kernel: KernelMatrix  # type: ignore[assignment]
+    has_fast_paths = True
 
     def __init__(
         self,
@@ -80,6 +92,110 @@ class Coupled(Process):
         """The spectral radius of the matrix of branching ratios, without any factor r."""
         return self.kernel.spectral_radius
 
+    @property
+    def needs_filter(self) -> bool:
+        return True
+
+    def forward(self, edges: Any, **given: Any) -> Tensor:
+        """Each stream's expected count in each interval (a, b]. The process starts at time 0.
+
+        Args:
+            edges: ``(intervals + 1,)`` or ``(series, intervals + 1)``.
+            given: ``rows``, ``parameters`` and ``drivers`` for this call, as in :meth:`given`.
+
+        Returns:
+            ``(series, streams, intervals)``, or ``(streams, intervals)`` if nothing has a series dimension.
+        """
+        if isinstance(edges, Batch):
+            raise InputError("The streams of a batch may have intervals of their own. Use predict_streams(batch).")
+        view, times = self.given(**given), as_tensor(edges, "edges")
+        grid, sizes = grid_of(view, times), series_sizes(view) | ({"the times": len(times)} if times.ndim == 2 else {})
+        rows = common_rows(**sizes)
+        for name in self.stream_names:
+            refuse_negative(view.stream(name).source_terms(grid), grid)
+        counts = view.expected(grid)
+        return counts.expand(rows, -1, -1) if sizes else counts[0]
+
+    def expected(self, grid: Grid, endogenous: bool = False, events: Impulses | None = None) -> Tensor:
+        """The mean ``(series, streams, intervals)``, from the first edge that the caller gave."""
+        if endogenous or events is not None:
+            raise InputError("The mean of coupled streams is of all their events, and is given none of them.")
+        unreported = self.given(validate=False)
+        for name in self.stream_names:
+            unreported.stream(name).reporting = None
+        unseen = Batch.unseen(grid, max(len(grid.end), *series_sizes(self).values(), 1))
+        run = CoupledFilter(
+            unreported, unseen.replace(streams=dict.fromkeys(self.stream_names, unseen)), False, None, 1e-30
+        )
+        return torch.stack(list(run.by_stream(run.moments()[0]).values()), dim=1)
+
+    def batches_of(self, batch: Batch) -> dict[str, Batch]:
+        """Each stream's data, in the model's order."""
+        batches = batch.streams or ({self.stream_names[0]: batch} if len(self.stream_names) == 1 else {})
+        if batches.keys() != set(self.stream_names):
+            raise InputError(
+                f"The model has the streams {self.stream_names}, but the data have {list(batches) or 'only one'}. "
+                "Give the same names to Panel.from_streams."
+            )
+        return {name: batches[name] for name in self.stream_names}
+
+    def check_data(self, batch: Batch) -> None:
+        """Refuse streams that the filter cannot take together."""
+        check_streams({name: self.stream(name) for name in self.stream_names}, self.batches_of(batch))
+
+    def predict_streams(
+        self,
+        batch: Batch,
+        *,
+        conditional: bool = False,
+        dispersion: Mapping[str, Tensor | float] | Tensor | float = 0.0,
+        in_turn: bool = False,
+        eps: float = 1e-9,
+    ) -> dict[str, CountDistribution]:
+        """The distribution of each count of each counted stream, given any event times up to its interval's end.
+
+        Args:
+            batch: Of these streams.
+            conditional: Also given all counts whose intervals ended earlier. Otherwise Poisson about the mean.
+            dispersion: As in :meth:`predict`, for all streams or by name.
+            in_turn: Also given the counts that end with it, of the streams before it. Those multiply to a likelihood.
+            eps: The least mean.
+        """
+        self.check_data(batch)
+        each = dispersion if isinstance(dispersion, Mapping) else dict.fromkeys(self.stream_names, dispersion)
+        for name in each:
+            self.stream(name)
+        run = CoupledFilter(self, batch, False, 0.0 if conditional else None, eps, each, in_turn)
+        moments = run.by_stream(run.moments())
+        return {name: law_of(moments[name], conditional) for name in moments if name not in run.layout.timed}
+
+    def predict(
+        self,
+        batch: Batch,
+        endogenous: bool = False,
+        *,
+        conditional: bool = False,
+        dispersion: Tensor | float = 0.0,
+        eps: float = 1e-9,
+    ) -> CountDistribution:
+        """Of the first counted stream, whose counts are the batch's. See :meth:`predict_streams`."""
+        if endogenous or batch.events is not None:
+            raise InputError("Coupled predicts all the events of a counted stream, and nothing else.")
+        laws = self.predict_streams(batch, conditional=conditional, dispersion=dispersion, eps=eps)
+        return next(laws[name] for name in batch.streams or laws if name in laws)
+
+    def sources(self, batch: Batch) -> dict[str, Tensor]:
+        """For each stream, the events expected from outside and then as direct offspring of each stream's.
+
+        Each is ``(series, 1 + streams, intervals)``, on that stream's intervals; event times have one. The parents are
+        those that were seen, spread evenly over their intervals, and where a count is missing those predicted.
+        """
+        self.check_data(batch)
+        is_counted = batch.events is None
+        laws = self.predict_streams(batch, conditional=True) if is_counted else {}
+        streams = {name: self.stream(name).on(own) for name, own in self.batches_of(batch).items()}
+        return split_by_source(self.kernel, streams, self.batches_of(batch), {n: law.mean for n, law in laws.items()})
+
     def constructor_arguments(self) -> dict[str, Any]:
         streams = {name: self.stream(name) for name in self.stream_names}
         return {
@@ -88,4 +204,4 @@ class Coupled(Process):
         }
 
     def _names_below(self) -> dict[tuple[Parametrised, str], str | None]:
-        return self._labelled({self.stream(name): label_of(name) for name in self.stream_names})
+        return self._labelled([(self.stream(name), label_of(name)) for name in self.stream_names])

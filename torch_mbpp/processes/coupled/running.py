@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.sources import pick
+from torch_mbpp.observations import CountDistribution, GeneralisedPoisson, Poisson
 from torch_mbpp.processes.coupled.system import Layout, system_of
 from torch_mbpp.processes.filter import Filter
 from torch_mbpp.processes.filter.system import System
@@ -78,3 +79,8 @@ class CoupledFilter(Filter):
                 own = moments if cells.is_shared else torch.stack([pick(part, cells.last[name]) for part in moments])
                 parts.append(own[..., batch.grid.lead :])
         return torch.cat(parts, dim=2)
+
+
+def law_of(moments: Tensor, conditional: bool) -> CountDistribution:
+    mean, variance = moments
+    return GeneralisedPoisson(mean, variance.maximum(mean)) if conditional else Poisson(mean)

@@ -134,7 +134,9 @@ def _of_counts(layout: Layout, name: str, move: Transfer, kind: Tensor, dispersi
     reading = reading if stream.reporting is None else stream.reporting.read(reading, batch)
     if reading.weights.shape[2] > 1:
         raise InputError(f"The reports of {name!r} draw on earlier intervals, which coupled streams cannot follow.")
-    linear, square, event_square = (cells.spread(name, x) for x in (reading.linear, reading.square, reading.event_square))
+    linear, square, event_square = (
+        cells.spread(name, x) for x in (reading.linear, reading.square, reading.event_square)
+    )
     log_ratio = 0.0 if stream.branching is None else cells.spread(name, stream.branching.log_factor(grid))
     if dispersions is None:
         noise: tuple[Tensor | float, ...] = 0.0, 0.0, linear + 1, square + event_square

@@ -55,7 +55,9 @@ class Timed:
     def intensity_and_masses(self, predicted: Tensor) -> tuple[Tensor, Tensor]:
         """At each event and over each step, from the filter's prediction of each step's events."""
         at_events = grid_through(events_of(self.batch).times, self.batch.grid)
-        excited = sum(children_solver(kernel, at_events).excitation(events)[:, 1:-1] for kernel, events in self._sources)
+        excited = sum(
+            children_solver(kernel, at_events).excitation(events)[:, 1:-1] for kernel, events in self._sources
+        )
         direct = total_rate(self._terms, at_events)[:, 1:-1] + excited * pick(self.log_ratio, self.steps).exp()
         hidden = (predicted - self.direct_masses).clamp_min(0)
         return direct + pick(hidden / self.grid.widths, self.steps), self.direct_masses + hidden

@@ -85,7 +85,11 @@ class Filter:
     def _compiles(self) -> bool:
         counts = self.batch.counts
         is_plain = has_values(counts) and not (is_transformed() or takes_gpu_path(counts.device))
-        return is_plain and counts.dtype == torch.float64 and self.batch.grid.size > _LONGEST_LOOP
+        return is_plain and counts.dtype == torch.float64 and self._steps > _LONGEST_LOOP
+
+    @property
+    def _steps(self) -> int:
+        return self.batch.grid.size
 
     def _has_undeclared_gradients(self) -> bool:
         """Whether anything else wants a gradient: a network's weights, a driver, or the counts."""
