@@ -1,5 +1,6 @@
 """The variance of a loss's gradient, the filling of the sandwich. Matrices are ``(leaves, leaves, series)``."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -9,7 +10,9 @@ from torch_mbpp._core.numerics.convolution import smooth_convolve
 from torch_mbpp._core.sources import Counts, Impulses, Term, merge_counts, scored_masses, total_masses
 from torch_mbpp.compensators.recursion import RecursiveCompensator
 from torch_mbpp.data import Batch
+from torch_mbpp.losses import StreamsLoss
 from torch_mbpp.processes import Process
+from torch_mbpp.processes.filter.transfer import by_interval
 
 _PARTS = 4
 
@@ -55,6 +58,27 @@ def hawkes_variance(model: Process, batch: Batch, sensitivity: Tensor, endogenou
             timing = (by_interval - by_interval.mean(3, keepdim=True)).flatten(2)
             variance += _outer(timing * fine.without_padding(total_masses(untimed, fine)), timing)
     return variance
+
+
+def coupled_variance(loss: StreamsLoss, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> Tensor:
+    """The same for coupled streams, by a pass backwards through the filter's system, without any factor r."""
+    sensitivity, events, variance = loss.by_step(model, batch, leaves)
+    with torch.no_grad():
+        system, (streams, steps) = loss.filter(model, batch).system(), sensitivity.shape[2:]
+        moves, effects, timings = (
+            by_interval(part, system.kind).expand(-1, steps, *part.shape[2:])
+            for part in (system.transition, system.effect, system.timing)
+        )
+        pull = sensitivity.new_zeros(len(batch), len(leaves), moves.shape[2])
+        direct, pulls = sensitivity.permute(3, 1, 0, 2), []
+        for step in range(steps - 1, -1, -1):
+            pull = pull + torch.nn.functional.pad(direct[step], (system.tally, pull.shape[2] - system.tally - streams))
+            pulls.append(pull)
+            # A tally is pulled on in its own step, so the register of the earlier ones gets nothing here.
+            pull = pull @ moves[:, step]
+        whole = torch.stack(pulls[::-1], dim=1)
+        noise = (events.mT[..., None, None] * (effects[..., :, None] * effects[..., None, :] + timings)).sum(2)
+        return variance + (whole @ noise @ whole.mT).sum(1).permute(1, 2, 0)
 
 
 def _outer(first: Tensor, second: Tensor) -> Tensor:

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch
-from torch_mbpp.fitting._score_variance import hawkes_variance, observed_variance
+from torch_mbpp.fitting._score_variance import coupled_variance, hawkes_variance, observed_variance
 from torch_mbpp.fitting.groups import ProblemBatch
 from torch_mbpp.fitting.problems import BatchProblems
 from torch_mbpp.fitting.space import SearchSpace
 from torch_mbpp.fitting.task import Task
-from torch_mbpp.losses import EndogenousICLLLoss, ICLLLoss
+from torch_mbpp.losses import EndogenousICLLLoss, ICLLLoss, StreamsLoss
 
 _EVENT_BINS = 200
 
@@ -44,7 +44,9 @@ def _by_series(task: Task, batch: Batch, leaves: list[Tensor], kernel_leaves: in
     local = loss.expand(model, batch, leaves, kernel_leaves, False)
     trusting = observed = local.curvature
     if within:
-        if mean_only:
+        if mean_only and isinstance(loss, StreamsLoss):
+            trusting = coupled_variance(loss, model, batch, leaves)
+        elif mean_only:
             sensitivity = loss.count_sensitivity(model, batch, leaves, kernel_leaves)
             trusting = hawkes_variance(model, batch, sensitivity, loss.endogenous)
         if (scores := loss.interval_scores(model, batch, leaves)) is not None:

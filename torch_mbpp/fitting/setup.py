@@ -15,7 +15,15 @@ from torch_mbpp.exogenous import Augmented, Driver, Exogenous
 from torch_mbpp.fitting.linked import Links
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.kernels import Kernel
-from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
+from torch_mbpp.losses import (
+    ConditionalLoss,
+    EndogenousICLLLoss,
+    EndogenousPPLLLoss,
+    ICLLLoss,
+    Objective,
+    PPLLLoss,
+    StreamsLoss,
+)
 from torch_mbpp.modulation import Marks, Modulation
 from torch_mbpp.modulation.marks import likely_kind, typical_marks
 from torch_mbpp.parameters.module import is_view, series_sizes
@@ -38,7 +46,33 @@ def default_device() -> torch.device:
 def default_loss(panel: Panel) -> Objective:
     if panel.has_event_times:
         return EndogenousPPLLLoss() if panel.separable else PPLLLoss()
+    if panel.stream_names:
+        return ConditionalLoss(dispersion=True)
     return EndogenousICLLLoss() if panel.separable else ICLLLoss()
+
+
+def streams_of(model: Process, panel: Panel) -> list[tuple[str, Process, Panel]]:
+    """Each stream's name, its part of the model and its data."""
+    if not isinstance(model, Coupled):
+        return [("", model, panel)]
+    names = model.stream_names
+    if set(panel.stream_names or names[:1]) != set(names):
+        raise InputError(
+            f"The model has the streams {names}, but the data have {panel.stream_names or 'only one'}. "
+            "Give the same names to Panel.from_streams."
+        )
+    return [(name, model.stream(name), panel.stream(name) if panel.stream_names else panel) for name in names]
+
+
+def counted_streams(model: Process, panel: Panel) -> list[str]:
+    return [name for name, _, own in streams_of(model, panel) if name and not own.has_event_times]
+
+
+def for_each_stream(loss: Objective, counted: list[str]) -> Objective:
+    """With counted streams of a coupled model, a copy of the loss for each."""
+    if not counted or isinstance(loss, StreamsLoss):
+        return loss
+    return StreamsLoss({name: copy.deepcopy(loss) for name in counted})
 
 
 def default_model(kernel: Kernel, panel: Panel) -> Process:
@@ -65,11 +99,13 @@ def make_task(model: Process, loss: Objective | None, panel: Panel, device: torc
         raise InputError(f"loss must be one of the library's losses, such as ICLLLoss(), not {loss!r}.")
     if is_view(model):
         raise InputError("model is a view made by given(). Pass the model itself, with its drivers in the Panel.")
+    loss = for_each_stream(loss, counted_streams(model, panel))
     check_suits(model, loss, panel)
     task = copy.deepcopy(Task(model, loss)).to(device, torch.float64)
-    for part in task.parametrised_parts():
-        if isinstance(part, Modulation):
-            part.prepare(panel)
+    for _, stream, own in streams_of(task.model, panel):
+        for part in stream.parametrised_parts():
+            if isinstance(part, Modulation):
+                part.prepare(own)
     return task
 
 
@@ -80,10 +116,13 @@ def check_suits(model: Process, loss: Objective, panel: Panel) -> None:
             "with all events. Use its endogenous variant, or pass the immigrants as drivers= and all events as counts."
         )
     _check_marks(model, panel)
+    if panel.stream_names and isinstance(model, MBPP | Hawkes):
+        raise InputError(f"The data have the streams {panel.stream_names}. Use Coupled, or fit panel.stream(name).")
     read = model.drivers_read()
-    if unused := [name for name in panel.driver_names if name not in read]:
-        message = f"The model does not use the data's drivers {unused}. Name them, as in Augmented({unused})."
-        warn(message, DataWarning)
+    for _, stream, own in streams_of(model, panel):
+        if unused := [name for name in own.driver_names if name not in stream.drivers_read()]:
+            message = f"The model does not use the data's drivers {unused}. Name them, as in Augmented({unused})."
+            warn(message, DataWarning)
     # A reader, which sets the description, keeps the rows before an origin unasked.
     if panel.has_past.any() and PAST not in read and not panel.description:
         warn("The model does not use the data's past. Pass mid_stream=True, or add ObservedPast(kernel).", DataWarning)

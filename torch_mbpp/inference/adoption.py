@@ -11,7 +11,7 @@ from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError, warn
 from torch_mbpp.fitting.groups import problem_batches
 from torch_mbpp.fitting.linked import Links
-from torch_mbpp.fitting.setup import default_loss
+from torch_mbpp.fitting.setup import counted_streams, default_loss, for_each_stream
 from torch_mbpp.fitting.status import FAILED, MAX_ITERATIONS, NO_DATA
 from torch_mbpp.fitting.task import Task, free_coordinates
 from torch_mbpp.inference.estimation import fit
@@ -47,6 +47,7 @@ def result_of(model: Process, data: Panel, loss: Objective | None = None, *, tra
             "result_of takes an MBPP or a Hawkes process and one of the library's losses, "
             f"not {type(model).__name__} and {type(loss).__name__}."
         )
+    loss = for_each_stream(loss, counted_streams(model, data))
     task = with_fixed_weights(Task(model, loss)).to(model.device, torch.float64)
     values = {coordinate.name: task.values()[coordinate.name].detach() for coordinate in free_coordinates(task)}
     if not values:

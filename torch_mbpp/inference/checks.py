@@ -7,11 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.sources import Impulses
 from torch_mbpp._core.tensors import constant
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.groups import ProblemBatch, problem_of
 from torch_mbpp.fitting.task import Task
+from torch_mbpp.losses import StreamsLoss
+from torch_mbpp.observations import CountDistribution
+from torch_mbpp.processes import Coupled
 from torch_mbpp.processes.base import events_of, grid_through
+from torch_mbpp.processes.coupled.events import EventStreams
 
 LAGS = 10
 BINS = 10
@@ -21,17 +26,50 @@ _SIGNIFICANCE, _SPREAD = 0.01, 2.0
 
 def rescaled_gaps(task: Task, batch: Batch) -> Tensor:
     """The compensator's increase from each event to the next, ``(series, events)``, with NaN on padding."""
+    if isinstance(task.model, Coupled):
+        return _gaps_by_stream(task.model, batch)[next(iter(batch.streams), task.model.stream_names[0])]
     events, model = events_of(batch), task.model.on(batch.binned(1))
-    gaps = model.expected(grid_through(events.times, batch.grid), task.loss.endogenous, events)
+    return _of_events(model.expected(grid_through(events.times, batch.grid), task.loss.endogenous, events), events)
+
+
+def _gaps_by_stream(model: Coupled, batch: Batch) -> dict[str, Tensor]:
+    streams, events = EventStreams(model, batch), {name: events_of(b) for name, b in model.batches_of(batch).items()}
+    return {
+        name: _of_events(streams.expected(name, grid_through(own.times, batch.grid)), own)
+        for name, own in events.items()
+    }
+
+
+def _of_events(gaps: Tensor, events: Impulses) -> Tensor:
     return torch.where(events.sizes > 0, gaps[:, :-1], math.nan)
 
 
 def residuals_and_pit(task: Task, batch: Batch, seed: int) -> tuple[Tensor, Tensor]:
     """Standardised residuals, and values that are uniform if the model holds. NaN where nothing was observed."""
     if batch.events is not None:
-        gaps = rescaled_gaps(task, batch)
-        return gaps - 1, -torch.expm1(-gaps)
-    predicted = task.loss.predict(task.model, batch).on(batch.mask)
+        return _from_gaps(rescaled_gaps(task, batch))
+    return _from_counts(task.loss.predict(task.model, batch), batch, seed)
+
+
+def _of_all_streams(task: Task, batch: Batch) -> tuple[Tensor, Tensor]:
+    """End to end, with gaps that no lag spans. Beside counts, event times are left out."""
+    if not isinstance(task.model, Coupled):
+        return residuals_and_pit(task, batch, 0)
+    if isinstance(task.loss, StreamsLoss):
+        laws, batches = task.loss.predict_streams(task.model, batch), task.model.batches_of(batch)
+        parts = [_from_counts(law, batches[name], seed) for seed, (name, law) in enumerate(laws.items())]
+    else:
+        parts = [_from_gaps(gaps) for gaps in _gaps_by_stream(task.model, batch).values()]
+    residuals, pit = torch.cat([torch.nn.functional.pad(torch.stack(x), (0, LAGS), value=math.nan) for x in parts], 2)
+    return residuals, pit
+
+
+def _from_gaps(gaps: Tensor) -> tuple[Tensor, Tensor]:
+    return gaps - 1, -torch.expm1(-gaps)
+
+
+def _from_counts(law: CountDistribution, batch: Batch, seed: int) -> tuple[Tensor, Tensor]:
+    predicted = law.on(batch.mask)
     mean, variance = predicted.mean, predicted.variance
     below, through = (predicted.below(batch.counts.round() + step) for step in (0, 1))
     # One stream of numbers, entered at each series' own place, so that batches do not matter.
@@ -55,7 +93,7 @@ def check(task: Task, group: ProblemBatch, free: float) -> dict[str, Tensor]:
     def pooled(values: Tensor) -> Tensor:
         return values.new_zeros(len(group.problems), *values.shape[1:]).index_add(0, owner, values)
 
-    residuals, pit = residuals_and_pit(task, batch, 0)
+    residuals, pit = _of_all_streams(task, batch)
     seen = (~residuals.isnan()).double()
     count, products = pooled(seen.sum(1)), pooled(autocovariances(residuals, LAGS))
     correlations = products[:, 1:] / products[:, :1]

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients, row_gradients
 from torch_mbpp._core.sources import total_masses
+from torch_mbpp.data import Batch
 from torch_mbpp.fitting.groups import ProblemBatch
 from torch_mbpp.fitting.linked.links import is_in_logs
 from torch_mbpp.fitting.space import SearchSpace
@@ -16,6 +18,7 @@ from torch_mbpp.inference.covariance import covariances
 from torch_mbpp.kernels.state_space import state_space_error
 from torch_mbpp.losses import ConditionalLoss
 from torch_mbpp.parameters import Real
+from torch_mbpp.processes import Coupled, Process
 
 RATIO = "branching_ratio"
 _JAGGED = 0.02
@@ -63,7 +66,9 @@ def intervals(
 
     with torch.no_grad():
         errors = {n: (s.mT @ covariance @ s)[..., 0, 0].amax(0).clamp_min(0).sqrt() for n, s in slopes.items()}
-        flags = _flags(fitted, task, group, space, values[RATIO], errors[RATIO])
+        flags = (_stream_flags if space.streams.pairs else _flags)(
+            fitted, task, group, space, values[RATIO], errors[RATIO]
+        )
         # Such a fit rests on noise, and so would the curvature around it.
         errors = {name: torch.where(flags["warn steady"], math.inf, error) for name, error in errors.items()}
         at_low, at_high = position <= space.low + 1e-9, position >= space.high - 1e-9
@@ -107,7 +112,7 @@ def _flags(
     model, constant = fitted.model, fitted.model.branching is None
     free = space.kernel_count > 0
     mean_only = task.loss.traits(model).mean_only
-    steady = _is_steady(task, group, space) & mean_only
+    steady = _is_steady(task.model, group.batch, space) & mean_only
     # With no offspring the kernel's shape is unknown, and a short enough one would fit the means just as well.
     vague = ~(error <= torch.where(steady, _VAGUE_STEADY_RATIO, VAGUE_RATIO)) | ((ratio == 0) & mean_only)
     vague = vague & constant
@@ -124,6 +129,37 @@ def _flags(
         "warn supercritical": (ratio > 1) & constant,
         "warn jagged": _is_jagged(fitted, space),
         "warn silent": _has_unlikely_silence(task, group, space),
+    }
+
+
+def _stream_flags(
+    fitted: Task, task: Task, group: ProblemBatch, space: SearchSpace, ratio: Tensor, error: Tensor
+) -> dict[str, Tensor]:
+    """As for one stream, with the spectral radius as the ratio, and any kernel that has offspring as the kernel."""
+    model, batches = cast(Coupled, fitted.model), space.streams.batches
+    counted = {name for name, batch in batches.items() if batch.events is None}
+    # Event times are never taken by their mean.
+    steady = torch.full_like(ratio, task.loss.traits(model).mean_only and counted == set(batches), dtype=torch.bool)
+    for name in batches if steady.any() else ():
+        steady &= _is_steady(cast(Coupled, task.model).stream(name), batches[name], space)
+    vague = ~(error <= torch.where(steady, _VAGUE_STEADY_RATIO, VAGUE_RATIO)) | ((ratio == 0) & steady)
+    short, long, jagged = (torch.zeros_like(steady) for _ in range(3))
+    for pair in model.kernel.ratio_names:
+        shape, is_used = model.kernel.shape(*pair), model.kernel.ratio(*pair) > 0
+        curve, is_free = shape.as_curve(), any(slot.is_free for slot in shape.parameter_slots().values())
+        within = curve.integral(space.grid.end)[:, 0]
+        long |= (within < 0.8 * curve.mass()[:, 0]) & is_used & is_free
+        if counted.intersection(pair):
+            short |= (curve.integral(space.interval[:, None] / 4)[:, 0] > 0.9 * within) & is_used & is_free
+            jagged |= (state_space_error(shape, space.grid.end) > _JAGGED * curve.mass()[:, 0]) & is_used
+    free = space.kernel_count > 0
+    return {
+        "warn steady": vague & steady & free,
+        "warn vague": vague & ~steady & free,
+        "warn short": short,
+        "warn long": long,
+        "warn supercritical": ratio > 1,
+        "warn jagged": jagged,
     }
 
 
@@ -155,11 +191,11 @@ def _has_unlikely_silence(task: Task, group: ProblemBatch, space: SearchSpace) -
     return space.by_problem((expected > _MANY_EVENTS).double()) > 0
 
 
-def _is_steady(task: Task, group: ProblemBatch, space: SearchSpace) -> Tensor:
+def _is_steady(model: Process, batch: Batch, space: SearchSpace) -> Tensor:
     """Whether the outside rate stays the same after the first interval, in every series of a problem."""
-    batch = group.batch if group.batch.events is None else group.batch.binned(20)
+    batch = batch if batch.events is None else batch.binned(20)
     grid = batch.grid
-    terms = [term for term in task.model.on(batch).source_terms(grid) if not term.inherited]
+    terms = [term for term in model.on(batch).source_terms(grid) if not term.inherited]
     rates = (total_masses(terms, grid) / grid.widths)[:, grid.lead :].expand(len(batch), -1)
     varies = (~torch.isclose(rates[:, 1:], rates[:, 1:2], rtol=1e-6, atol=0) & batch.mask[:, 1:]).any(1)
     return space.by_problem(varies.double()) == 0

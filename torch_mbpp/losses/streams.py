@@ -140,6 +140,28 @@ class StreamsLoss(Objective):
             total.scatter_add_(2, run.layout.cells.last[name][:, own.grid.lead :].expand_as(scores), scores)
         return sum((part.scores() for part in timed), total)
 
+    def by_step(self, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """For losses on the mean, what the variance of their gradient is made of.
+
+        Returns:
+            How each tally moves the gradient, ``(leaves, series, streams, steps)``; the unseen events that are expected
+            there, ``(series, streams, steps)``; and the variance from the event times' own noise.
+        """
+        run = self.filter(model, batch)
+        (counted, timed), cells = self._parts(run, leaves), run.layout.cells
+        pulls = [part.by_masses / part.masses.clamp_min(run.eps) for part in timed]
+        events = [torch.zeros_like(part.masses) for part in timed]
+        for name in list(run.layout.streams)[len(timed) :]:
+            loss, known, own = counted[name]
+            lead, inside = (own.grid.lead, 0), cells.inside[name].expand(len(batch), -1)
+            live = cells.grid.edges[:, 1:] <= own.grid.end * (1 + 1e-12)
+            pull = pad(loss.count_sensitivity(known, own, leaves, 0), lead)
+            pulls.append(pull.gather(2, inside.expand(len(leaves), -1, -1)).where(live, 0))
+            mean = pad(known.moments[0][:, None], lead, "replicate")[:, 0].gather(1, inside)
+            events.append((mean * cells.share(name, own.grid)).where(live, 0))
+        own_noise = sum((part.expansion().curvature for part in timed), leaves[0].new_zeros(1, 1, 1))
+        return torch.stack(pulls, dim=2), torch.stack(events, dim=1), own_noise
+
     def _objective(self, model: Process, batch: Batch) -> Tensor:
         counted, timed = self._parts(self.filter(model, batch))
         total = sum(loss.objective(*rest, validate=False) for loss, *rest in counted.values())

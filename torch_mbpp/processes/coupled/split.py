@@ -11,6 +11,7 @@ from torch_mbpp.kernels import KernelMatrix
 from torch_mbpp.modulation.base import cut_at
 from torch_mbpp.observations.reporting import Reading
 from torch_mbpp.processes._children import children_solver
+from torch_mbpp.processes.base import events_of
 from torch_mbpp.processes.coupled.stream import Stream
 
 
@@ -24,7 +25,7 @@ def split_by_source(
 
 def _parents(stream: Stream, batch: Batch, predicted: Tensor | None) -> Impulses | Steps:
     if predicted is None:
-        return stream.parents(batch)
+        return stream.parents(events_of(batch))
     grid, reading = batch.grid, Reading.exact(batch.counts)
     shares = (reading if stream.reporting is None else stream.reporting.read(reading, batch)).weights[..., 0]
     reports = torch.where(batch.mask, batch.counts, predicted)

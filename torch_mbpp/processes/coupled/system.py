@@ -18,6 +18,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.kernels import KernelMatrix
 from torch_mbpp.kernels.state_space import StateSpace, side_by_side, state_space
 from torch_mbpp.observations.reporting import Reading
+from torch_mbpp.processes.base import events_of
 from torch_mbpp.processes.coupled.cells import Cells
 from torch_mbpp.processes.coupled.stream import Stream
 from torch_mbpp.processes.coupled.timed import Timed
@@ -43,7 +44,9 @@ class Layout:
         """Event times come first: a count is predicted given those of its own interval, and never the reverse."""
         order = sorted(streams, key=lambda name: batches[name].events is None)
         own, cells = {name: streams[name].on(batches[name]) for name in order}, Cells.of(batches)
-        parents = {name: own[name].parents(batches[name]) for name in order if batches[name].events is not None}
+        parents = {
+            name: own[name].parents(events_of(batches[name])) for name in order if batches[name].events is not None
+        }
         timed = {name: Timed(kernel, name, own[name], batches[name], parents, cells.grid) for name in parents}
         return cls(kernel, own, {name: batches[name] for name in order}, cells, timed)
 
