@@ -18,6 +18,7 @@ from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, las
 from torch_mbpp.forecasting.calibration import LEVELS
 from torch_mbpp.forecasting.rules import check_rule, require_counts
 from torch_mbpp.inference._held_out import HeldOut
+from torch_mbpp.inference.event_forecasts import PATHS, EventForecasts, path_mean, path_quantiles
 from torch_mbpp.inference.one_step import check_one_step, one_step_of
 from torch_mbpp.inference.predictions import predicted_future
 
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 KNOWN = FutureDrivers()
 
 
-class Forecasts:
+class Forecasts(EventForecasts):
     """Methods of :class:`~torch_mbpp.FitResult`."""
 
     data: Panel
@@ -49,11 +50,15 @@ class Forecasts:
         Future intervals come from the panel, as far as it has them. A series of zeros is forecast as zeros; one
         that failed or has no observed count gets NaN. No series affects another's forecast.
 
+        After a fit to event times, this and the quantiles and paths come from :meth:`event_paths`, in steps of 1.
+
         Args:
             horizon: The number of intervals.
             rule: ``"model"``, ``"robust"`` or ``"paper"``; see :func:`torch_mbpp.forecasting.forecast`.
             drivers: The drivers over the horizon; by default the panel's own.
         """
+        if self.data.has_event_times:
+            return path_mean(self._of_events(horizon, rule, drivers))
         return self._from_forecast(lambda predicted, _: predicted, horizon, rule, drivers)
 
     def calibration(self, horizon: int, rule: ForecastRule = "model", *, drivers: FutureDrivers = KNOWN) -> Calibration:
@@ -76,6 +81,8 @@ class Forecasts:
         drivers: FutureDrivers = KNOWN,
     ) -> Tensor:
         """Of each future count, ``(series, horizon, levels)``, by :meth:`calibration`."""
+        if self.data.has_event_times:
+            return path_quantiles(self._of_events(horizon, rule, drivers), levels)
         found = self.calibration(horizon, rule, drivers=drivers)
         return self._from_forecast(
             lambda made, batch: found.quantiles(made, batch, levels, device=made.device), horizon, rule, drivers
@@ -90,6 +97,8 @@ class Forecasts:
         drivers: FutureDrivers = KNOWN,
     ) -> Tensor:
         """Of each series' total over the horizon, ``(series, levels)``, by :meth:`calibration`."""
+        if self.data.has_event_times:
+            return path_quantiles(self._of_events(horizon, rule, drivers).sum(2), levels)
         found = self.calibration(horizon, rule, drivers=drivers)
         return self._from_forecast(
             lambda made, batch: found.total_quantiles(made, batch, levels, device=made.device), horizon, rule, drivers
@@ -105,6 +114,8 @@ class Forecasts:
         drivers: FutureDrivers = KNOWN,
     ) -> Tensor:
         """Possible futures in whole counts, ``(series, paths, horizon)``, by :meth:`calibration`."""
+        if self.data.has_event_times:
+            return self._of_events(horizon, rule, drivers, paths, seed).transpose(0, 1)
         found = self.calibration(horizon, rule, drivers=drivers)
         return self._from_forecast(
             lambda made, batch: found.sample_paths(made, batch, paths, seed, device=made.device), horizon, rule, drivers
@@ -136,6 +147,11 @@ class Forecasts:
             frames.append(one_step_of(self.task.take(rows), self.data, group.batch, self.train, fitted))
         return pd.concat(frames).astype({"id": str}).sort_index(kind="stable").reset_index(drop=True)
 
+    def _of_events(self, horizon: int, rule: str, drivers: FutureDrivers, paths: int = PATHS, seed: int = 0) -> Tensor:
+        check_forecast(horizon, rule, drivers)
+        check_for_events(rule, drivers)
+        return self.event_paths(horizon, paths=paths, seed=seed)
+
     def _from_forecast(
         self, function: Callable[[Tensor, Batch], Tensor], horizon: int, rule: ForecastRule, drivers: FutureDrivers
     ) -> Tensor:
@@ -149,6 +165,12 @@ class Forecasts:
         values = self._per_series(predict, horizon, drivers)
         warn_of_filled(torch.cat(filled), self.data, "over the horizon")
         return values
+
+
+def check_for_events(rule: str, drivers: FutureDrivers) -> None:
+    if rule != "model" or drivers != KNOWN:
+        what = f"The forecast rule {rule}" if rule != "model" else "A what-if, or a rule for future drivers,"
+        raise InputError(f"{what} is for counts. Leave it out, or count the events with --interval.")
 
 
 def check_forecast(horizon: int, rule: str, drivers: FutureDrivers) -> None:

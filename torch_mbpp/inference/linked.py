@@ -15,6 +15,7 @@ from torch_mbpp.fitting.linked.space import Frame
 from torch_mbpp.fitting.linked.weighing import Centres, Weighing, quantile
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.inference.covariance import sandwich
+from torch_mbpp.inference.parameter_draws import Neighbourhood
 from torch_mbpp.inference.uncertainty import intervals
 
 # With fewer series than this, their scatter is too noisy to count.
@@ -66,6 +67,14 @@ class LinkedUncertainty:
             position = passes.space.position_of(passes.space.own_values)
         task = passes.task.at_level(None)
         return intervals(task, group, passes.space, position, self._covariance[:, rows], self._informative[rows])
+
+    @torch.no_grad()
+    def neighbourhood(self, group: ProblemBatch) -> Neighbourhood:
+        passes = BatchPasses(self._task, group, self._frame)
+        position = passes.space.position_of(passes.space.own_values)
+        return Neighbourhood(
+            passes.task.at_level(None), group, passes.space, position, self._covariance[:, group.problems]
+        )
 
     def pools(self) -> dict[str, Pool]:
         links, frame, pools = self._links, self._frame, {}

@@ -24,6 +24,7 @@ from torch_mbpp.inference import checks
 from torch_mbpp.inference.contest import can_compete, contest, restated_paths
 from torch_mbpp.inference.forecasts import KNOWN, Forecasts
 from torch_mbpp.inference.linked import LinkedUncertainty, Pool
+from torch_mbpp.inference.parameter_draws import Neighbourhood
 from torch_mbpp.inference.predictions import predicted_counts, without_unfitted
 from torch_mbpp.inference.summary import summarise
 from torch_mbpp.inference.trajectory import EVENT_BINS, long_frame, paths_of
@@ -331,6 +332,11 @@ class FitResult(Forecasts):
 
     def _batches(self) -> Iterator[ProblemBatch]:
         return problem_batches(self.data, self.rows.cpu().numpy(), self.train, 4096, self.rows.device)
+
+    def _neighbourhoods(self) -> Iterator[Neighbourhood]:
+        linked = self._linked
+        for group in self._batches():
+            yield linked.neighbourhood(group) if linked else Neighbourhood.of(self.task.take(group.rows), group)
 
     def _per_row(self, function: Callable[[Task, ProblemBatch], dict[str, Tensor]]) -> dict[str, Tensor]:
         columns: dict[str, Tensor] = {}

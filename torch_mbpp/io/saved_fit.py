@@ -83,8 +83,8 @@ def task_and_solution(content: dict[str, Any], classes: Classes = ()) -> tuple[T
 
 def restore_fit(content: dict[str, Any], panel: Panel, train: int | None, classes: Classes = ()) -> FitResult:
     """A saved fit beside data that may have grown, or hold only some of its series. It serves forecasts alone."""
-    if panel.has_event_times:
-        raise InputError("Forecasts are of counts, but these are event times. Fit again with --interval.")
+    if panel.has_event_times and fingerprint(panel) != content["run"]["fingerprint"]:
+        raise InputError("A forecast from event times needs a fit to those very events. Fit them with mbpp fit.")
     if (set(panel.driver_names), panel.separable) != (set(content["drivers"]), content["separable"]):
         raise InputError(
             f"The fit has the drivers {content['drivers']}, but the data have {panel.driver_names}. "

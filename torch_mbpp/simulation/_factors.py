@@ -82,6 +82,17 @@ def along(model: Process, factors: Factors) -> Process:
     return view
 
 
+def outside_after(model: Process, factors: Factors | None, window: Grid, start: float) -> tuple[Process, Grid]:
+    """A view that has no background before ``start``, and the cells on which its factor is constant."""
+    times = [window.end.new_full((1, 1), start), *([] if factors is None else [factors.edges])]
+    view, cells = model.given(validate=False), cut_at(window, times)
+    logs = (cells.edges[:, 1:] > start).to(cells.edges).log()
+    if factors is not None:
+        logs = logs + _Path(factors.edges, factors.background.log(), None).log_factor(cells)
+    view.background = _Path(cells.edges, logs, None)
+    return view, cells
+
+
 def _walk(drift: Drift, cells: Grid, series: int, draws: Draws) -> Tensor:
     """The filter's own model, with a step at each unit of time."""
     steps = drift.jumps(cells)[0]

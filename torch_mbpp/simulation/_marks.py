@@ -11,22 +11,23 @@ class Marking:
     """Draws each event's mark, independently of all else, and remembers them in the order drawn.
 
     Attributes:
-        factors: The g of each typical mark, ``(series, marks)``; ``shares`` is how common each is.
+        variance: Of g in each series.
     """
 
     def __init__(self, marks: Marks, series: int, draws: Draws) -> None:
         if marks.sample is None:
             raise InputError("To simulate marks, say which are typical: Marks(sample=...), or marks.set_sample(...).")
         self._values, self._draws = np.array(marks.sample), draws
-        self.shares = np.array(marks.shares) / np.sum(marks.shares)
-        self.factors = np.broadcast_to(host(marks(self._values)), (series, len(self._values)))
-        self._cuts, self._drawn = self.shares.cumsum()[:-1], [np.empty(0, dtype=np.int16)]
+        shares = np.array(marks.shares) / np.sum(marks.shares)
+        self._factors = np.broadcast_to(host(marks(self._values)), (series, len(self._values)))
+        self.variance = (self._factors - 1) ** 2 @ shares
+        self._cuts, self._drawn = shares.cumsum()[:-1], [np.empty(0, dtype=np.int16)]
 
     def draw(self, owners: np.ndarray) -> np.ndarray:
         """The g of a new event in each of these series."""
         chosen = np.searchsorted(self._cuts, self._draws.generator.random(len(owners))).astype(np.int16)
         self._drawn.append(chosen)
-        return self.factors[owners, chosen]
+        return self._factors[owners, chosen]
 
     def by_part(self, immigrants: int) -> dict[str, np.ndarray]:
         """The marks that were drawn, of which so many came first."""
