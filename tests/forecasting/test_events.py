@@ -1,7 +1,6 @@
 """Forecasts from event times, against closed forms and against simulations from time 0."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 

@@ -55,6 +55,11 @@ _RULES = (
     ),
     Idle(("mark_kind",), "the data have no marks. Name them with --marks", lambda _, panel: not panel.has_marks),
     Idle(("neighbour_options",), "there is no --neighbours", lambda s, _: not s["neighbours"]),
+    Idle(
+        ("horizon_step",),
+        "it is for --horizon with event times",
+        lambda s, panel: not (s["horizon"] and panel.has_event_times),
+    ),
     Idle(("kernel",), "--generation-time sets it", lambda s, _: s["generation_time"] and s["kernel"] != "gamma"),
     Idle(("bounds",), "those parameters are frozen", lambda s, _: s["bounds"].keys() <= set(s["frozen"])),
     Idle(("epochs",), "the trainer section sets max_epochs", lambda s, _: "max_epochs" in s["trainer"]),

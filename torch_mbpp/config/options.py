@@ -86,6 +86,7 @@ class FitOptions:
     Attributes:
         train: Fit only the first so many intervals of each series.
         horizon: Forecast so many intervals after them, and score those that were observed.
+        horizon_step: For event times, the length of each of the horizon's intervals, in the data's unit of time.
         forecast: The forecast rule: model, robust or paper. auto is robust unless a loss or season is named.
         future_drivers: Drivers in the horizon: known from the data, or unknown and held at their recent_mean or zero.
         what_if: Events to add to a driver in intervals of the horizon, such as {shares: {95: 100}}.
@@ -110,6 +111,7 @@ class FitOptions:
     tolerance: float = 1e-9
     batch_size: int = 8192
     trainer: dict[str, Any] = field(default_factory=dict)
+    horizon_step: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,7 @@ class ForecastOptions:
     Attributes:
         train: Forecast from the first so many intervals of each series; by default all of DATA, or as in the fit.
         horizon: Forecast so many intervals; by default as many as the saved run did.
+        horizon_step: For event times, the length of each of those intervals; by default the saved run's.
         forecast: The forecast rule; by default the saved run's.
         future_drivers: Drivers in the horizon: known from the data, or unknown and held at their recent_mean or zero.
         what_if: Events to add to a driver in intervals of the horizon, such as {shares: {95: 100}}.
@@ -144,6 +147,7 @@ class ForecastOptions:
     forecast: Literal["model", "robust", "paper"] | None = None
     future_drivers: Literal["known", "recent_mean", "zero"] = "known"
     what_if: dict[str, Any] = field(default_factory=dict)
+    horizon_step: float | None = None
 
 
 @dataclass(frozen=True)

@@ -113,7 +113,7 @@ def resolve_rule(
     So does a model with seasons or factors, which the robust rule would flatten, and one that the filter forecasts.
     """
     is_plain = not (options.season or has_reporting(options, panel)) and options.drift == "none"
-    is_plain = is_plain and not is_modulated(options, panel)
+    is_plain = is_plain and not is_modulated(options, panel) and not (panel is not None and panel.has_event_times)
     return rule if rule != "auto" else "robust" if options.loss == "auto" and horizon and is_plain else "model"
 
 

@@ -37,7 +37,10 @@ class Timeline:
 
         They are numbers or ``datetime64``; with a zone, which NumPy cannot hold, they are aware ``datetime`` objects.
         """
-        times = edges[:, 1:] if self.stamp == "end" else edges[:, :-1]
+        return self.moments(rows, edges[:, 1:] if self.stamp == "end" else edges[:, :-1])
+
+    def moments(self, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The stamp of each of ``times`` ``(series, any)``."""
         if not isinstance(self.unit, np.timedelta64):
             return self.origins[rows, None] + times * self.unit
         dates = self._dates(rows, times) - np.timedelta64(int(self.last_day), "D")

@@ -6,6 +6,7 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from torch_mbpp.fitting.status import STATUSES
+from torch_mbpp.inference.final_size import final_size_notes
 from torch_mbpp.inference.uncertainty import RATIO, Estimate
 from torch_mbpp.inference.warnings import TUNED
 
@@ -66,7 +67,7 @@ def _common(result: "FitResult") -> list[str]:
         spread = f"{pool.spread:.3g} (95% interval {pool.spread_low:.2g} to {pool.spread_high:.2g})"
         scale = " in its logarithm" if pool.logarithmic else ""
         lines.append(_note(f"Pooled {name}", f"about {pool.mean:.4g}, with a standard deviation of {spread}{scale}"))
-    return lines
+    return lines + [_note(*note) for note in final_size_notes(result)]
 
 
 def _one(result: "FitResult", row: int) -> list[str]:

@@ -76,6 +76,24 @@ def draw_ratio(ax: Axes, timeline: Timeline, path: pd.DataFrame) -> None:
     _legend(ax)
 
 
+def draw_growth(
+    ax: Axes, timeline: Timeline, before: np.ndarray, seen: np.ndarray, after: np.ndarray, band: np.ndarray
+) -> None:
+    """Running totals: those ``seen``, and the forecast's ``band`` ``(times, 3)`` of q10, q50 and q90."""
+    highest = max(seen[-1], band[:, :2][np.isfinite(band[:, :2])].max(initial=0))
+    # A range without an upper limit runs off the top.
+    top = min(np.nanmax(band, initial=highest), seen[0] + 3 * max(highest - seen[0], 1))
+    low, middle, high = np.minimum(band, 2 * top).T
+    ax.plot(_positions(before), seen, color=_OBSERVED, lw=1.3, label="observed")
+    ax.plot(_positions(after), middle, color=_FORECAST, lw=1.3, label="forecast")
+    ax.fill_between(_positions(after), low, high, color=_FORECAST, alpha=0.22, lw=0, label="80% range")
+    ax.set(ylim=(seen[0] - 0.02 * (top - seen[0]), top + 0.04 * max(top - seen[0], 1)), ylabel="events so far")
+    ax.locator_params(axis="y", nbins=5)
+    ax.yaxis.set_major_formatter(tick)
+    _time_axis(ax, timeline)
+    _legend(ax)
+
+
 def draw_weekdays(ax: Axes, factors: dict[str, float]) -> None:
     days, values = [day[:3].capitalize() if day.isalpha() else day[-1] for day in factors], list(factors.values())
     bars = ax.bar(days, np.subtract(values, 1), bottom=1, color=_FITTED, alpha=0.85)

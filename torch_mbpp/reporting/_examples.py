@@ -52,13 +52,13 @@ def choose(errors: pd.DataFrame) -> dict[str, list[int]]:
 
 
 class Forecasts:
-    """Some series' rows of a run's forecast table; empty if the run has none."""
+    """Some series' rows of a run's forecast table; empty if the run has none, or if its steps are not the data's."""
 
     def __init__(self, folder: Path, panel: Panel, positions: Sequence[int] | np.ndarray) -> None:
         self._position = {panel.ids[position]: position for position in positions}
         path = folder / "forecast.parquet"
         self._table = pd.DataFrame(columns=["id", "forecast", "observed"])
-        if path.exists() and self._position:
+        if path.exists() and self._position and not panel.has_event_times:
             self._table = pd.read_parquet(path, filters=[("id", "in", list(self._position))])
 
     def of(self, name: str) -> Counts | None:

@@ -15,6 +15,7 @@ from torch_mbpp.io.tables.table import WARNING_MARK
 from torch_mbpp.kernels import KernelSum
 from torch_mbpp.reporting import _examples, _moving, _overview, _sections, _wording
 from torch_mbpp.reporting._common import in_common
+from torch_mbpp.reporting._events import still_to_come
 from torch_mbpp.reporting._format import label
 from torch_mbpp.reporting._gallery import fit_gallery, forecast_gallery
 from torch_mbpp.reporting._html import Html, definitions, join, page, tag, warning
@@ -35,7 +36,7 @@ def write_page(predictor: Predictor, folder: Path, metrics: Mapping[str, Any]) -
     else:
         title = "Self-exciting fit" + (f" to {len(panel):,} series" if len(panel) > 1 else "")
         body, facts = _fits(predictor.fit, folder, metrics), facts | _model_facts(predictor.fit)
-    write_document(folder, title, panel, body, facts)
+    write_document(folder, title, panel, join(body, still_to_come(predictor)), facts)
 
 
 def _fits(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> Html:

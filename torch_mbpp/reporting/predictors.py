@@ -73,6 +73,10 @@ class Predictor(ABC):
         """Its part of ``metrics.json``, once the tables are written."""
         return {}
 
+    def remarks(self) -> list[str]:
+        """Lines of its own for the terminal."""
+        return []
+
     def parts(self, horizon: int) -> Iterator[np.ndarray]:
         """The series in order, a few thousand at a time."""
         return consecutive_rows(self.panel.workloads(self.train) + horizon)

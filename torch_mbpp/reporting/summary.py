@@ -65,7 +65,7 @@ def driver_line(metrics: dict[str, Any]) -> str:
 def result_lines(predictor: Predictor, metrics: dict[str, Any]) -> list[str]:
     estimates = [] if predictor.fit is None else describe_rows(predictor.fit)
     forecasts = forecast_lines(metrics) if predictor.horizon else []
-    return [*estimates, driver_line(metrics), one_step_line(metrics), *forecasts]
+    return [*estimates, driver_line(metrics), one_step_line(metrics), *forecasts, *predictor.remarks()]
 
 
 def forecast_lines(metrics: dict[str, Any]) -> list[str]:

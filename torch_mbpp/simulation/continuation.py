@@ -16,10 +16,8 @@ from torch_mbpp.simulation._offspring import delay_sampler, sample_clusters, sam
 # A path has run away once it has so many events, and so many for each one that was seen or comes from outside.
 _RUNAWAY, _PER_SEEN, _PER_OUTSIDE = 20_000, 5, 20
 _HOPELESS_RATIO = 30
-_VALUES_AT_ONCE, _MOST_EVENTS = 3_000_000, 100_000_000
+_VALUES_AT_ONCE, _MOST_EVENTS, _MOST_IN_ORDER = 3_000_000, 100_000_000, 10_000_000
 _GENERATIONS, _ENDLESS = 2000, 1e8
-# The sum of more g than this is drawn from a gamma distribution with its mean and variance.
-_FEW_PARENTS = 100
 # Where the ratio falls, a cascade is followed to so many times its age.
 _FAR = 1e6
 
@@ -62,7 +60,7 @@ def remaining_events(model: Hawkes, history: Impulses, now: float, paths: int, s
         born = draws.generator.poisson(np.where(is_vast, 0, mean))
         alive, born = alive[born > 0], born[born > 0]
         total[alive] += born
-        mean = ratio[alive] * (born if marking is None else _total_factor(marking, alive, born, draws))
+        mean = ratio[alive] * (born if marking is None else marking.total(alive, born))
         if not len(alive):
             break
     total[alive] += _expected_progeny(mean, ratio[alive])
@@ -71,14 +69,6 @@ def remaining_events(model: Hawkes, history: Impulses, now: float, paths: int, s
 
 def _expected_progeny(generation: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     return np.divide(generation, 1 - ratio, out=np.full(len(ratio), np.inf), where=ratio < 1).round()
-
-
-def _total_factor(marking: Marking, paths: np.ndarray, parents: np.ndarray, draws: Draws) -> np.ndarray:
-    """The sum of g over so many new events in each path."""
-    variance = marking.variance[paths].clip(1e-12)
-    places = np.repeat(np.arange(len(paths)), np.where(parents <= _FEW_PARENTS, parents, 0))
-    exact = np.bincount(places, marking.draw(paths[places]), len(paths))
-    return np.where(parents <= _FEW_PARENTS, exact, draws.generator.gamma(parents / variance, variance))
 
 
 def _go_on(model: Hawkes, history: Impulses, edges: np.ndarray, paths: int, draws: Draws) -> tuple[Events, np.ndarray]:
@@ -105,7 +95,7 @@ def _go_on(model: Hawkes, history: Impulses, edges: np.ndarray, paths: int, draw
     children = _children_to_come(model, history, start, window, mass, highest * is_followed, draws)
     marking = None if model.marks is None else Marking(model.marks, paths, draws)
     if factors is not None and falls is not None and falls.any():
-        first = joined([immigrants, children])
+        draws.max_events, first = _MOST_IN_ORDER, joined([immigrants, children])
         order = np.argsort(first.series, kind="stable")
         proposed = np.append(0 * immigrants.times, highest[children.series])[order]
         first = Events(first.series[order], first.times[order])

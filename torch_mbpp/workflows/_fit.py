@@ -6,8 +6,10 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.event_forecasts import check_event_forecast
+from torch_mbpp.inference.forecasts import check_for_events
 from torch_mbpp.io.saved_fit import save_fit
-from torch_mbpp.reporting.predictors import FitPredictor
+from torch_mbpp.reporting.event_forecasts import predictor_of
 from torch_mbpp.training import MBPPDataModule, MBPPModule
 from torch_mbpp.workflows import _regions
 from torch_mbpp.workflows._job import Job, Outcome
@@ -27,22 +29,27 @@ def fit_panel(job: Job, panel: Panel) -> Outcome | None:
     _check_forecast(drivers, panel, options)
     insist = job.settings["rivals"] == "on"
     model, task, rule = choose_model(job, panel)
+    if options.horizon and panel.has_event_times:
+        check_for_events(rule, drivers)
+        check_event_forecast(task, panel, options.horizon, options.horizon_step)
     result = _solve(job, task, panel, options, rule)
     if not is_first_process():
         return None
     result = with_rivals(result, insist) if model.rivals == "on" else result
-    predictor = FitPredictor(result, options.horizon, rule, drivers)
+    predictor = predictor_of(result, options.horizon, rule, drivers, options.horizon_step, options.seed)
     outcome = write_results(job, predictor, result)
     if job.keeps_files:
-        calibration = predictor.calibration.state_dict() if options.horizon else None
-        run = for_later_forecasts(job) | {"forecast": rule, "calibration": calibration}
+        calibration = predictor.calibration.state_dict() if predictor.horizon else None
+        run = for_later_forecasts(job) | {
+            "forecast": rule,
+            "calibration": calibration,
+            "horizon_step": options.horizon_step,
+        }
         save_fit(result, model, job.folder.staging, run)
     return outcome
 
 
 def _check_forecast(drivers: FutureDrivers, panel: Panel, options: FitOptions) -> None:
-    if options.horizon and panel.has_event_times:
-        raise InputError("Forecasts are of counts. Add --interval to count the events, or leave out --horizon.")
     if not drivers.extra:
         return
     if not options.horizon:

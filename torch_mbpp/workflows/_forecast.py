@@ -19,6 +19,7 @@ from torch_mbpp.io.saved_network import check_intervals, from_content
 from torch_mbpp.io.saved_regions import REGIONS
 from torch_mbpp.io.saved_result import saved_panel
 from torch_mbpp.io.sources import ACTIVE_OPTIONS, locate, read
+from torch_mbpp.reporting.event_forecasts import predictor_of
 from torch_mbpp.reporting.predictors import NetworkPredictor, SavedFitPredictor
 from torch_mbpp.workflows import _regions
 from torch_mbpp.workflows._job import Job, Outcome
@@ -50,6 +51,10 @@ def _from_fit(job: Job, content: dict[str, Any], panel: Panel, drivers: FutureDr
     result = restore_fit(content, panel, job.settings["train"])
     if absent := len(set(content["series"]) - set(panel.ids)):
         job.say(f"{absent:,} fitted series are not in these data, and are not forecast.")
+    if panel.has_event_times:
+        step = job.settings["horizon_step"]
+        job.settle(horizon_step=saved.get("horizon_step", 1.0) if step is None else step)
+        return write_results(job, predictor_of(result, horizon, rule, drivers, job.settings["horizon_step"]), result)
     predictor = SavedFitPredictor(result, horizon, rule, drivers)
     if saved["calibration"] and (rule, drivers.rule) == (saved["forecast"], saved["future_drivers"]):
         predictor.calibration = Calibration.from_state_dict(saved["calibration"])

@@ -1,0 +1,61 @@
+"""A cascade's final size in words."""
+
+import math
+from typing import TYPE_CHECKING
+
+from torch_mbpp.parameters import Amplitude
+from torch_mbpp.processes import Hawkes
+
+if TYPE_CHECKING:
+    from torch_mbpp.inference.result import FitResult
+
+_FEW = 3
+_NO_CASCADE = (
+    "none that is finite, since outside events go on for ever. If the series is one cascade, fit it with "
+    "--background none."
+)
+_ALONE = (
+    "A cascade that is fitted alone has a constant ratio near 1 or above, whatever the truth, so its final size says "
+    "little. Fit many with --shared or --pooled, or give --fading or --priors."
+)
+
+
+def final_size_notes(result: "FitResult") -> list[tuple[str, str]]:
+    """Labels and sentences; none for a fit that nobody would take for a cascade."""
+    if not result.is_cascade:
+        marks = result.model.marks if isinstance(result.model, Hawkes) else None
+        return [("Final size", _NO_CASCADE)] if marks is not None and marks.kind == "size" else []
+    table = result.final_size().dropna()
+    if len(result.data) <= _FEW:
+        columns = (table[name] for name in ("id", "observed", "q10", "q50", "q90", "endless"))
+        notes = [
+            ("Final size" + f" of {name}" * (len(result.data) > 1), _sentence(*numbers))
+            for name, *numbers in zip(*columns, strict=True)
+        ]
+    else:
+        endless, open_ended = (int((table[name] == math.inf).sum()) for name in ("q50", "q90"))
+        text = (
+            f"of {len(table):,} cascades, {len(table) - open_ended:,} have a finite 80% interval, "
+            f"{open_ended - endless:,} have no upper limit, and {endless:,} have no finite final size."
+        )
+        notes = [("Final size", text)]
+    return notes + [("Warning", _ALONE)] * _is_alone(result)
+
+
+def _sentence(observed: int, low: float, middle: float, high: float, endless: float) -> str:
+    never = f"{endless:.0%} of the simulated futures never end"
+    if middle == math.inf:
+        return f"none that is finite. After {observed:,} events, {never}."
+    if high == math.inf:
+        return f"about {middle:,.0f} events, {observed:,} so far. The 80% interval is from {low:,.0f} up: {never}."
+    return f"about {middle:,.0f} events (80% interval {low:,.0f} to {high:,.0f}), {observed:,} so far." + f" But {never}." * (endless >= 0.01)
+
+
+def _is_alone(result: "FitResult") -> bool:
+    """Whether nothing but its own events decides a cascade's constant ratio."""
+    kernel, linked = result.model.kernel.parameter_slots(), {*result.shared, *result.pooling}
+    sizes = {
+        name: slot for name, slot in kernel.items() if slot.is_free and isinstance(slot.declaration.domain, Amplitude)
+    }
+    is_free = any(name not in linked and slot.declaration.prior is None for name, slot in sizes.items())
+    return is_free and result.model.branching is None and len(result) == len(result.data)
