@@ -6,6 +6,7 @@ import torch
 
 import torch_mbpp as mb
 from torch_mbpp._core.sources import Impulses, MarkedEvents
+from torch_mbpp.cli import main
 from torch_mbpp.simulation.continuation import continued_counts, remaining_events
 
 TIMES = torch.tensor([[0.0, 1.0, 1.5, 1.9]], dtype=torch.float64)
@@ -75,3 +76,16 @@ def test_paths_carry_the_doubt_about_parameters_and_ignore_neighbours():
         alone.final_size()
     with pytest.raises(mb.InputError, match="robust is for counts"):
         alone.forecast(3, "robust")
+
+
+def test_command_gives_a_forecast_and_a_final_size(tmp_path, capsys):
+    model = marked(mb.ExponentialKernel(1.5, 1.0), mb.Impulse(size=20.0), branching=mb.Fading(1.0))
+    events, out = mb.simulate(model, 3.0).to_frame(), tmp_path / "run"
+    events[["time", "mark"]].to_csv(tmp_path / "events.csv", index=False)
+    flags = "--events --marks mark --background none --fading --end 3 --horizon 4 --horizon-step 25 --starts 1"
+    assert main(["fit", str(tmp_path / "events.csv"), *flags.split(), "--out", str(out)]) == 0
+    forecast, size = (pd.read_parquet(out / f"{name}.parquet") for name in ("forecast", "final_size"))
+    assert forecast["time"].tolist() == [28, 53, 78, 103] and size["observed"].item() == len(events)
+    assert forecast["cumulative_q50"].iloc[-1] == pytest.approx(size["q50"].item(), rel=0.1)
+    for text in (capsys.readouterr().out, (out / "report.html").read_text("utf-8")):
+        assert f"Final size: about {size['q50'].item():,.0f} events" in text

@@ -48,7 +48,8 @@ def _sentence(observed: int, low: float, middle: float, high: float, endless: fl
         return f"none that is finite. After {observed:,} events, {never}."
     if high == math.inf:
         return f"about {middle:,.0f} events, {observed:,} so far. The 80% interval is from {low:,.0f} up: {never}."
-    return f"about {middle:,.0f} events (80% interval {low:,.0f} to {high:,.0f}), {observed:,} so far." + f" But {never}." * (endless >= 0.01)
+    caution = f" But {never}." if endless >= 0.01 else ""
+    return f"about {middle:,.0f} events (80% interval {low:,.0f} to {high:,.0f}), {observed:,} so far.{caution}"
 
 
 def _is_alone(result: "FitResult") -> bool:

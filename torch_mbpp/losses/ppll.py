@@ -94,7 +94,7 @@ class PPLLLoss(Objective):
         return -self._objective(model.on(batch), batch)
 
     def footprint(self, model: Process, batch: Batch) -> int:
-        return sum(events_of(own).times.shape[1] for own in batch.streams.values() or [batch])
+        return sum(Objective.footprint(self, model, own) for own in batch.streams.values() or [batch])
 
     def expand(
         self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool

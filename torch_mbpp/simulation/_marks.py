@@ -27,6 +27,17 @@ class Marking:
         self._drawn.append(self._choose(len(owners)))
         return self._factors[owners, self._drawn[-1]]
 
+    def total(self, owners: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """The sum of g over so many new events in each of these series, without remembering their marks."""
+        generator, variance = self._draws.generator, self._variance[owners].clip(1e-12)
+        totals = generator.gamma(events / variance, variance)
+        is_rough = events < _SMOOTH * variance.clip(1)
+        few, many = is_rough & (events < len(self._shares)), is_rough & (events >= len(self._shares))
+        places = np.repeat(np.arange(len(owners)), events * few)
+        totals[few] = np.bincount(places, self._factors[owners[places], self._choose(len(places))], len(owners))[few]
+        totals[many] = (generator.multinomial(events[many], self._shares) * self._factors[owners[many]]).sum(1)
+        return totals
+
     def by_part(self, immigrants: int) -> dict[str, np.ndarray]:
         """The marks that were drawn, of which so many came first."""
         marks = self._values[np.concatenate(self._drawn)]
