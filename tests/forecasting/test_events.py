@@ -1,6 +1,7 @@
 """Forecasts from event times, against closed forms and against simulations from time 0."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 

@@ -25,27 +25,28 @@ def final_size_notes(result: "FitResult") -> list[tuple[str, str]]:
     if not result.is_cascade:
         marks = result.model.marks if isinstance(result.model, Hawkes) else None
         return [("Final size", _NO_CASCADE)] if marks is not None and marks.kind == "size" else []
-    table = result.final_size().dropna()
+    # Where the ratio falls, a path that was given up may yet have ended.
+    table, falls = result.final_size().dropna(), result.model.branching is not None
     if len(result.data) <= _FEW:
         columns = (table[name] for name in ("id", "observed", "q10", "q50", "q90", "endless"))
         notes = [
-            ("Final size" + f" of {name}" * (len(result.data) > 1), _sentence(*numbers))
+            ("Final size" + f" of {name}" * (len(result.data) > 1), _sentence(falls, *numbers))
             for name, *numbers in zip(*columns, strict=True)
         ]
     else:
         endless, open_ended = (int((table[name] == math.inf).sum()) for name in ("q50", "q90"))
         text = (
             f"of {len(table):,} cascades, {len(table) - open_ended:,} have a finite 80% interval, "
-            f"{open_ended - endless:,} have no upper limit, and {endless:,} have no finite final size."
+            f"{open_ended - endless:,} have no upper limit, and {endless:,} {'outgrow the simulation' if falls else 'have no finite final size'}."
         )
         notes = [("Final size", text)]
     return notes + [("Warning", _ALONE)] * _is_alone(result)
 
 
-def _sentence(observed: int, low: float, middle: float, high: float, endless: float) -> str:
-    never = f"{endless:.0%} of the simulated futures never end"
+def _sentence(falls: bool, observed: int, low: float, middle: float, high: float, endless: float) -> str:
+    never = f"{endless:.0%} of the simulated futures {'outgrow the simulation' if falls else 'never end'}"
     if middle == math.inf:
-        return f"none that is finite. After {observed:,} events, {never}."
+        return f"{'none within reach' if falls else 'none that is finite'}. After {observed:,} events, {never}."
     if high == math.inf:
         return f"about {middle:,.0f} events, {observed:,} so far. The 80% interval is from {low:,.0f} up: {never}."
     caution = f" But {never}." if endless >= 0.01 else ""
