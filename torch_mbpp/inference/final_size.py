@@ -35,9 +35,10 @@ def final_size_notes(result: "FitResult") -> list[tuple[str, str]]:
         ]
     else:
         endless, open_ended = (int((table[name] == math.inf).sum()) for name in ("q50", "q90"))
+        rest = "outgrow the simulation" if falls else "have no finite final size"
         text = (
             f"of {len(table):,} cascades, {len(table) - open_ended:,} have a finite 80% interval, "
-            f"{open_ended - endless:,} have no upper limit, and {endless:,} {'outgrow the simulation' if falls else 'have no finite final size'}."
+            f"{open_ended - endless:,} have no upper limit, and {endless:,} {rest}."
         )
         notes = [("Final size", text)]
     return notes + [("Warning", _ALONE)] * _is_alone(result)
