@@ -37,6 +37,7 @@ class ModelOptions:
         shared: Parameters with one value for all series; kernel stands for all of the kernel's.
         pooled: Parameters with a value for each series, drawn towards a common one by a learnt amount.
         priors: Distributions for parameters, such as {kappa: {beta: [2, 2]}}.
+        stream_options: For streams: shape_by (source, target or pair), zero (a list of [source, target]) and sparsity.
     """
 
     kernel: str = "exponential"
@@ -64,6 +65,7 @@ class ModelOptions:
     priors: dict[str, Any] = field(default_factory=dict)
     fading: bool = False
     mark_kind: Literal["auto", "size", "magnitude"] = "auto"
+    stream_options: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,10 @@ from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.config.reporting import has_reporting, reporting
 from torch_mbpp.config.sharing import Module, declare_sharing
 from torch_mbpp.config.sources import kernel_and_source
+from torch_mbpp.config.streams import coupled_process
 from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError, warn
+from torch_mbpp.fitting.setup import counted_streams, for_each_stream
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule
 from torch_mbpp.kernels import Kernel
@@ -70,7 +72,8 @@ def wants_rivals(asked: ModelOptions, model: Process, panel: Panel, horizon: int
     """``asked`` are the options as the user gave them: whoever names a loss gets that model's own estimates."""
     if asked.rivals != "auto":
         return choose({"on": True, "off": False}, asked.rivals, "rivals")
-    return asked.loss == "auto" and not horizon and not panel.has_event_times and model.branching is None
+    is_one_count = not (panel.has_event_times or panel.stream_names)
+    return asked.loss == "auto" and not horizon and is_one_count and model.branching is None
 
 
 def choose_for_data(options: ModelOptions, panel: Panel, horizon: int) -> tuple[ModelOptions, str]:
@@ -113,13 +116,17 @@ def resolve_rule(
     So does a model with seasons or factors, which the robust rule would flatten, and one that the filter forecasts.
     """
     is_plain = not (options.season or has_reporting(options, panel)) and options.drift == "none"
-    is_plain = is_plain and not is_modulated(options, panel) and not (panel is not None and panel.has_event_times)
+    is_one_count = panel is None or not (panel.has_event_times or panel.stream_names)
+    is_plain = is_plain and not is_modulated(options, panel) and is_one_count
     return rule if rule != "auto" else "robust" if options.loss == "auto" and horizon and is_plain else "model"
 
 
 def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[str, dict[str, Any], str]:
     if panel.has_event_times:
         return "ppll", {}, "Chose the loss ppll, the exact likelihood of event times."
+    if panel.stream_names:
+        reason = "Chose the loss conditional, with extra dispersion, because it tells who drives whom by the bursts."
+        return "conditional", {"dispersion": True}, reason
     if options.drift != "none" or has_reporting(options, panel):
         reason = "Chose the loss conditional, with extra dispersion, because it follows a drift and noisy reports."
         return "conditional", {"dispersion": True}, reason
@@ -155,6 +162,10 @@ def build_process(
 
     ``panel`` is for the parts that depend on the data's covariates and calendar.
     """
+    if panel is not None and panel.stream_names:
+        return coupled_process(options, panel, kernel)
+    if options.stream_options:
+        raise InputError("--stream-options describes several streams. Name them with --streams.")
     kernel, source = kernel_and_source(options, drivers, separable, kernel, panel)
     parts: dict[str, Any] = modulations(options, panel) | {"reporting": reporting(options, panel)}
     kind = mark_kind(options, panel)
@@ -174,8 +185,9 @@ def build_for(options: ModelOptions, panel: Panel) -> Task:
 
 
 def build(options: ModelOptions, drivers: Sequence[str], separable: bool, panel: Panel | None = None) -> Task:
-    task = Task(build_process(options, drivers, separable, panel=panel), build_loss(options, separable))
-    return constrain(task, options)
+    model = build_process(options, drivers, separable, panel=panel)
+    loss = for_each_stream(build_loss(options, separable), [] if panel is None else counted_streams(model, panel))
+    return constrain(Task(model, loss), options)
 
 
 def constrain(task: Module, options: ModelOptions) -> Module:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Counts, Impulses, Observation
 from torch_mbpp.data import Batch, Panel
+from torch_mbpp.data.batch import Future
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting.baselines import WEEK
 
@@ -104,17 +105,22 @@ class FutureDrivers:
             if is_level:
                 ahead = ((past * recent).sum(1) / recent.sum(1).clamp_min(1))[:, None].expand_as(ahead)
         for interval, amount in self.extra.get(name, {}).items():
-            chosen = future.steps == interval - 1
-            for first, last in (future.steps[~chosen.any(1)][:1, [0, -1]] + 1).tolist():
-                raise InputError(
-                    f"The what-if changes {name} in interval {interval}, but a series' horizon is intervals {first} "
-                    f"to {last}. Choose one of those, or a longer horizon."
-                )
-            ahead = (ahead + amount * chosen).clamp_min(-math.inf if is_level else 0)
+            ahead = (ahead + amount * step_of(name, interval, future)).clamp_min(-math.inf if is_level else 0)
         if isinstance(driver, Counts):
             whole = torch.nn.functional.pad(past, (0, driver.counts.shape[1] - past.shape[1]))
             return Counts(whole.scatter(1, future.steps, ahead), batched=True)
         return _continued(driver, future.edges, ahead)
+
+
+def step_of(name: str, interval: int, future: Future) -> Tensor:
+    """Which step of each series' horizon a what-if on ``name`` changes."""
+    chosen = future.steps == interval - 1
+    for first, last in (future.steps[~chosen.any(1)][:1, [0, -1]] + 1).tolist():
+        raise InputError(
+            f"The what-if changes {name} in interval {interval}, but a series' horizon is intervals {first} "
+            f"to {last}. Choose one of those, or a longer horizon."
+        )
+    return chosen
 
 
 def per_interval(driver: Observation, grid: Grid, series: int) -> Tensor:

@@ -107,6 +107,8 @@ def check_backtest(
     check_forecast(horizon, rule, drivers)
     if panel.has_event_times:
         raise InputError("Backtests are of counts. Count the events into intervals first, as with --interval.")
+    if panel.stream_names:
+        raise InputError("A backtest is of one stream. For several, fit with train and a horizon, which are scored.")
     if drivers.extra:
         raise InputError("A what-if never happened, so it cannot be scored. Leave it out of a backtest.")
     for name in set(baselines) - set(BASELINES):

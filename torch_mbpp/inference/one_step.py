@@ -34,15 +34,15 @@ def given_the_past(task: Task, batch: Batch, training: Tensor) -> CountDistribut
     if not task.loss.mean_only:
         return task.loss.predict(task.model, batch)
     law = task.model.predict(batch, task.loss.endogenous, conditional=True)
-    return widened(law, batch.counts, training & batch.mask)
+    return GeneralisedPoisson(law.mean, law.variance * error_factor(law, batch.counts, training & batch.mask))
 
 
-def widened(law: CountDistribution, counts: Tensor, seen: Tensor) -> CountDistribution:
-    """A loss on the mean learns no noise, so that is taken from the errors of the counts that it has ``seen``."""
+def error_factor(law: CountDistribution, counts: Tensor, seen: Tensor) -> Tensor:
+    """How many times too small the variances were on the counts ``seen``, ``(series, 1)``. A loss on the mean
+    learns no noise, so this stands in."""
     seen = seen & (law.mean > 1e-6)
     errors = torch.where(seen, (counts - law.mean) ** 2 / law.variance, 0)
-    factor = (errors.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True)).nan_to_num(1).clamp_min(1)
-    return GeneralisedPoisson(law.mean, law.variance * factor)
+    return (errors.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True)).nan_to_num(1).clamp_min(1)
 
 
 def scored(law: CountDistribution, counts: Tensor, held_out: Tensor) -> Tensor:

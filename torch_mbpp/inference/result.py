@@ -30,6 +30,7 @@ from torch_mbpp.inference.summary import summarise
 from torch_mbpp.inference.trajectory import EVENT_BINS, long_frame, paths_of
 from torch_mbpp.inference.uncertainty import RATIO, TWO_SIDED, Estimate, assess
 from torch_mbpp.inference.warnings import RIVAL_WORDS, describe
+from torch_mbpp.processes import Coupled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,6 +58,13 @@ class FitResult(Forecasts):
     """
 
     _has_trained_weights = False
+
+    def __new__(cls, task: Task | None = None, *_: Any, **__: Any) -> "FitResult":
+        if cls is FitResult and task is not None and isinstance(task.model, Coupled):
+            from torch_mbpp.inference.streams import CoupledResult
+
+            return super().__new__(CoupledResult)
+        return super().__new__(cls)
 
     def __init__(
         self,

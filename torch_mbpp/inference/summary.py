@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 
 _FEW = 3
 _SETTLED = ("converged", "at_bound")
+_STREAMS = (
+    "branching_ratio is the spectral radius of all the streams, and ratio_a_to_b the events in b that one in a brings. "
+    "That is association, not proof of cause."
+)
 _MOVES = "the ratio moves, so branching_ratio is its mean over all events. The trajectory has its path."
 
 
@@ -35,6 +39,8 @@ def describe_rows(result: "FitResult") -> list[str]:
     lines = [_note("Note", TUNED)] if result.is_tuned_for_forecasts else []
     if result.model.branching is not None:
         lines.append(_note("Note", _MOVES))
+    if result.data.stream_names:
+        lines.append(_note("Note", _STREAMS))
     if len(result) <= _FEW:
         return lines + [line for row in range(len(result)) for line in _one(result, row)] + _common(result)
     statuses = Counter(result.status).most_common()

@@ -1,5 +1,6 @@
 """The ``forecast`` and ``totals`` tables and their scores, whatever made the forecasts."""
 
+import copy
 import math
 from contextlib import ExitStack
 from pathlib import Path
@@ -26,7 +27,18 @@ class ForecastTables:
         self._files = ExitStack()
         self._by_step = self._files.enter_context(TableWriter(folder / "forecast"))
         self._by_series = self._files.enter_context(TableWriter(folder / "totals"))
-        self._filled = torch.zeros(len(panel), 2, dtype=torch.int64, device="cpu")
+        self._stream: dict[str, str] = {}
+        self._reset()
+
+    def of_stream(self, name: str, panel: Panel) -> Self:
+        """Writes one stream's rows into the same files, and keeps scores of its own."""
+        part = copy.copy(self)
+        part.panel, part._stream = panel, {"stream": name}
+        part._reset()
+        return part
+
+    def _reset(self) -> None:
+        self._filled = torch.zeros(len(self.panel), 2, dtype=torch.int64, device="cpu")
         self._digests: list[Tensor] = []
         self._covered: list[Tensor] = []
         self._unforecast = 0
@@ -43,13 +55,13 @@ class ForecastTables:
         """``steps`` and ``totals`` are quantiles at ``LEVELS``. ``labels`` are further columns of the totals."""
         names, observed, baseline = [quantile_name(level) for level in LEVELS], batch.ahead.observed, last_week(batch)
         by_step = dict(zip(names, steps.unbind(2), strict=True))
-        self._by_step.write(
-            forecast_frame(self.panel, batch, {"forecast": predicted, "last_week": baseline, **by_step})
-        )
+        frame = forecast_frame(self.panel, batch, {"forecast": predicted, "last_week": baseline, **by_step})
+        self._by_step.write(pd.DataFrame({"id": frame["id"], **self._stream, **frame}))
         whole = {"forecast": predicted.sum(1), "observed": observed.sum(1), "last_week": baseline.sum(1)}
         whole |= zip(names, totals.unbind(1), strict=True)
         ids = [self.panel.ids[row] for row in batch.rows.tolist()]
-        self._by_series.write(pd.DataFrame({"id": ids, **labels, **{name: v.numpy() for name, v in whole.items()}}))
+        numbers = {name: values.numpy() for name, values in whole.items()}
+        self._by_series.write(pd.DataFrame({"id": ids, **self._stream, **labels, **numbers}))
 
         self._filled[batch.rows] = torch.stack([batch.filled, batch.ahead.filled], dim=1)
         self._unforecast += int(predicted.isnan().any(1).sum())

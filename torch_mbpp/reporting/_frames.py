@@ -60,10 +60,14 @@ def missing_driver_metrics(panel: Panel, filled: Tensor) -> dict[str, Any]:
     return {"missing_drivers": {"policy": panel.missing_drivers, **counts, "series": int(filled.any(1).sum())}}
 
 
+def shown_counts(batch: Batch) -> Batch:
+    return batch if batch.events is None else batch.binned(_EVENT_BINS)
+
+
 def observed_and_fitted(task: Task, batch: Batch) -> tuple[Batch, Tensor]:
     """Event times are shown counted into equal intervals, beside the compensator's increase over each."""
     if batch.events is None:
         return batch, predicted_counts(task, batch)
-    counted = batch.binned(_EVENT_BINS)
+    counted = shown_counts(batch)
     fitted = task.model.on(counted).expected(counted.grid, task.loss.endogenous, batch.events)
     return counted, fitted.expand(len(batch), -1)

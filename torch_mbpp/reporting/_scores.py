@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torch_mbpp.reporting._format import number, percent
+from torch_mbpp.reporting._format import label, number, percent
 from torch_mbpp.reporting._html import Html, join, table, tag, warning
 
 _NAMES = {
@@ -22,12 +22,12 @@ _COLUMNS = {
 _LEAST_FOR_RANKS = 20
 
 
-def scores(metrics: Mapping[str, Any]) -> Html:
+def scores(metrics: Mapping[str, Any], stream: str = "") -> Html:
     if not metrics.get("scores"):
         return join()
     drivers = metrics.get("future_drivers")
     assumed = tag("p", f"Drivers over the horizon: {drivers}.") if drivers else join()
-    heading = tag("h2", "How good the forecast is")
+    heading = tag("h2", f"How good the forecast of {label(stream)} is" if stream else "How good the forecast is")
     if tested := metrics.get("splits", {}).get("test"):
         heading = join(heading, tag("p", f"Scores are of the {tested:,} series that were set aside for testing."))
     return join(heading, _comparison(metrics["scores"]), _ranges(metrics.get("intervals", {})), assumed)

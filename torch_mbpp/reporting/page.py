@@ -13,7 +13,7 @@ from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.warnings import FOR_THE_RATIO
 from torch_mbpp.io.tables.table import WARNING_MARK
 from torch_mbpp.kernels import KernelSum
-from torch_mbpp.reporting import _examples, _moving, _overview, _sections, _wording
+from torch_mbpp.reporting import _examples, _moving, _overview, _sections, _streams, _wording
 from torch_mbpp.reporting._common import in_common
 from torch_mbpp.reporting._events import still_to_come
 from torch_mbpp.reporting._format import label
@@ -30,7 +30,13 @@ _IN_FULL = 3
 def write_page(predictor: Predictor, folder: Path, metrics: Mapping[str, Any]) -> None:
     """Write the report into ``folder``, which already holds the run's tables."""
     panel, facts = predictor.panel, data_facts(predictor.panel, predictor.train, metrics)
-    if predictor.fit is None:
+    if panel.stream_names:
+        title = f"{len(panel.stream_names)} streams that excite each other" + f", in {len(panel):,} series" * (
+            len(panel) > 1
+        )
+        body = _streams.streams_body(predictor.fit, panel, predictor.train, folder, metrics)
+        facts |= {} if predictor.fit is None else _model_facts(predictor.fit)
+    elif predictor.fit is None:
         title = "Forecast" + (f" of {len(panel):,} series" if len(panel) > 1 else "")
         body = join(forecast_gallery(panel, predictor.train, folder), scores(metrics))
     else:
@@ -80,7 +86,7 @@ def write_document(folder: Path, title: str, panel: Panel, body: Html, facts: Ma
         *map(warning, _doubts_about_data(panel)),
         body,
         join(tag("h2", "Data and model"), definitions(facts)),
-        join(tag("h2", "Terms"), definitions(_wording.GLOSSARY)),
+        join(tag("h2", "Terms"), definitions(_wording.GLOSSARY | (_streams.TERMS if panel.stream_names else {}))),
         tag("footer", credit),
     )
     (folder / REPORT_FILE).write_text(text, encoding="utf-8", errors="replace")

@@ -17,6 +17,7 @@ from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.nowcast import nowcast
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
+from torch_mbpp.inference.streams import CoupledResult
 from torch_mbpp.io.saved_network import SavedNetwork
 from torch_mbpp.observations import Backlog, Weekday
 from torch_mbpp.reporting._frames import (
@@ -27,6 +28,7 @@ from torch_mbpp.reporting._frames import (
     weekday_frame,
 )
 from torch_mbpp.reporting._one_step import one_step_if_any, one_step_metrics
+from torch_mbpp.reporting._stream_tables import fitted_streams
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,8 @@ class FitPredictor(SavedFitPredictor):
         for part in self.result.model.parametrised_parts():
             if isinstance(part, Weekday | Backlog):
                 tables["weekdays"] = [weekday_frame(self.result, part.factors())]
+        if isinstance(self.result, CoupledResult):
+            tables |= {"excitation": [self.result.excitation()], "split": [self.result.split()]}
         if self._one_step is not None:
             tables["one_step"] = [self._one_step]
         return tables | super().tables()
@@ -137,8 +141,10 @@ class FitPredictor(SavedFitPredictor):
         result = self.result
         batch = self.panel.batch(rows, train=self.train).to(result.model.device)
         own = result.rows[batch.rows]
-        shown, fitted = observed_and_fitted(result.task.take(own), batch)
         self._filled[rows, 0] = batch.filled.cpu()
+        if isinstance(result, CoupledResult):
+            return fitted_streams(result, batch)
+        shown, fitted = observed_and_fitted(result.task.take(own), batch)
         return fitted_frame(
             self.panel, shown.to("cpu"), without_unfitted(fitted, result.solution.status[own], batch).cpu()
         )

@@ -88,7 +88,13 @@ def forecast_lines(metrics: dict[str, Any]) -> list[str]:
         return [*lines, "No series was set aside with --test, so nothing is scored."]
     if splits and "test" in splits:
         lines.append(f"Scores are of the {splits['test']:,} test series alone.")
-    lines.append(_score_table(metrics["scores"]))
+    for name, own in metrics.get("streams", {"": metrics}).items():
+        lines += [f"Stream {name}:"] * bool(name) + _accuracy_lines(own)
+    return lines
+
+
+def _accuracy_lines(metrics: dict[str, Any]) -> list[str]:
+    intervals, lines = metrics["intervals"], [_score_table(metrics["scores"])]
     if intervals["coverage_80"] is not None:
         totals = intervals["total_coverage_80"]
         of_totals = "" if totals is None else f" and {totals:.0%} of the totals"

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from torch_mbpp.inference.streams import CoupledResult
 from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting._forecast_tables import ForecastTables
-from torch_mbpp.reporting.predictors import Predictor
+from torch_mbpp.reporting._stream_tables import write_stream_forecasts
+from torch_mbpp.reporting.predictors import Predictor, SavedFitPredictor
 
 _TOO_LONG_FOR_CSV = ("fitted",)
 
@@ -23,6 +25,8 @@ def write_tables(predictor: Predictor, folder: Path) -> dict[str, Any]:
 
 
 def _write_forecasts(predictor: Predictor, folder: Path) -> dict[str, Any]:
+    if isinstance(predictor, SavedFitPredictor) and isinstance(predictor.result, CoupledResult):
+        return write_stream_forecasts(predictor.result, predictor.horizon, predictor.rule, predictor.drivers, folder)
     with ForecastTables(predictor.panel, folder, predictor.drivers) as tables:
         for rows in predictor.parts(predictor.horizon):
             made = predictor.predict(rows)

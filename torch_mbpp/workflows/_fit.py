@@ -8,6 +8,7 @@ from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.event_forecasts import check_event_forecast
 from torch_mbpp.inference.forecasts import check_for_events
+from torch_mbpp.inference.streams.ahead import check_ahead
 from torch_mbpp.io.saved_fit import save_fit
 from torch_mbpp.reporting.event_forecasts import predictor_of
 from torch_mbpp.training import MBPPDataModule, MBPPModule
@@ -29,7 +30,9 @@ def fit_panel(job: Job, panel: Panel) -> Outcome | None:
     _check_forecast(drivers, panel, options)
     insist = job.settings["rivals"] == "on"
     model, task, rule = choose_model(job, panel)
-    if options.horizon and panel.has_event_times:
+    if options.horizon and panel.stream_names:
+        check_ahead(panel, options.train, options.horizon, rule, drivers)
+    elif options.horizon and panel.has_event_times:
         check_for_events(rule, drivers)
         check_event_forecast(task, panel, options.horizon, options.horizon_step)
     result = _solve(job, task, panel, options, rule)
@@ -39,7 +42,8 @@ def fit_panel(job: Job, panel: Panel) -> Outcome | None:
     predictor = predictor_of(result, options.horizon, rule, drivers, options.horizon_step, options.seed)
     outcome = write_results(job, predictor, result)
     if job.keeps_files:
-        calibration = predictor.calibration.state_dict() if predictor.horizon else None
+        is_calibrated = predictor.horizon and not panel.stream_names
+        calibration = predictor.calibration.state_dict() if is_calibrated else None
         run = for_later_forecasts(job) | {
             "forecast": rule,
             "calibration": calibration,
@@ -54,12 +58,14 @@ def _check_forecast(drivers: FutureDrivers, panel: Panel, options: FitOptions) -
         return
     if not options.horizon:
         raise InputError("A what-if changes a forecast, but there is none. Add --horizon.")
-    drivers.batch(panel, [panel.lengths.argmin(), panel.lengths.argmax()], train=options.train, horizon=options.horizon)
+    if not panel.stream_names:
+        extremes = [panel.lengths.argmin(), panel.lengths.argmax()]
+        drivers.batch(panel, extremes, train=options.train, horizon=options.horizon)
 
 
 def _solve(job: Job, task: Task, panel: Panel, options: FitOptions, rule: ForecastRule) -> FitResult:
     optimiser = {name: getattr(options, name) for name in ("starts", "seed", "max_iterations", "tolerance", "joint")}
-    data = MBPPDataModule(panel, options.train, options.horizon, options.batch_size)
+    data = MBPPDataModule(panel, options.train, 0 if panel.stream_names else options.horizon, options.batch_size)
     module = MBPPModule(task.model, task.loss, forecast=rule, **optimiser)
     # The module stops the run once the fit is done.
     run_trainer(module, data, Checkpoints(job.folder, "batch"), options.trainer, epochs=-1)

@@ -12,6 +12,7 @@ from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.data.panel import check_window
 from torch_mbpp.errors import InputError, warn_of_no_effect
 from torch_mbpp.forecasting import Calibration, FutureDrivers
+from torch_mbpp.inference.streams.ahead import check_ahead
 from torch_mbpp.io.active import is_active_file
 from torch_mbpp.io.model_file import read_model_file
 from torch_mbpp.io.saved_fit import restore_fit
@@ -51,6 +52,8 @@ def _from_fit(job: Job, content: dict[str, Any], panel: Panel, drivers: FutureDr
     result = restore_fit(content, panel, job.settings["train"])
     if absent := len(set(content["series"]) - set(panel.ids)):
         job.say(f"{absent:,} fitted series are not in these data, and are not forecast.")
+    if panel.stream_names:
+        check_ahead(panel, result.train, horizon, rule, drivers)
     if panel.has_event_times:
         step = job.settings["horizon_step"]
         job.settle(horizon_step=saved.get("horizon_step", 1.0) if step is None else step)
@@ -58,7 +61,7 @@ def _from_fit(job: Job, content: dict[str, Any], panel: Panel, drivers: FutureDr
     predictor = SavedFitPredictor(result, horizon, rule, drivers)
     if saved["calibration"] and (rule, drivers.rule) == (saved["forecast"], saved["future_drivers"]):
         predictor.calibration = Calibration.from_state_dict(saved["calibration"])
-    else:
+    elif not panel.stream_names:
         job.say("The fit saved no intervals for this kind of forecast, so backtests on a sample calibrate them now.")
     return write_results(job, predictor, result)
 

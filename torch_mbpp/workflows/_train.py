@@ -31,6 +31,8 @@ def work(job: Job) -> Outcome | None:
         raise InputError("A network learns by forecasting. Give --horizon, a number of intervals.")
     check_sizes(epochs=options.epochs)
     panel = _without_covariates(job, read_data(job))
+    if panel.stream_names:
+        raise InputError("A network learns one stream. Leave out --streams, or use mbpp fit.")
     if panel.storage.versions is not None:
         raise InputError("A network knows no incomplete counts. For --as-of use mbpp fit, or keep the latest rows.")
     warn_of_idle(job, panel)

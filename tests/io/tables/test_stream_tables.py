@@ -65,3 +65,15 @@ def test_a_stream_of_active_is_no_driver(tmp_path):
     path.write_text(json.dumps([{"YoutubeID": "a", "dailyViewcount": [5, 3], "numShare": [1, 0]}]))
     panel = mb.read_active(path, streams=["views", "shares"])
     assert (panel.driver_names, panel.batch().streams["shares"].counts.tolist()) == ([], [[1, 0]])
+
+
+def test_a_column_says_which_stream_an_event_is_in():
+    table = pd.DataFrame({"time": [0.5, 3.5, 1.5, 4.0], "kind": ["sell", "buy", "Buy ", "sell"], "size": [1, 2, 3, 4]})
+    buy = read_table(table, events=True, streams="kind", marks="size").batch().streams["buy"]
+    assert (buy.events.times.tolist(), buy.events.marks.tolist()) == ([[1.5, 3.5]], [[3, 2]])
+    assert buy.edges.tolist() == [[0, 4]]
+    counted = read_table(table, events=True, streams="kind", interval=1, origin=0, end=4).batch().streams
+    assert {name: own.counts.tolist() for name, own in counted.items()} == {
+        "buy": [[0, 1, 0, 1]],
+        "sell": [[1, 0, 0, 1]],
+    }

@@ -21,13 +21,30 @@ from torch_mbpp.io.tables.roles import id_columns, read_ids, time_columns
 from torch_mbpp.io.tables.row_times import dated_rows, read_row_times
 from torch_mbpp.io.tables.side_files import Events, as_impulses, padded_steps, read_side_counts, read_side_times
 from torch_mbpp.io.tables.spacing import MISTYPED_GAP
+from torch_mbpp.io.tables.streams import rows_of
 from torch_mbpp.io.tables.table import Table, fold, plural
 from torch_mbpp.io.tables.times import DAY, as_dates, as_ticks
 
 DRIVER_NAME = "exogenous_times"
+_MOST_STREAMS = 50
 
 
-def read_events(table: Table, options: TableOptions) -> Panel:
+def read_event_streams(table: Table, options: TableOptions) -> Panel:
+    """A stream for each value in the column that ``--streams`` names. All are observed over the same time."""
+    column = table.find(options.streams[0], "--streams")
+    codes, texts = table.distinct(column)
+    table.refuse((texts.str.strip() == "").to_numpy(bool)[codes], column, "is empty, but each event needs a stream.")
+    names = list({fold(text): text.strip() for text in texts[::-1]}.values())
+    if not 2 <= len(names) <= _MOST_STREAMS:
+        raise InputError(
+            f"{table.name}: {table.names[column]!r} holds {plural(len(names), 'value')}, but --streams needs 2 to "
+            f"{_MOST_STREAMS}. Name the column that says what kind of event each row is."
+        )
+    table.notes.append(f"streams in {table.names[column]!r}")
+    return Panel.from_streams({name: read_events(table, options, name) for name in sorted(names)})
+
+
+def read_events(table: Table, options: TableOptions, stream: str | None = None) -> Panel:
     if len(table.rows) > limits.MAX_EVENTS:
         raise InputError(f"{table.name} has more than the limit of {limits.MAX_EVENTS:,} events. Split it by series.")
     columns = id_columns(table, options)
@@ -81,17 +98,20 @@ def read_events(table: Table, options: TableOptions) -> Panel:
         table.notes.append(f"a driver's times in {driver.table.name}")
     # Immigrants from a file of their own may run on into the forecast, so they do not extend the window.
     own = Events(table, series, everything.ticks[: len(series)])
+    chosen = np.full(len(events.ticks), True)
+    if stream is not None:
+        chosen = rows_of(table, table.find(options.streams[0], "--streams"), stream)
     if span is None:
         ends = _last_times(own, axis) if ends is None else ends
         table.notes.append(f"end {clock.show(ends)}")
         kept = (events.ticks >= origins[events.series]) & (events.ticks <= ends[events.series])
-        inside = _inside(events, kept)
+        inside = _inside(events.where(chosen), kept[chosen])
         if options.marks is not None:
-            inputs["marks"] = _marks(events, kept, table.find(options.marks, "--marks"), options, len(ids))
+            inputs["marks"] = _marks(events, kept & chosen, table.find(options.marks, "--marks"), options, len(ids))
         model_times, stops = inside.model_times(axis), (ends - origins) / scale
         _note_ties(table, model_times)
     else:
-        lengths = _interval_counts(own, axis, span, ends)
+        events, lengths = events.where(chosen), _interval_counts(own, axis, span, ends)
         counts, edges = binned(events, axis, span, lengths)
         stops = edges.values[edges.offsets[1:] - 1]
         unset = [f"--{which}" for which in ("origin", "end") if getattr(options, which) is None and steps is None]

@@ -14,7 +14,7 @@ _FOR_COUNTS = (
     *("count", "exogenous", "wide", "cumulative", "cumulative_exogenous", "corrections", "accumulated"),
     *("absent_rows", "reported", "count_includes_immigrants", "duplicates", "add_counts"),
 )
-_NOT_WITH_STREAMS = ("count", "add_counts", "wide", "as_of", "marks")
+_NOT_WITH_STREAMS = ("count", "add_counts", "wide", "as_of")
 _FOR_EVENTS = ("immigrant_counts", "immigrant_interval", "immigrant_value", "marks")
 _IMMIGRANTS = ("immigrants", "immigrant_times", "immigrant_counts")
 

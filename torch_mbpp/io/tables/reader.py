@@ -11,7 +11,7 @@ from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.panel import Panel
 from torch_mbpp.exogenous import MultiImpulse
 from torch_mbpp.io.tables.counts import Axis, read_counts
-from torch_mbpp.io.tables.events import DRIVER_NAME, read_events
+from torch_mbpp.io.tables.events import DRIVER_NAME, read_event_streams, read_events
 from torch_mbpp.io.tables.large_parquet import is_large_parquet, read_in_parts
 from torch_mbpp.io.tables.loading import load_table
 from torch_mbpp.io.tables.options import checked_options
@@ -45,7 +45,8 @@ def read_table(source: str | os.PathLike[str] | pd.DataFrame, **options: Any) ->
     if checked.events:
         ids = id_columns(table, checked)
         table = without_summaries(table, time_columns(table, checked, ids), ids)
-    panel = read_events(table, checked) if checked.events else _count_panel(table, checked)
+    of_events = read_event_streams if checked.streams else read_events
+    panel = (of_events if checked.events else _count_panel)(table, checked)
     panel.description = f"Read {len(panel):,} series from {table.name}: {'; '.join(dict.fromkeys(table.notes))}."
     panel.description += "".join(WARNING_MARK + message for message in dict.fromkeys(table.doubts))
     return panel

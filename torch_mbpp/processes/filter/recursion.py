@@ -6,7 +6,7 @@ spread evenly over the interval. Drifts enter through their exponentials, which 
 Several streams each have a tally, and their reports are taken in one after another.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -24,7 +24,7 @@ class Step(NamedTuple):
     Attributes:
         mean: Of the report, like ``variance``.
         state: Before the report is seen, like ``covariance``.
-        updated: The state after it.
+        updated: The state after it, with the covariance ``doubt``.
         gain: Per unit of the report's surprise; 0 where it is missing.
         reading: The report's mean per unit of each state.
         transition: The linear part of the move from the last state.
@@ -36,6 +36,7 @@ class Step(NamedTuple):
     state: Tensor
     covariance: Tensor
     updated: Tensor
+    doubt: Tensor
     gain: Tensor
     reading: Tensor
     transition: Tensor
@@ -48,7 +49,12 @@ def moments(system: System) -> tuple[Tensor, Tensor]:
     return torch.cat(means, dim=1), torch.cat(variances, dim=1)
 
 
-def steps(system: System) -> Iterator[Step]:
+def steps(
+    system: System,
+    begin: tuple[Tensor, Tensor] | None = None,
+    draw: Callable[[Given, Tensor, Tensor], Given] | None = None,
+) -> Iterator[Step]:
+    """``begin`` is a state and its covariance to go on from. ``draw`` supplies a report, given its two moments."""
     size, tally, streams = system.start.shape[1], system.tally, system.effect.shape[2]
     rows, length = len(system.given.report), system.given.report.shape[1] // streams
     unit = torch.eye(size, dtype=system.start.dtype, device=system.start.device)
@@ -63,7 +69,7 @@ def steps(system: System) -> Iterator[Step]:
     givens = (Given(*numbers) for numbers in zip(*(part.split(1, dim=1) for part in system.given), strict=True))
     weights = iter(_unbound(system.weights, length * streams))
     registers = [unit[tally + d :: streams][: system.weights.shape[2]] for d in range(streams)]
-    updated, doubt = unit.new_zeros(rows, size), torch.diag_embed(system.start)
+    updated, doubt = begin or (unit.new_zeros(rows, size), torch.diag_embed(system.start))
     so_far = unit.new_zeros(rows, 1)
     for transition, shocks, effects, timings, inputs, live in zip(*by_time, strict=True):
         nows = [next(givens) for _ in range(streams)]
@@ -74,8 +80,9 @@ def steps(system: System) -> Iterator[Step]:
         for d, (now, floor, register) in enumerate(zip(nows, floors, registers, strict=True)):
             reading = next(weights) @ register
             mean, variance, expected, shared = _report(now, state, covariance, reading, floor, system.eps)
-            gain = shared * (now.seen / variance)
-            change = gain * (now.report - expected)
+            taken = now if draw is None else draw(now, mean, variance)
+            gain = shared * (taken.seen / variance)
+            change = gain * (taken.report - expected)
             # A factor that should double must not be multiplied by e, nor one that should rise tenfold by e⁹.
             change = change + drifting * (change.clamp_min(0).log1p() - change.clamp_min(0))
             if d and not system.in_turn:
@@ -84,7 +91,7 @@ def steps(system: System) -> Iterator[Step]:
             updated = torch.where(live, state + change, updated)
             doubt = torch.where(live[..., None], covariance - _outer(gain, shared), doubt)
             doubt = (doubt + doubt.mT) / 2
-            yield Step(mean, variance, state, covariance, updated, gain, reading, transition, shears)
+            yield Step(mean, variance, state, covariance, updated, doubt, gain, reading, transition, shears)
             state, covariance, transition, shears = updated, doubt, unit[None], []
         so_far = so_far + updated[:, tally, None].clamp_min(0)
 
