@@ -67,7 +67,10 @@ class FutureDrivers:
             if panel.driver_names:
                 return f"{self}; covariates are {held}"
             return str(self).replace(_RULES[self.rule], f"unknown, {held}")
-        return str(self) if panel.storage.drivers else None
+        if panel.storage.drivers:
+            return str(self)
+        # A what-if may name a stream.
+        return str(self).replace(_RULES[self.rule], "none") if self.extra else None
 
     def batch(self, panel: Panel, rows: object = None, *, train: int | None = None, horizon: int) -> Batch:
         """``panel.batch`` with these drivers. Unless they are known, the panel need not have them in the horizon."""

@@ -5,12 +5,14 @@ from torch import Tensor
 
 from torch_mbpp._core.sources import Steps
 from torch_mbpp.data import Batch
-from torch_mbpp.errors import DataWarning, warn
+from torch_mbpp.errors import DataWarning, InputError, warn
 from torch_mbpp.exogenous import Driver
 from torch_mbpp.fitting.status import FAILED, NO_DATA
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, forecast
 from torch_mbpp.forecasting.rules import require_counts
+from torch_mbpp.forecasting.streams import StreamsAhead
+from torch_mbpp.processes import Coupled
 
 
 def predicted_counts(task: Task, batch: Batch) -> Tensor:
@@ -35,6 +37,12 @@ def predicted_future(task: Task, batch: Batch, rule: ForecastRule) -> Tensor:
 
 
 def task_forecast(task: Task, batch: Batch, rule: ForecastRule) -> Tensor:
+    """Of coupled streams, that of the leading one."""
+    if isinstance(task.model, Coupled):
+        if rule != "model" or any(own.events is not None for own in batch.streams.values()):
+            raise InputError("A batch of streams is forecast by the rule 'model', from counts. Use result.forecast.")
+        dispersions = task.loss.filter(task.model, batch).dispersions  # type: ignore[attr-defined]
+        return next(iter(StreamsAhead(task.model, batch, dispersions).means().values()))
     dispersion = task.loss.filter(task.model, batch).dispersion
     return forecast(task.model, batch, rule, task.loss.endogenous, dispersion=0.0 if dispersion is None else dispersion)
 

@@ -72,6 +72,10 @@ def _sentences(between: pd.DataFrame, unit: str, noun: str) -> list[str]:
         sentences.append(f"In all, {len(clear):,} of {len(between):,} links are clearly above 0{most}.")
     elif clear.empty:
         sentences.append(f"No {noun} clearly drives another{most}. That does not show that none does.")
+        if (certainty := (between[RATIO] / between[_HIGH]).fillna(0)).any():
+            link = between.loc[certainty.idxmax()]
+            ends = label(str(link["source"])), label(str(link["target"]))
+            sentences.append("The strongest sign is of a link from “{}” to “{}”.".format(*ends))
     elif len(clear) < len(between):
         sentences.append(f"No other link between {noun}s is clearly above 0{most}.")
     return sentences

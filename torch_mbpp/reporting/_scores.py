@@ -30,6 +30,8 @@ def scores(metrics: Mapping[str, Any], stream: str = "") -> Html:
     heading = tag("h2", f"How good the forecast of {label(stream)} is" if stream else "How good the forecast is")
     if tested := metrics.get("splits", {}).get("test"):
         heading = join(heading, tag("p", f"Scores are of the {tested:,} series that were set aside for testing."))
+    if metrics.get("what_if"):
+        return join(heading, tag("p", "This forecast is a what-if, so it is not scored."), assumed)
     return join(heading, _comparison(metrics["scores"]), _ranges(metrics.get("intervals", {})), assumed)
 
 

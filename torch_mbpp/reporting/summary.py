@@ -36,7 +36,7 @@ def reading_line(panel: Panel) -> str:
     return panel.description.partition(WARNING_MARK)[0]
 
 
-def model_line(model: ModelOptions, scenario: str) -> str:
+def model_line(model: ModelOptions, scenario: str, streams: int = 0) -> str:
     process = "Hawkes process" if model.process == "hawkes" else f"MBPP by {model.method}"
     outside = "observed immigrants" if scenario not in "AD" else f"background {model.background}"
     if scenario not in "AD" and model.background != "none":
@@ -49,7 +49,8 @@ def model_line(model: ModelOptions, scenario: str) -> str:
         kernel += f", marks taken as {model.mark_kind}s"
     linked = {"shared": model.shared, "pooled": model.pooled, "a prior for": list(model.priors)}
     links = "".join(f"; {kind} {', '.join(names)}" for kind, names in linked.items() if names)
-    return f"Scenario {scenario}: {process}, {kernel}, {outside}, loss {model.loss}{links}."
+    process = f"{streams} coupled streams" if streams else f"Scenario {scenario}: {process}"
+    return f"{process}, {kernel}, {outside}, loss {model.loss}{links}."
 
 
 def driver_line(metrics: dict[str, Any]) -> str:

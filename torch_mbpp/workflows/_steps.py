@@ -41,7 +41,7 @@ def choose_model(job: Job, panel: Panel) -> tuple[ModelOptions, Task, ForecastRu
     job.settle(**asdict(model), forecast=rule)
     warn_of_idle(job, panel)
     job.say(reason)
-    job.say(model_line(model, panel.scenario))
+    job.say(model_line(model, panel.scenario, len(panel.stream_names)))
     return model, build_for(model, panel), rule
 
 

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.status import NO_DATA
-from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers
+from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, last_week, score
 from torch_mbpp.forecasting.calibration import LEVELS
 from torch_mbpp.forecasting.streams import StreamsAhead
 from torch_mbpp.inference.event_forecasts import path_quantiles
@@ -88,6 +88,15 @@ class StreamForecasts(Forecasts):
             }
 
         return self._stacked(found, horizon, rule, drivers, self.path_count)
+
+    def score(self, horizon: int, rule: ForecastRule = "model") -> dict[str, dict[str, float | None]]:
+        """APE and sMAPE of the leading stream, beside those of ``"last_week"``."""
+        batch = self.counted.batch(train=self.train, horizon=horizon).to(self.rows.device)
+        if batch.ahead.observed.isnan().all():
+            raise InputError("No count after the training window is known. Hold some out with fit(..., train=...).")
+        leader = self.data.stream_names.index(self.counted.stream_names[0])
+        predicted = self.forecast(horizon, rule)[:, leader, :horizon]
+        return score({"model": predicted, "last_week": last_week(batch)}, batch.ahead.observed)
 
     def calibration(self, horizon: int, rule: ForecastRule = "model", *, drivers: FutureDrivers = KNOWN) -> Calibration:
         raise InputError("The intervals of coupled streams come from sample paths, and have no calibration.")
