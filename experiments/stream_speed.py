@@ -80,7 +80,11 @@ def run(run: Run, streams: int, events: int, peers: list[str], seed: int) -> Non
             fitted = ways[name]()
             seconds.append(time.process_time() - started)
         error = fitted.kernel.branching_ratios.detach().numpy().reshape(shape) - truth
-        return [min(seconds), mb.PPLLLoss().objective(fitted, sample.observe().batch()).item(), float((error**2).mean() ** 0.5)]
+        return [
+            min(seconds),
+            mb.PPLLLoss().objective(fitted, sample.observe().batch()).item(),
+            float((error**2).mean() ** 0.5),
+        ]
 
     rows = {name: row for (name,), row in run.cells(timed, [(name,) for name in ways]).items()}
     run.text(f"{sum(map(len, times)):,} events in {streams} streams.")

@@ -117,6 +117,7 @@ class StreamsExpander:
 
     def _pass(self, names: list[str], targets: list[str], jumps: list[tuple[str, str, _Decay]]) -> _Pass:
         states = list(dict.fromkeys((source, decay) for source, target, decay in jumps if target in targets))
+        states.sort(key=lambda state: names.index(state[0]))
         decays = list(dict.fromkeys(decay for _, decay in states))
         features = [[name, *((source, name, decay) for source, decay in states), *decays] for name in targets]
         return _Pass(

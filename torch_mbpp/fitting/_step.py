@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core import fused
-from torch_mbpp._core.numerics.small_matrices import solve
+from torch_mbpp._core.numerics.small_matrices import LARGE, solve
 
 _ROUNDS = 3
 
@@ -14,7 +14,7 @@ def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low
 
     A coordinate that would leave the box is pinned to its side, and the others are solved again.
     """
-    if fused.is_enabled():
+    if fused.is_enabled() and len(gradient) < LARGE:
         from torch_mbpp._core.fused import step as compiled
 
         parts = gradient, curvature, damping + torch.zeros_like(gradient[0]), low, high

@@ -89,8 +89,10 @@ class Fitter:
 
             status = _status(best, space)
             values = _values(best, status, task, space)
-            fitted = task.at({name: value[problem] for name, value in values.items()})
-            loss = space.by_problem(fitted.loss.objective(fitted.model, batch, validate=False))
+            fitted, loss = task.at({name: value[problem] for name, value in values.items()}), best.value
+            # Only the search of coupled event times is known to drop no constant and to approximate nothing.
+            if not (batch.streams and task.loss.traits().compiled == "events"):
+                loss = space.by_problem(fitted.loss.objective(fitted.model, batch, validate=False))
         return Solution(values, torch.where(status < NO_DATA, loss, torch.nan), status, best.iterations)
 
     def _improve(
@@ -108,6 +110,7 @@ class Fitter:
             return
         problems = BatchProblems(task.at_level(level), batch, members, space)
         problems.series_at_once = max(1, problems.series_at_once >> (level or 0))
+        starts = starts[..., :1] if problems.has_one_minimum else starts
         with fused.enabled(problems.is_fused):
             found = minimise(problems, starts[:, owners], owners, self.max_iterations, self.tolerance)
         best.position[:, owners], best.value[owners], best.settled[owners] = found.position, found.value, found.settled

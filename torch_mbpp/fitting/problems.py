@@ -12,6 +12,7 @@ from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp._core.numerics.small_matrices import matrix_abs, uncoupled
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting._fused_expansions import Expander, fused_expander
+from torch_mbpp.fitting._fused_streams import StreamsExpander
 from torch_mbpp.fitting._optimiser import Point
 from torch_mbpp.fitting.space import SearchSpace
 from torch_mbpp.fitting.task import Task
@@ -52,6 +53,16 @@ class BatchProblems:
     def _weights_only(self) -> Task:
         """A compiled loop reads the drivers itself, so one row of them will do to find the terms' weights."""
         return self.task.on(self.batch.take(self.members[:1, 0]))
+
+    @property
+    def streams_expander(self) -> Expander | None:
+        """For coupled event times, where the compiled loop gives the loss's own expansion, curvature included."""
+        return self._expander if self.batch.streams and isinstance(self._expander, StreamsExpander) else None
+
+    @property
+    def has_one_minimum(self) -> bool:
+        """Whether one start is known to be enough: that likelihood is convex in the rates and ratios."""
+        return self.streams_expander is not None and all(c.is_ratio or c.is_weight for c in self.space.coordinates)
 
     def step_limits(self, position: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
         low = torch.maximum(self.low[:, owner] - position, -self.space.stride)

@@ -27,7 +27,12 @@ def gradient_moments(task: Task, group: ProblemBatch, space: SearchSpace, positi
     totals = position.new_zeros(4, len(position), *position.shape)
     for series in torch.arange(len(batch), device=task.device).split(max(1, at_once)):
         owner = space.problem[series]
-        parts = _by_series(*problems.lined_up(position[:, owner], owner, series), space.kernel_count, within)
+        lined_up, part, leaves = problems.lined_up(position[:, owner], owner, series)
+        if (expander := problems.streams_expander) is not None:
+            local = expander(lined_up, leaves, series)
+            parts = [local.curvature, local.gradient[:, None] * local.gradient, local.curvature, local.curvature]
+        else:
+            parts = _by_series(lined_up, part, leaves, space.kernel_count, within)
         totals.index_add_(3, owner, torch.stack(parts))
     return totals.nan_to_num(0, 0, 0)
 

@@ -11,8 +11,9 @@ import numpy as np
 from torch_mbpp._core.fused._compile import compiled, exponentials, logarithms
 
 _BLOCK = 1024
-# Not a power of two, so that the features of one event do not compete for one line of the cache.
-_HELD = 136
+_HELD = 256
+# Not a power of two, so that the features of one event do not compete for one place in the cache.
+_STRIDE = _HELD + 8
 
 
 @compiled
@@ -29,16 +30,18 @@ def expand(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The targets' PP-LL in one series; and for each, its gradient and Fisher matrix Σ ∇λ·∇λᵀ/λ² by its features.
 
-    ``source_of`` and ``decay_of`` give each state's stream and decay; ``target_of`` each stream's target, or −1.
+    ``source_of`` and ``decay_of`` give each state's stream, in rising order, and its decay. ``target_of`` gives each
+    stream's target, or −1.
     """
     (targets, states), decays = jump.shape, len(decay)
     features = 1 + states + decays
     gradient, curvature = np.zeros((targets, features)), np.zeros((targets, features, features))
-    # Events wait here by target, so that their sums vectorise.
-    held, filled = np.empty((targets, 2 * states, _HELD)), np.zeros(targets, np.int64)
-    work = np.empty((features + 2, _HELD))
+    # Events wait here by target, so that their sums vectorise. The last takes those of no target.
+    held, filled = np.empty((targets + 1, states, 2, _STRIDE)), np.zeros(targets + 1, np.int64)
+    work = np.empty((features + 2, _STRIDE))
     fading, powers, scratch = np.empty((decays, _BLOCK)), np.empty(_BLOCK), np.empty(_BLOCK)
-    state, change, waiting = np.zeros(states), np.zeros(states), np.zeros(states)
+    state, change = np.zeros(states), np.zeros(states)
+    firsts, joined = np.searchsorted(source_of, np.arange(len(target_of) + 1)), 0
     totals, value, last = np.zeros(len(target_of)), 0.0, 0.0
     for start in range(0, len(times), _BLOCK):
         block, size = times[start:], min(_BLOCK, len(times) - start)
@@ -50,17 +53,21 @@ def expand(
         for i in range(size):
             gap, last, stream = block[i] - last, block[i], streams[start + i]
             # Tied events wait to become parents until time has moved on.
-            moved, target = 1.0 if gap > 0 else 0.0, target_of[stream]
+            while gap > 0 and joined < start + i:
+                for k in range(firsts[streams[joined]], firsts[streams[joined] + 1]):
+                    state[k] += 1
+                joined += 1
             totals[stream] += 1
+            target = target_of[stream] if target_of[stream] >= 0 else targets
+            # Unsigned indices spare the test for negative ones.
+            into, place = np.uint64(target), np.uint64(filled[target])
             for k in range(np.uint64(states)):
                 fade = fading[np.uint64(decay_of[k]), np.uint64(i)]
-                state[k] = fade * (state[k] + moved * waiting[k])
-                change[k] = fade * change[k] - gap * state[k]
-                waiting[k] = (1 - moved) * waiting[k] + (source_of[k] == stream)
-            if target >= 0:
-                place = np.uint64(filled[target])
-                for k in range(states):
-                    held[target, 2 * k, place], held[target, 2 * k + 1, place] = state[k], change[k]
+                level = fade * state[k]
+                slope = fade * change[k] - gap * level
+                state[k], change[k] = level, slope
+                held[into, k, 0, place], held[into, k, 1, place] = level, slope
+            if target < targets:
                 filled[target] += 1
                 if filled[target] == _HELD:
                     value -= _score(held, _HELD, target, rate, jump, decay_of, work, gradient, curvature)
@@ -73,7 +80,7 @@ def expand(
         # The state at the end is the part of every event's offspring that is still to come.
         theta = decay[decay_of[k]]
         rest = math.exp(-theta * (end - last))
-        to_come = rest * (state[k] + waiting[k])
+        to_come = rest * (state[k] + (streams[joined:] == source_of[k]).sum())
         born = (totals[source_of[k]] - to_come) / theta
         slope = -(born + rest * change[k] - (end - last) * to_come) / theta
         for target in range(targets):
@@ -105,7 +112,7 @@ def _score(
     for i in range(count):
         intensity[i] = rate[target]
     for k in range(states):
-        size, level = jump[target, k], held[target, 2 * k]
+        size, level = jump[target, k], held[target, k, 0]
         for i in range(count):
             intensity[i] += size * level[i]
     for i in range(count):
@@ -114,7 +121,7 @@ def _score(
     logarithms(intensity[:count], logs)
     work[1 + states : features] = 0
     for k in range(states):
-        size, level, change = jump[target, k], held[target, 2 * k], held[target, 2 * k + 1]
+        size, level, change = jump[target, k], held[target, k, 0], held[target, k, 1]
         by_jump, by_decay = work[1 + k], work[1 + states + decay_of[k]]
         for i in range(count):
             by_jump[i] = level[i] * inverse[i]

@@ -6,11 +6,13 @@ from torch import Tensor
 from torch_mbpp._core.devices import takes_gpu_path
 
 _SIGN_STEPS = 30
+#: From this size, it pays to solve the matrices one by one.
+LARGE = 32
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """For positive definite matrices and ``right`` ``(size, rows)``."""
-    if takes_gpu_path(matrix.device):
+    if takes_gpu_path(matrix.device) or len(right) >= LARGE:
         return torch.linalg.solve_ex(matrix.permute(2, 0, 1), right.T[..., None]).result[..., 0].T
     # LAPACK would take each matrix on its own, so this is Gauss–Jordan without pivoting.
     system = torch.cat([matrix, right[:, None]], dim=1)
