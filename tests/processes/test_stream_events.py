@@ -116,12 +116,13 @@ def test_the_compiled_loop_expands_as_torch_does(kernel, shape_by):
     [
         (mb.Hawkes(mb.ExponentialKernel(), mb.Constant()), panel_of(), "must be Coupled"),
         (mb.Coupled(mb.KernelMatrix(["a", "b"])), panel_of(), "the data have .'a', 'b', 'c'"),
-        (mb.Coupled(mb.KernelMatrix(NAMES), {"b": mb.Impulse()}), panel_of(), "stream 'b' holds impulses"),
+        (mb.Coupled(mb.KernelMatrix(NAMES), {"b": mb.Impulse()}), panel_of(), "'b' holds impulses"),
+        (coupled(reporting={"a": mb.ReportNoise()}), panel_of(), "Reporting acts on counts"),
         (coupled(), mb.simulate(coupled(), 3).observe({"c": range(4)}), "Use ConditionalLoss"),
         (
             mb.Coupled(mb.KernelMatrix(["a", "b"])),
             mb.Panel.from_streams({"a": mb.Panel.from_events([1], 2), "b": mb.Panel.from_events([1], 3)}),
-            "unseen parents",
+            "'a' end at 2",
         ),
     ],
 )

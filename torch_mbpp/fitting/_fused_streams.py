@@ -40,7 +40,7 @@ class StreamsExpander:
 
     def __init__(self, model: Coupled, batch: Batch) -> None:
         self._grid, names, matrix = batch.grid, model.stream_names, model.kernel
-        self._events = _merged([events_of(batch.streams[name]) for name in names])
+        self._events = _merged([events_of(own) for own in model.batches_of(batch).values()])
         self._ends = array(batch.grid.end[:, 0].expand(len(batch)))
         firsts: dict[Kernel, Pair] = {}
         self._decays_of: dict[Pair, list[_Decay]] = {}
@@ -61,7 +61,7 @@ class StreamsExpander:
     def applies(model: Coupled, batch: Batch) -> bool:
         shapes = [model.kernel.shape(*pair) for pair in model.kernel.ratio_names]
         streams = [model.stream(name) for name in model.stream_names]
-        if any(own.drivers or own.events is None for own in batch.streams.values()):
+        if any(own.drivers or own.events is None for own in model.batches_of(batch).values()):
             return False
         if any(part is not None for one in streams for part in (one.branching, one.background, one.marks)):
             return False

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import row_gradients, sparse_row_jacobian
-from torch_mbpp._core.sources import Impulses
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
-from torch_mbpp.losses.objective import Expansion
+from torch_mbpp.losses.objective import Expansion, counted_streams
 from torch_mbpp.processes import Coupled, Process
 from torch_mbpp.processes.coupled.events import EventStreams
 
@@ -18,30 +17,11 @@ from torch_mbpp.processes.coupled.events import EventStreams
 def check_event_streams(model: Process, batch: Batch, endogenous: bool) -> None:
     if not isinstance(model, Coupled):
         raise InputError(f"The data have the streams {list(batch.streams)}, so the model must be Coupled.")
-    if set(model.stream_names) != set(batch.streams):
-        raise InputError(
-            f"The model has the streams {model.stream_names}, but the data have {list(batch.streams) or 'none'}. "
-            "Give a panel for each, with Panel.from_streams."
-        )
     if endogenous:
         raise InputError("Coupled streams have no endogenous likelihood. Give the immigrants as a stream of their own.")
-    for name, own in batch.streams.items():
-        stream = model.stream(name).on(own)
-        if own.events is None:
-            raise InputError(f"PPLLLoss needs event times, but stream {name!r} is counts. Use ConditionalLoss.")
-        if stream.reporting is not None:
-            raise InputError(f"Reporting acts on counts, but stream {name!r} is event times. Leave it out.")
-        if not torch.allclose(own.grid.end, batch.grid.end, rtol=1e-12, atol=0):
-            raise InputError(
-                f"Stream {name!r} was observed up to another time than {next(iter(batch.streams))!r}, so some events "
-                "would have unseen parents. End all streams at the earliest of their ends."
-            )
-        impulses = [term for term in stream.timed_terms(own.grid) if isinstance(term.source, Impulses)]
-        if any(term.weight.requires_grad or bool(term.weight.any()) for term in impulses):
-            raise InputError(
-                f"The exogenous function of stream {name!r} holds impulses, where the intensity is infinite. Give "
-                "known events as a stream of their own; for Augmented, set gamma to 0 and freeze it."
-            )
+    for name in counted_streams(model, batch):
+        raise InputError(f"PPLLLoss needs event times, but stream {name!r} is counts. Use ConditionalLoss.")
+    model.check_data(batch)
 
 
 def stream_parts(model: Coupled, batch: Batch) -> list[Callable[[], Tensor]]:

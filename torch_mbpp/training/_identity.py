@@ -61,6 +61,9 @@ def _lengths(data: MBPPDataModule) -> np.ndarray:
 
 
 def _window(panel: Panel, lengths: np.ndarray) -> str:
+    if panel.stream_names:
+        cut = panel.batch(train=lengths).streams
+        return fingerprint({name: (own.counts, own.mask, own.events) for name, own in cut.items()})
     counts, kept = panel.storage.counts, np.minimum(lengths, panel.lengths)
     runs = np.stack([kept, panel.lengths - kept], axis=1).ravel()
     return fingerprint(kept, counts.values[np.repeat(np.tile([True, False], len(kept)), runs)], panel.storage.events)

@@ -1,4 +1,4 @@
-"""What the filter asks of streams that it takes together."""
+"""What a loss asks of streams that it takes together."""
 
 from collections.abc import Mapping
 
@@ -13,13 +13,14 @@ from torch_mbpp.processes.coupled.stream import Stream
 def check_streams(streams: Mapping[str, Stream], batches: Mapping[str, Batch]) -> None:
     ends = {name: batch.grid.end[:, 0].expand(len(batch)) for name, batch in batches.items()}
     latest = torch.stack(list(ends.values())).amax(0)
-    is_mixed = any(batch.events is None for batch in batches.values())
     for name, batch in batches.items():
         lent = streams[name].drivers_read() & {key for other in batches.values() for key in other.inputs}
         for driver in lent - batch.inputs.keys():
             raise InputError(f"Stream {name!r} reads {driver!r}, which only another stream's Panel has. Give it too.")
-        if batch.events is None or not is_mixed:
+        if batch.events is None:
             continue
+        if streams[name].reporting is not None:
+            raise InputError(f"Reporting acts on counts, but stream {name!r} is event times. Leave it out.")
         for row in (ends[name] < latest * (1 - 1e-9)).nonzero()[:1, 0]:
             raise InputError(
                 f"The event times of {name!r} end at {ends[name][row]:g}, but series number {int(batch.rows[row]) + 1} "

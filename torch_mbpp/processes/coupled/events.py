@@ -20,8 +20,8 @@ class EventStreams:
 
     def __init__(self, model: Coupled, batch: Batch) -> None:
         self._matrix, self._window = model.kernel, batch.grid
-        self._streams = {name: model.stream(name).on(batch.streams[name]) for name in model.stream_names}
-        self._events = {name: events_of(batch.streams[name]) for name in model.stream_names}
+        self._streams = {name: model.stream(name).on(own) for name, own in model.batches_of(batch).items()}
+        self._events = {name: events_of(own) for name, own in model.batches_of(batch).items()}
         self._parents = {name: stream.parents(self._events[name]) for name, stream in self._streams.items()}
         self._terms = {
             name: anywhere(stream.timed_terms(batch.grid), batch.grid) for name, stream in self._streams.items()
