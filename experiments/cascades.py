@@ -23,9 +23,7 @@ def cascade(rng: np.random.Generator, beta: float, ratio: float, first: float, c
     while len(times):
         found.append(np.stack([times, sizes - 1]))
         times = np.repeat(times, rng.poisson(ratio * sizes**beta / mean))
-        times = times + (
-            rng.pareto(1.2, len(times)) if case.get("kernel") == "power_law" else rng.exponential(1, len(times))
-        )
+        times = times + rng.exponential(1, len(times))
         if case.get("fading"):
             times = times[rng.uniform(size=len(times)) < 1 / (1 + times / case["halving"])]
         sizes = rng.lognormal(_MEAN_LOG, _SPREAD_LOG, len(times)).clip(1)
@@ -39,7 +37,7 @@ def run(run: Run, beta: float, cases: list[dict], seed: int) -> None:
         whole = [cascade(rng, beta, ratio, rng.uniform(*case["first"]), case) for ratio in ratios]
         seen = [events[:, events[0] <= case["end"]] for events in whole]
         panel = mb.Panel.from_events([events[0] for events in seen], case["end"], marks=[events[1] for events in seen])
-        options = {name: case[name] for name in ("kernel", "fading", "shared", "pooled", "priors") if name in case}
+        options = {name: case[name] for name in ("fading", "shared", "pooled", "priors") if name in case}
         result = mb.fit(model_and_loss(panel, background="none", **options)[0], panel, starts=3)
         sizes, truth = result.final_size(), np.array([events.shape[1] for events in whole])
         found = result.estimates["beta"]

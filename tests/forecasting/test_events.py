@@ -88,5 +88,7 @@ def test_command_gives_a_forecast_and_a_final_size(tmp_path, capsys):
     forecast, size = (pd.read_parquet(out / f"{name}.parquet") for name in ("forecast", "final_size"))
     assert forecast["time"].tolist() == [28, 53, 78, 103] and size["observed"].item() == len(events)
     assert forecast["cumulative_q50"].iloc[-1] == pytest.approx(size["q50"].item(), rel=0.1)
+    expected = pd.read_parquet(out / "trajectory.parquet")["offspring"].sum()
+    assert expected == pytest.approx((events["time"] > 0).sum(), rel=1e-3)
     for text in (capsys.readouterr().out, (out / "report.html").read_text("utf-8")):
         assert f"Final size: about {size['q50'].item():,.0f} events" in text

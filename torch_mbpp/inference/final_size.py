@@ -3,6 +3,8 @@
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from torch_mbpp.parameters import Amplitude
 from torch_mbpp.processes import Hawkes
 
@@ -14,6 +16,7 @@ _NO_CASCADE = (
     "none that is finite, since outside events go on for ever. If the series is one cascade, fit it with "
     "--background none."
 )
+_MISFIT = "The interval of the final size takes the model as true, but a check of fit fails. It may be far too narrow."
 _ALONE = (
     "A cascade that is fitted alone has a constant ratio near 1 or above, whatever the truth, so its final size says "
     "little. Fit many with --shared or --pooled, or give --fading or --priors."
@@ -41,7 +44,9 @@ def final_size_notes(result: "FitResult") -> list[tuple[str, str]]:
             f"{open_ended - endless:,} have no upper limit, and {endless:,} {rest}."
         )
         notes = [("Final size", text)]
-    return notes + [("Warning", _ALONE)] * _is_alone(result)
+    kinds, index = result.warning_kinds
+    misfits = np.mean(["misfit" in kinds[kind] for kind in index]) > 0.5
+    return notes + [("Warning", text) for text, holds in ((_ALONE, _is_alone(result)), (_MISFIT, misfits)) if holds]
 
 
 def _sentence(falls: bool, observed: int, low: float, middle: float, high: float, endless: float) -> str:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients
-from torch_mbpp._core.sources import total_masses
+from torch_mbpp._core.sources import scored_masses, total_masses
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.fitting.groups import ProblemBatch
 from torch_mbpp.fitting.space import SearchSpace
@@ -21,6 +21,7 @@ from torch_mbpp.inference.covariance import covariances
 from torch_mbpp.inference.uncertainty import RATIO, TWO_SIDED
 from torch_mbpp.modulation import Drift
 from torch_mbpp.observations import GeneralisedPoisson
+from torch_mbpp.processes import Hawkes
 from torch_mbpp.processes.filter.smoother import smooth
 
 if TYPE_CHECKING:
@@ -65,9 +66,16 @@ def paths_of(task: Task, group: ProblemBatch) -> dict[str, Tensor]:
         values = torch.stack([run(moved) for moved in (*smoothness, *_nudges(space, position, covariance))], dim=1)
         names = [coordinate.name for coordinate in space.coordinates]
         levels, doubts, offspring, evidence = _smoothed(task.on(batch), batch, dict(zip(names, values, strict=True)))
-        return _banded(
+        columns = _banded(
             levels, doubts, offspring, (evidence[: len(priors)].nan_to_num(-1e300) + priors.log()).softmax(0)
         )
+        if (events := group.batch.events) is not None and isinstance(task.model, Hawkes):
+            # The filter sees neither exact times nor marks.
+            model = task.model.on(batch)
+            outside = scored_masses(model.source_terms(batch.grid), batch.grid, task.loss.endogenous)
+            expected = model.expected(batch.grid, task.loss.endogenous, events)
+            columns["offspring"] = (expected - outside).clamp_min(0).expand_as(batch.counts)
+        return columns
 
 
 def _banded(levels: Tensor, doubts: Tensor, offspring: Tensor, shares: Tensor) -> dict[str, Tensor]:

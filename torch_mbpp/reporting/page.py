@@ -42,7 +42,7 @@ def write_page(predictor: Predictor, folder: Path, metrics: Mapping[str, Any]) -
     else:
         title = "Self-exciting fit" + (f" to {len(panel):,} series" if len(panel) > 1 else "")
         body, facts = _fits(predictor.fit, folder, metrics), facts | _model_facts(predictor.fit)
-    write_document(folder, title, panel, join(body, still_to_come(predictor)), facts)
+    write_document(folder, title, panel, join(still_to_come(predictor), body), facts)
 
 
 def _fits(result: FitResult, folder: Path, metrics: Mapping[str, Any]) -> Html:

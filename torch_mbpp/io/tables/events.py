@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.panel import Panel
@@ -135,10 +134,9 @@ def read_events(table: Table, options: TableOptions, stream: str | None = None) 
 def _marks(events: Events, kept: np.ndarray, column: int, options: TableOptions, series: int) -> Ragged:
     """Those of the events that are kept, in the order of their times."""
     table, inside = events.table, events.where(kept)
-    marks = read_numbers(table, column, options, counts=False)
-    codes = pd.to_numeric(pd.Series(options.missing_values), errors="coerce").to_numpy(dtype=np.float64)
+    marks = read_numbers(table, column, options)
     problem = "is missing, but --marks needs a number for each event. Fill it in, with a typical one if it is unknown."
-    table.refuse((np.isnan(marks) | np.isin(marks, codes)) & kept, column, problem)
+    table.refuse(np.isnan(marks) & kept, column, problem)
     marks = marks[kept]
     table.notes.append(f"marks in {table.names[column]!r}, from {marks.min():g} to {marks.max():g}")
     order = np.lexsort((inside.ticks, inside.series))
