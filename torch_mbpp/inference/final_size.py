@@ -18,8 +18,8 @@ _NO_CASCADE = (
 )
 _MISFIT = "The interval of the final size takes the model as true, but a check of fit fails. It may be far too narrow."
 _ALONE = (
-    "A cascade that is fitted alone has a constant ratio near 1 or above, whatever the truth, so its final size says "
-    "little. Fit many with --shared or --pooled, or give --fading or --priors."
+    "One cascade cannot tell its own constant ratio, so this final size is far less certain than its interval says. "
+    "Fit many with --shared or --pooled, or give --fading or --priors."
 )
 
 

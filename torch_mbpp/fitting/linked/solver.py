@@ -60,7 +60,9 @@ class LinkedFit:
     def work(self, group: ProblemBatch) -> Columns:
         state, rows, passes = self._state, group.problems, BatchPasses(self.task, group, self.frame)
         if state.stage == "survey":
-            return passes.survey(self._surveyor, self.joint)
+            # A cascade alone says next to nothing of its ratio, and would be a misleading start.
+            are_cascades = group.batch.events is not None and not passes.space.is_weight.any()
+            return passes.survey(self._surveyor, self.joint or (are_cascades and bool(self.links.common.any())))
         if state.stage == "report":
             return passes.report(state.kept["position"][rows])
         if state.stage == "measure":
