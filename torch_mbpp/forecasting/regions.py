@@ -36,7 +36,7 @@ def _run(model: Regions, batch: Batch, paths: int, extra: Tensor, draw: Callable
     system, recent = model.system(whole), max(1, end - model.lags)
     first = recent + int((~whole.mask[:, recent:]).any(0).long().argmax())
     counts = batch.counts if batch.mask[:, :first].all() else filtered(system, whole.counts, whole.mask).counts
-    state = system.register(counts[:, :first])[:, -1, None].expand(-1, paths, -1)
+    state = system.with_past(counts[:, :first])[:, None, -model.lags :].expand(-1, paths, -1)
     so_far, steps = counts[:, :first].sum(1, keepdim=True), []
     for t in range(first, whole.counts.shape[1]):
         now = slice(t, t + 1)

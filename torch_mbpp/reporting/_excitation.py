@@ -27,7 +27,8 @@ def excitation_section(excitation: pd.DataFrame, unit: str, noun: str = "stream"
         return join()
     names = list(dict.fromkeys([*excitation["source"], *excitation["target"]]))
     is_small, fits = len(names) <= _LARGEST_MATRIX, int(links["fits"].max())
-    between = links[links["source"] != links["target"]].sort_values(RATIO, ascending=False, kind="stable")
+    between = links[links["source"] != links["target"]]
+    between = between.sort_values("events" if "events" in between else RATIO, ascending=False, kind="stable")
     what = "The events that one event directly brings" + f", as the median of {fits:,} series" * (fits > 1)
     if is_small:
         unclear = "The interval of a value in brackets reaches 0" + " in most series" * (fits > 1)
@@ -51,7 +52,7 @@ def _by_pair(excitation: pd.DataFrame) -> pd.DataFrame:
     pairs = fitted.assign(clear=fitted[_LOW] > 0, judged=fitted[_LOW].notna()).groupby(
         ["source", "target"], sort=False, observed=True
     )
-    medians = pairs[[RATIO, _LOW, _HIGH, "mean_delay"]].median()
+    medians = pairs[[RATIO, _LOW, _HIGH, "mean_delay", *excitation.columns.intersection(["events"])]].median()
     return medians.join(pairs[["clear", "judged"]].mean()).assign(fits=pairs.size()).reset_index()
 
 
@@ -68,7 +69,12 @@ def _sentences(between: pd.DataFrame, unit: str, noun: str) -> list[str]:
             f"in the second ({doubt}){delay}."
         )
     most = " in most series" * bool((between["fits"] > 1).any())
-    if len(clear) > _MOST_SENTENCES:
+    if "events" in between and not clear.empty:
+        sentences.append(
+            "Links are in order of the events that they carry. All follow from the graph and a few common parameters, "
+            "so none is proved by itself."
+        )
+    elif len(clear) > _MOST_SENTENCES:
         sentences.append(f"In all, {len(clear):,} of {len(between):,} links are clearly above 0{most}.")
     elif clear.empty:
         sentences.append(f"No {noun} clearly drives another{most}. That does not show that none does.")
@@ -120,7 +126,7 @@ def _draw_links(ax: Axes, links: pd.DataFrame) -> None:
     places, values = np.arange(len(links)), links[RATIO].to_numpy()
     ax.barh(places, values, color="#0072b2", alpha=0.3)
     if (links["fits"] == 1).all():
-        ax.hlines(places, links[_LOW], links[_HIGH].clip(upper=3 * values.max(initial=0)), color="#0072b2", lw=1)
+        ax.hlines(places + 0.4, links[_LOW], links[_HIGH].clip(upper=3 * values.max(initial=0)), color="#0072b2", lw=1)
     for place, source, target in zip(places, links["source"], links["target"], strict=True):
         text = plain(f" {label(str(source), 20)} → {label(str(target), 20)}")
         ax.text(0, place, text, va="center", size="small")

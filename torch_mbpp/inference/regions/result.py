@@ -145,14 +145,18 @@ class RegionsResult:
         return _frame({"id": self.ids, "status": status, **columns}).assign(warnings=" ".join(self.warnings))
 
     def excitation(self) -> "pd.DataFrame":
-        """A row per pair within reach: the offspring in ``target`` of an event in ``source``. ``id`` is the target."""
+        """A row per pair within reach: the offspring in ``target`` of an event in ``source``. ``id`` is the target.
+
+        ``events`` is that ratio times the source's fitted events.
+        """
         links, matrix, names = self._derived["all links"], self._offspring, np.array(self.ids, dtype=object)
         width = self._batch.edges[0, :2].diff()[0]
         masses = self.model.lag_masses(width).detach()[:-1]
         delay = float(width * (masses * torch.arange(1, len(masses) + 1)).sum() / masses.sum())
         columns = {"id": names[matrix.targets], "source": names[matrix.sources], "target": names[matrix.targets]}
         ratios = {RATIO: links.value, f"{RATIO}_low": links.low, f"{RATIO}_high": links.high}
-        return _frame(columns | ratios | {"mean_delay": delay, "borders": matrix.borders})
+        events = links.value * self._filtered.counts.sum(1)[matrix.sources]
+        return _frame(columns | ratios | {"mean_delay": delay, "borders": matrix.borders, "events": events})
 
     def split(self) -> "pd.DataFrame":
         """A row per region: its fitted ``events``, and the shares put down to ``outside``, ``own`` and ``others``."""

@@ -64,10 +64,16 @@ class System:
     def variance(self, mean: Tensor) -> Tensor:
         return mean * (self.linear + self.square * mean)
 
-    def register(self, counts: Tensor) -> Tensor:
-        """The state before each interval and after the last. The unseen past is taken to be like the first count."""
-        lags = len(self.by_lag)
-        return torch.cat([counts[:, :1].expand(-1, lags), counts], dim=1).unfold(1, lags, 1)
+    def with_past(self, counts: Tensor) -> Tensor:
+        """After as many unseen counts as there are lags, which are taken to be like the first."""
+        return torch.cat([counts[:, :1].expand(-1, len(self.by_lag)), counts], dim=1)
+
+    def pressure(self, counts: Tensor) -> Tensor:
+        """The convolution, as products of blocks: a window for each interval would take lags times the memory."""
+        lags, length = len(self.by_lag), counts.shape[1]
+        band = pad(self.by_lag, (lags - 1, lags)).unfold(0, 2 * lags, 1).flip(0)
+        blocks = pad(self.with_past(counts), (0, -length % lags)).unfold(1, 2 * lags, lags)
+        return (blocks.flatten(0, 1) @ band.T).view(len(counts), -1)[:, :length].contiguous()
 
 
 class Filtered(NamedTuple):
@@ -83,7 +89,7 @@ class Filtered(NamedTuple):
 def filtered(system: System, counts: Tensor, seen: Tensor) -> Filtered:
     doubt = None
     if seen.all():
-        pressure = system.register(counts)[:, :-1] @ system.by_lag
+        pressure = system.pressure(counts)
     else:
         pressure, doubt, counts = _through_gaps(system, counts, seen)
     ratio = system.ratio if system.fall is None else system.ratio_after(counts.cumsum(1) - counts)
@@ -97,7 +103,7 @@ def _through_gaps(system: System, counts: Tensor, seen: Tensor) -> tuple[Tensor,
     """The pressure, its variance, and the counts filled in. Only regions with a gap have a covariance."""
     by_lag, lags, gappy = system.by_lag, len(system.by_lag), (~seen).any(1).nonzero()[:, 0]
     in_doubt = pad((~seen).any(0), (lags, 0)).unfold(0, lags + 1, 1).any(1).tolist()
-    state, none = system.register(counts)[:, 0], counts.new_zeros(len(counts), 1)
+    state, none = system.with_past(counts)[:, :lags], counts.new_zeros(len(counts), 1)
     covariance, so_far, found = counts.new_zeros(len(gappy), lags, lags), none, []
     for t, (count, known) in enumerate(zip(counts.split(1, dim=1), seen.split(1, dim=1), strict=True)):
         pressure, doubt = state @ by_lag[:, None], none

@@ -1,0 +1,87 @@
+"""Regions: held-out scores on real counts, the coverage of intervals on simulated ones, and the cost of many."""
+
+import resource
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import torch_mbpp as mb
+from experiments.runner import Run, shared_file
+from torch_mbpp import workflows
+
+TRUTH = {"kappa": 0.5, "theta": 0.8, "spread": 0.25, "distance_power": 2.0, "dispersion": 0.5}
+_LAGS, _REACH = 14, 3
+
+
+def simulated(
+    regions: int, length: int, seed: int, missing: float = 0.0, spread: float = TRUTH["spread"]
+) -> tuple[mb.Panel, list[tuple[str, str]], np.ndarray]:
+    """Negative binomial counts on a square lattice, its borders, and the ratios ``(target, source)``."""
+    rng = np.random.default_rng(seed)
+    x, y = np.divmod(np.arange(regions), int(np.ceil(regions**0.5)))
+    borders = abs(x - x[:, None]) + abs(y - y[:, None])
+    pull = np.where((borders > 0) & (borders <= _REACH), np.maximum(borders, 1) ** -TRUTH["distance_power"], 0)
+    ratios = TRUTH["kappa"] * np.eye(regions) + spread * pull / pull.sum(0)
+    by_lag = np.diff(-np.expm1(-TRUTH["theta"] * (1.5 + np.arange(_LAGS))), prepend=0)
+    nu, counts = np.exp(rng.normal(0, 0.5, regions)), np.zeros((regions, 4 * _LAGS + length))
+    for t in range(_LAGS, counts.shape[1]):
+        mean = nu + ratios @ (counts[:, t - _LAGS : t] @ by_lag[::-1] / by_lag.sum())
+        counts[:, t] = rng.negative_binomial(mean / TRUTH["dispersion"], 1 / (1 + TRUTH["dispersion"]))
+    counts = np.where(rng.random((regions, length)) < missing, np.nan, counts[:, -length:])
+    return mb.Panel(counts), [(str(a), str(b)) for a, b in np.argwhere(borders == 1)], ratios
+
+
+def run(run: Run, scored: list[dict], sizes: list[int], length: int, coverage: dict[str, Any]) -> None:
+    def timed(data: object, folder: str, **options: Any) -> tuple[workflows.Run, float]:
+        # Modules that load on first use are imports, and are not timed.
+        import torch_mbpp.reporting.regions.page
+        import torch_mbpp.workflows._fit  # noqa: F401
+
+        started = time.process_time()
+        return workflows.fit(data, out=run.folder / folder, overwrite=True, **options), time.process_time() - started
+
+    def score(index: int) -> list[Any]:
+        options = dict(scored[index])
+        name, last, data = options.pop("name"), options.pop("last"), shared_file(options.pop("data"))
+        options |= {"config": Path(__file__).parents[1] / options["config"]} if "config" in options else {}
+        done, seconds = timed(data, f"scored-{index}", **options | {"neighbours": shared_file(options["neighbours"])})
+        rows = done.table("one_step").query(f"time <= {last}")
+        return [name, len(rows), f"{rows['log_score'].mean():.4f}", f"{rows['rps'].mean():.4f}", f"{seconds:.1f}"]
+
+    def cost(regions: int) -> list[Any]:
+        panel, links, _ = simulated(regions, length, 0)
+        pd.DataFrame(links, columns=["from", "to"]).to_csv(borders := run.folder / "borders.csv", index=False)
+        started = time.process_time()
+        mb.fit_regions(mb.Regions(panel.ids, links), panel)
+        fitting = time.process_time() - started
+        seconds = timed(panel, "cost", neighbours=borders)[1]
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        return [regions, f"{fitting:.2f}", f"{seconds:.2f}", f"{peak:.2f}"]
+
+    def covered(missing: float, seed: int) -> dict[str, float]:
+        panel, links, ratios = simulated(coverage["regions"], coverage["length"] + 4, seed, missing)
+        result = mb.fit_regions(mb.Regions(panel.ids, links), panel, train=coverage["length"])
+        truths = {name: (result.common[name], value) for name, value in TRUTH.items()}
+        truths["spectral radius"] = result.spectral_radius, abs(np.linalg.eigvals(ratios)).max()
+        found = {name: float(one.low <= value <= one.high) for name, (one, value) in truths.items()}
+        table = result.excitation().query("source != target")
+        true = ratios[table["target"].astype(int), table["source"].astype(int)]
+        found["links"] = ((table["branching_ratio_low"] <= true) & (true <= table["branching_ratio_high"])).mean()
+        paths, later = result.paths(4, seed=seed).numpy(), result.future(4)[0].ahead.observed.numpy()
+        # A tie counts in part, or whole numbers would seem to be covered more often.
+        ranks = (paths < later).mean(0) + np.random.default_rng(seed).random(later.shape) * (paths == later).mean(0)
+        return found | {"80% forecasts": (abs(ranks - 0.5) < 0.4)[~np.isnan(later)].mean()}
+
+    header = ["Data", "Counts", "Log score", "RPS", "CPU s"]
+    run.table(header, run.cells(score, [(index,) for index in range(len(scored))]).values())
+    header = ["Regions", "Fit, CPU s", "Whole run, CPU s", "Peak GB"]
+    run.table(header, run.cells(cost, [(size,) for size in sizes]).values())
+    rows = {}
+    for missing in coverage["missing"]:
+        cells = run.cells(covered, [(missing, seed) for seed in range(coverage["repeats"])])
+        rows[f"{missing:.0%}"] = pd.DataFrame(cells.values()).mean()
+    table = pd.DataFrame(rows)
+    run.table(["Missing", *table.index], [[name, *(f"{x:.0%}" for x in column)] for name, column in table.items()])
