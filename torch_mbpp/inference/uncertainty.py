@@ -143,6 +143,7 @@ def _stream_flags(
     for name in batches if steady.any() else ():
         steady &= _is_steady(cast(Coupled, task.model).stream(name), batches[name], space)
     vague = ~(error <= torch.where(steady, _VAGUE_STEADY_RATIO, VAGUE_RATIO)) | ((ratio == 0) & steady)
+    resolved = {model.kernel.shape(*pair) for pair in model.kernel.ratio_names if counted.isdisjoint(pair)}
     short, long, jagged = (torch.zeros_like(steady) for _ in range(3))
     for pair in model.kernel.ratio_names:
         shape, is_used = model.kernel.shape(*pair), model.kernel.ratio(*pair) > 0
@@ -150,7 +151,8 @@ def _stream_flags(
         within = curve.integral(space.grid.end)[:, 0]
         long |= (within < 0.8 * curve.mass()[:, 0]) & is_used & is_free
         if counted.intersection(pair):
-            short |= (curve.integral(space.interval[:, None] / 4)[:, 0] > 0.9 * within) & is_used & is_free
+            at_once = curve.integral(space.interval[:, None] / 4)[:, 0]
+            short |= (at_once > 0.9 * within) & is_used & (is_free and shape not in resolved)
             jagged |= (state_space_error(shape, space.grid.end) > _JAGGED * curve.mass()[:, 0]) & is_used
     free = space.kernel_count > 0
     return {
