@@ -12,12 +12,28 @@ from torch_mbpp.errors import InputError, warn
 from torch_mbpp.fitting.descent import Descent
 from torch_mbpp.fitting.fitter import Fitter, Solution
 from torch_mbpp.fitting.linked import Links, check_links
-from torch_mbpp.fitting.setup import check_rows, check_suits, default_loss, pool_marks, problem_of_each_series
+from torch_mbpp.fitting.setup import (
+    check_rows,
+    check_suits,
+    counted_streams,
+    default_loss,
+    for_each_stream,
+    pool_marks,
+    problem_of_each_series,
+)
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.adoption import adopt, with_fixed_weights
 from torch_mbpp.io.saved_result import saved_panel
-from torch_mbpp.losses import EndogenousICLLLoss, EndogenousPPLLLoss, ICLLLoss, Objective, PPLLLoss
+from torch_mbpp.losses import (
+    ConditionalLoss,
+    EndogenousICLLLoss,
+    EndogenousPPLLLoss,
+    ICLLLoss,
+    Objective,
+    PPLLLoss,
+    StreamsLoss,
+)
 from torch_mbpp.processes import Process
 from torch_mbpp.training._checkpoints import PARTS, SelfContained, check_settings, describe_parts, settings_of
 from torch_mbpp.training._identity import Identity
@@ -94,8 +110,8 @@ class PanelFits(SelfContained):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved, resuming = checkpoint["mbpp"], self._is_resuming
-        if self._loss_is_default and not resuming:
-            self.task.loss = _DEFAULT_LOSSES.get(saved["classes"][-1], ICLLLoss)()
+        if not resuming:
+            self._restore_loss(saved["classes"][-1], checkpoint.get(_RECORD, {}).get("counted", []))
         check_settings(saved, self._settings, resuming)
         if resuming:
             return
@@ -129,15 +145,22 @@ class PanelFits(SelfContained):
             "identity": self._identity and dict(vars(self._identity)),
             "by_gradient": self._by_gradient,
             "loss": type(self.task.loss).__name__,
+            "counted": list(self.task.loss.losses) if isinstance(self.task.loss, StreamsLoss) else [],
             **({"panel": self._data.plain_panel} if with_data and self._data else {}),
         }
 
     def _restore(self, record: dict[str, Any]) -> None:
         self._identity, self._by_gradient = record["identity"] and Identity(**record["identity"]), record["by_gradient"]
-        if self._loss_is_default:
-            self.task.loss = _DEFAULT_LOSSES[record["loss"]]()
+        self._restore_loss(record["loss"], record.get("counted", []))
         if (panel := saved_panel(record)) is not None and self._identity is not None:
             self._data = MBPPDataModule(panel, self._identity.train)
+
+    def _restore_loss(self, name: str, counted: list[str]) -> None:
+        """The default loss, and the copies for coupled streams, depend on the data."""
+        self._keep_template()
+        if self._loss_is_default:
+            self.task.loss = ConditionalLoss(dispersion=True) if counted else _DEFAULT_LOSSES.get(name, ICLLLoss)()
+        self.task.loss = for_each_stream(self.task.loss, counted)
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -159,6 +182,7 @@ class PanelFits(SelfContained):
         if not len(self.status):
             if self._loss_is_default:
                 self.task.loss = default_loss(panel)
+            self.task.loss = for_each_stream(self.task.loss, counted_streams(self.model, panel))
             problems = 1 if self.joint else len(panel)
             check_suits(with_fixed_weights(self.task).model if trains_weights else self.model, self.task.loss, panel)
             check_rows(self.task, problems, len(panel))

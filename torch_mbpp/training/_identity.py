@@ -66,4 +66,6 @@ def _window(panel: Panel, lengths: np.ndarray) -> str:
         return fingerprint({name: (own.counts, own.mask, own.events) for name, own in cut.items()})
     counts, kept = panel.storage.counts, np.minimum(lengths, panel.lengths)
     runs = np.stack([kept, panel.lengths - kept], axis=1).ravel()
-    return fingerprint(kept, counts.values[np.repeat(np.tile([True, False], len(kept)), runs)], panel.storage.events)
+    seen = counts.values[np.repeat(np.tile([True, False], len(kept)), runs)]
+    others = panel.batch(train=int(kept.max())).streams.values() if panel.stream_names else ()
+    return fingerprint(kept, seen, panel.storage.events, *((own.counts, own.events) for own in others))

@@ -1,6 +1,6 @@
 """The steps that the filter takes through streams on intervals of their own: from each edge of any to the next."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -38,14 +38,16 @@ class Cells:
     is_shared: bool
 
     @classmethod
-    def of(cls, streams: Mapping[str, Batch]) -> "Cells":
+    def of(cls, streams: Mapping[str, Batch], cuts: Sequence[Tensor] = (), parts: int = 1) -> "Cells":
+        """Steps also end at the times ``cuts``, and each is then split into ``parts``."""
         grids = {name: batch.grid for name, batch in streams.items() if batch.events is None}
         sizes = {name: streams[name].lengths + grid.lead for name, grid in grids.items()}
         first, size = next(iter(grids.values())), next(iter(sizes.values()))
-        if len(grids) == len(streams) and all(_same(grids[n], first) and sizes[n].equal(size) for n in grids):
+        ends = [batch.grid.end for batch in streams.values() if batch.events is not None]
+        if not (ends or cuts or parts > 1) and all(_same(grids[n], first) and sizes[n].equal(size) for n in grids):
             places = dict.fromkeys(grids, torch.arange(first.size, device=size.device)[None])
             return cls(first, size, places, places, True)
-        grid, lengths = _through(list(grids.values()), [b.grid.end for b in streams.values() if b.events is not None])
+        grid, lengths = _through(list(grids.values()), ends, cuts, max(parts, _PARTS if ends else 1))
         middles = (grid.edges[:, 1:] + grid.edges[:, :-1]) / 2
         inside = {name: locate(own.edges, middles.minimum(_just_before(own.end))) for name, own in grids.items()}
         last = {name: locate(middles, own.edges[:, 1:]).clamp_min(0) for name, own in grids.items()}
@@ -93,12 +95,13 @@ def _just_before(times: Tensor) -> Tensor:
     return times * (1 - 64 * torch.finfo(times.dtype).eps)
 
 
-def _through(grids: list[Grid], event_ends: list[Tensor]) -> tuple[Grid, Tensor]:
+def _through(grids: list[Grid], event_ends: list[Tensor], others: Sequence[Tensor], parts: int) -> tuple[Grid, Tensor]:
     """A grid of all the edges, and each row's number of steps. Padding goes on in steps of the mean width."""
     cuts = [grid.edges.minimum(grid.end) for grid in grids]
     end = torch.stack(torch.broadcast_tensors(*(grid.end for grid in grids))).amax(0)
     shares = torch.linspace(0, 1, _TAIL + 1, dtype=end.dtype, device=end.device)
     cuts += [end + (later - end).clamp_min(0) * shares for later in event_ends]
+    cuts += [times.minimum(end) for times in others]
     rows = max(map(len, cuts))
     times = torch.cat([part.expand(rows, -1) for part in cuts], dim=1)
     times = (times[:1] if bool((times == times[:1]).all()) else times).sort().values
@@ -107,5 +110,4 @@ def _through(grids: list[Grid], event_ends: list[Tensor]) -> tuple[Grid, Tensor]
     edges = torch.where(is_new, times, torch.inf).sort().values[:, : int(lengths.max()) + 1]
     beyond = torch.arange(edges.shape[1], device=edges.device) - lengths[:, None]
     edges = torch.where(beyond < 0, edges, end + beyond * end / lengths[:, None].clamp_min(1))
-    grid, parts = Grid(edges, 0, False, None), _PARTS if event_ends else 1
-    return grid.split(parts), lengths * parts
+    return Grid(edges, 0, False, None).split(parts), lengths * parts

@@ -26,6 +26,7 @@ from torch_mbpp.processes.coupled.split import split_by_source
 from torch_mbpp.processes.coupled.stream import Stream
 
 _PARTS = ("exogenous", "branching", "background", "reporting", "marks")
+_LEAST_MEAN = 1e-18
 
 
 class Coupled(Process):
@@ -124,9 +125,8 @@ class Coupled(Process):
         for name in self.stream_names:
             unreported.stream(name).reporting = None
         unseen = Batch.unseen(grid, max(len(grid.end), *series_sizes(self).values(), 1))
-        run = CoupledFilter(
-            unreported, unseen.replace(streams=dict.fromkeys(self.stream_names, unseen)), False, None, 1e-30
-        )
+        batch = unseen.replace(streams=dict.fromkeys(self.stream_names, unseen))
+        run = CoupledFilter(unreported, batch, False, None, _LEAST_MEAN, is_exact=not grid.edges.requires_grad)
         return torch.stack(list(run.by_stream(run.moments()[0]).values()), dim=1)
 
     def batches_of(self, batch: Batch) -> dict[str, Batch]:

@@ -28,16 +28,18 @@ class CoupledFilter(Filter):
     Attributes:
         dispersion: ``None`` for Poisson counts about the mean. Otherwise ``dispersions`` has each counted stream's.
         in_turn: As in :class:`System`. The likelihood of all streams needs it.
+        is_exact: Take further steps wherever an outside rate jumps or bends, which a fit does without.
     """
 
     model: "Coupled"
     dispersions: Mapping[str, Tensor | float] = field(default_factory=dict)
     in_turn: bool = True
+    is_exact: bool = False
 
     @cached_property
     def layout(self) -> Layout:
         streams = {name: self.model.stream(name) for name in self.model.stream_names}
-        return Layout.of(self.model.kernel, streams, self.model.batches_of(self.batch))
+        return Layout.of(self.model.kernel, streams, self.model.batches_of(self.batch), self.is_exact)
 
     def system(self) -> System:
         return system_of(self.layout, None if self.dispersion is None else self.dispersions, self.eps, self.in_turn)

@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mbpp._core.fused.limits import FLOOR
-from torch_mbpp._core.sources import Counts, Term
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Counts, Impulses, Smooth, Source, Steps, Term, Waves
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.kernels import KernelMatrix
@@ -23,10 +24,12 @@ from torch_mbpp.processes.coupled.cells import Cells
 from torch_mbpp.processes.coupled.stream import Stream
 from torch_mbpp.processes.coupled.timed import Timed
 from torch_mbpp.processes.filter.system import Given, System, inputs_of
-from torch_mbpp.processes.filter.transfer import Transfer, effects_of, transfers
+from torch_mbpp.processes.filter.transfer import Transfer, effects_of, effects_of_smooth, transfers
 
 #: Each counted stream's extra variance per unit of its mean; or ``None``, for Poisson counts about the mean.
 Dispersions = Mapping[str, Tensor | float] | None
+# For the mean to be exact, a smooth outside rate gets at least so many steps.
+_SMOOTH_STEPS = 512
 
 
 @dataclass(frozen=True)
@@ -40,15 +43,29 @@ class Layout:
     timed: dict[str, Timed]
 
     @classmethod
-    def of(cls, kernel: KernelMatrix, streams: Mapping[str, Stream], batches: Mapping[str, Batch]) -> "Layout":
+    def of(
+        cls, kernel: KernelMatrix, streams: Mapping[str, Stream], batches: Mapping[str, Batch], is_exact: bool
+    ) -> "Layout":
         """Event times come first: a count is predicted given those of its own interval, and never the reverse."""
         order = sorted(streams, key=lambda name: batches[name].events is None)
-        own, cells = {name: streams[name].on(batches[name]) for name in order}, Cells.of(batches)
+        own = {name: streams[name].on(batches[name]) for name in order}
+        for name in (name for name in order if batches[name].events is not None and batches[name].grid.size > 1):
+            raise InputError(f"The event times of {name!r} are unknown beyond their window. Count them to go on.")
+        cells = _exact_cells(own, batches) if is_exact else Cells.of(batches)
         parents = {
             name: own[name].parents(events_of(batches[name])) for name in order if batches[name].events is not None
         }
         timed = {name: Timed(kernel, name, own[name], batches[name], parents, cells.grid) for name in parents}
         return cls(kernel, own, {name: batches[name] for name in order}, cells, timed)
+
+
+def _exact_cells(streams: Mapping[str, Stream], batches: Mapping[str, Batch]) -> Cells:
+    """Steps within which no outside rate jumps, and none bends much."""
+    sources = [term.source for name, batch in batches.items() for term in streams[name].source_terms(batch.grid)]
+    cuts = [one.times for one in sources if isinstance(one, Impulses) and not one.at_origin]
+    cuts += [one.edges for one in sources if isinstance(one, Steps)]
+    size, is_smooth = max(b.grid.size for b in batches.values()), any(isinstance(x, Waves | Smooth) for x in sources)
+    return Cells.of(batches, [times.detach() for times in cuts], max(2, _SMOOTH_STEPS // size) if is_smooth else 1)
 
 
 def system_of(layout: Layout, dispersions: Dispersions, eps: float, in_turn: bool) -> System:
@@ -150,9 +167,15 @@ def _of_counts(layout: Layout, name: str, move: Transfer, kind: Tensor, dispersi
     if not cells.is_shared:
         counts, seen = cells.spread(name, counts), cells.spread(name, seen) & cells.closes(name)
         terms = [_by_step(term, cells, name, batch) for term in terms]
-    background, known, outside, untimed = inputs_of(terms, move, cells.grid, kind, False)
+    background, known, outside, untimed = inputs_of(terms, move, cells.grid, kind, False, _effects)
     numbers = counts, seen, outside, untimed, log_ratio, *noise, 0.0
     return (background, known), numbers, cells.spread(name, reading.weights[..., 0])
+
+
+def _effects(source: Source, move: Transfer, grid: Grid, kind: Tensor) -> Tensor:
+    if isinstance(source, Waves) or (isinstance(source, Smooth) and not source.breaks):
+        return effects_of_smooth(source, move, grid, kind)
+    return effects_of(source, move, grid, kind)
 
 
 def _by_step(term: Term, cells: Cells, name: str, batch: Batch) -> Term:

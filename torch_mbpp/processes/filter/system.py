@@ -4,6 +4,7 @@ The state holds the kernel's states, the interval's count of events, the earlier
 and a level and a trend for each drift. With several streams, each count is a run of one for each.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from torch.nn.functional import pad
 from torch_mbpp._core.checks import has_values, is_transformed
 from torch_mbpp._core.fused.limits import FLOOR
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, Term, merge_counts, total_masses
+from torch_mbpp._core.sources import Impulses, Source, Term, merge_counts, total_masses
 from torch_mbpp.data import Batch
 from torch_mbpp.kernels import Kernel, LagKernel
 from torch_mbpp.kernels.state_space import state_space
@@ -165,7 +166,14 @@ def _drift_block(drift: Drift, elapsed: Tensor, places: Tensor) -> tuple[Tensor,
     return moves, drift.wander.reshape(-1, 1, 1) * level + drift.bend.reshape(-1, 1, 1) * trend
 
 
-def inputs_of(terms: list[Term], transfer: Transfer, grid: Grid, kind: Tensor, endogenous: bool) -> list[Tensor]:
+def inputs_of(
+    terms: list[Term],
+    transfer: Transfer,
+    grid: Grid,
+    kind: Tensor,
+    endogenous: bool,
+    effects_of: Callable[[Source, Transfer, Grid, Tensor], Tensor] = effects_of,
+) -> list[Tensor]:
     """What the background and the known events add to the state; the background's events, and untimed known ones."""
     size = transfer.effect.shape[-1]
     own_count = torch.arange(size, device=kind.device) == size + transfer.tally

@@ -5,12 +5,14 @@ Vectors hold the states at the interval's end and then its count of events, for 
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Impulses, Source, locate, pick
+from torch_mbpp._core.sources import Counts, Impulses, Smooth, Source, Waves, locate, pick
+from torch_mbpp._core.tensors import constant
 from torch_mbpp.kernels.state_space import StateSpace
 
 # An interval is halved until a short series is exact, even for a kernel ten thousand times shorter than it.
@@ -96,6 +98,24 @@ def effects_of(source: Source, transfer: Transfer, grid: Grid, kind: Tensor) -> 
     uneven = source.masses(grid.split(_PARTS // 2)).unflatten(1, (grid.size, -1))
     uneven = uneven - uneven.mean(2, keepdim=True)
     return evenly + (uneven[..., None, :] @ by_interval(transfer.nodes[:, :, 1::2], kind))[..., 0, :]
+
+
+def effects_of_smooth(source: Waves | Smooth, transfer: Transfer, grid: Grid, kind: Tensor) -> Tensor:
+    """The same by Romberg's rule on the nodes, for a rate without jumps."""
+    masses, widths = source.masses(grid)[..., None], grid.widths[..., None]
+    times = grid.edges[:, :-1, None] + widths * constant(np.linspace(0, 1, _PARTS + 1), masses)
+    uneven = source.rate(times.flatten(1)).unflatten(1, (grid.size, -1)) * widths - masses
+    uneven = (uneven * constant(_romberg_weights(), masses))[..., None, :]
+    return masses * by_interval(transfer.effect, kind) + (uneven @ by_interval(transfer.nodes, kind))[..., 0, :]
+
+
+def _romberg_weights() -> np.ndarray:
+    places = np.arange(_PARTS + 1)
+    ends = np.where(places % _PARTS, 1.0, 0.5)
+    rules = np.stack([ends * (places % (_PARTS >> k) == 0) / 2**k for k in range(_NODE_HALVINGS + 1)])
+    for order in range(1, _NODE_HALVINGS + 1):
+        rules = rules[1:] + (rules[1:] - rules[:-1]) / (4**order - 1)
+    return rules[0]
 
 
 def _of_impulses(source: Impulses, transfer: Transfer, grid: Grid, kind: Tensor) -> Tensor:
