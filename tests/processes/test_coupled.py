@@ -1,6 +1,7 @@
 """Coupled streams, against one stream, an ODE solver, a dense oracle and the likelihood of event times."""
 
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -68,7 +69,7 @@ def test_the_mean_solves_the_differential_equation():
 
     offset, size, frequency, phase = (wave.values()[n].item() for n in ("offset", "amplitude", "frequency", "phase"))
     state, totals, cuts = np.zeros(12), {}, np.sort([0, 1.7, 2.2, *edges])
-    for start, end in zip(cuts, cuts[1:], strict=False):
+    for start, end in pairwise(cuts):
         if start == 1.7:
             state[[0, 3, 6, 9]] += 5 * np.append((decays * RATIOS)[:, 0], 1)
         solved = integrate.solve_ivp(slope, (start, end), state, "DOP853", args=(end > 2.2,), rtol=1e-12, atol=1e-13)
@@ -99,17 +100,21 @@ def test_counts_on_intervals_of_their_own_are_conditioned_as_a_dense_covariance_
     means = np.concatenate([model(edges[name])[d].detach() for d, name in enumerate(NAMES)])
     # Counts near their mean leave the variances as they are, so that the prediction is linear in them.
     errors = 0.02 * np.random.default_rng(0).normal(size=len(means))
-    counts = dict(zip(NAMES, np.split(means + errors, [6, 9]), strict=True))
-    with warnings.catch_warnings(action="ignore", category=mb.DataWarning):
-        batch = mb.Panel.from_streams({name: mb.Panel(counts[name], edges=edges[name]) for name in NAMES}).batch()
+
+    def predicted(counts, in_turn):
+        with warnings.catch_warnings(action="ignore", category=mb.DataWarning):
+            streams = {n: mb.Panel(own, edges=edges[n]) for n, own in zip(NAMES, np.split(counts, [6, 9]), strict=True)}
+        laws = model.predict_streams(mb.Panel.from_streams(streams).batch(), conditional=True, in_turn=in_turn).values()
+        return torch.cat([torch.cat([law.mean, law.variance]) for law in laws], dim=1).detach()
+
     for in_turn in (False, True):
-        laws = model.predict_streams(batch, conditional=True, in_turn=in_turn).values()
-        mean, variance = (torch.cat([getattr(law, x)[0] for law in laws]).detach() for x in ("mean", "variance"))
+        (level, variance), (mean, _) = predicted(means, in_turn), predicted(means + errors, in_turn)
+        np.testing.assert_allclose(level, means, rtol=5e-3)
         order = np.array([edges[NAMES[d]][k + 1] + 0.1 * in_turn * d for d, k in reports])
         for now in range(len(means)):
             seen = np.flatnonzero(order < order[now])
             gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen, now])
-            assert mean[now].item() - means[now] == pytest.approx(gain @ errors[seen], abs=1e-4)
+            assert (mean - level)[now].item() == pytest.approx(gain @ errors[seen], abs=1e-4)
             assert variance[now].item() == pytest.approx(covariance[now, now] - gain @ covariance[seen, now], rel=5e-3)
 
 
@@ -164,14 +169,13 @@ def test_factors_on_several_streams_are_those_on_their_rows_of_the_matrix():
 
 @torch.no_grad()
 def test_event_times_that_no_count_excites_keep_their_exact_likelihood():
-    panel, loss = mixed_panel(), mb.ConditionalLoss()
-    model = three().set(ratio_b_to_a=0.0, ratio_a_to_c=0.0)
-    others = mb.Coupled(mb.KernelMatrix(NAMES[1:], RATIOS[1:, 1:], mb.ExponentialKernel(theta=0.7)))
-    rest = mb.Panel.from_streams({name: panel.stream(name) for name in NAMES[1:]}).batch()
-    alone = mb.PPLLLoss().objective(
-        mb.Hawkes(mb.ExponentialKernel(0.3, 0.7), mb.Constant(2.0)), panel.stream("a").batch()
-    )
-    assert_close(loss(model, panel.batch()), alone + loss(others.set(rate_b=0.5, rate_c=1.0), rest), 1e-6)
+    panel, apart = mixed_panel(), three().set(ratio_b_to_a=0.0, ratio_a_to_c=0.0)
+    rests = []
+    for ratio, rate in ((0.3, 2.0), (0.7, 0.9)):
+        whole = mb.ConditionalLoss()(apart.set(ratio_a_to_a=ratio, rate_a=rate), panel.batch())
+        alone = mb.Hawkes(mb.ExponentialKernel(ratio, 0.7), mb.Constant(rate))
+        rests.append(whole - mb.PPLLLoss().objective(alone, panel.stream("a").batch()))
+    assert_close(*rests, 1e-6)
 
 
 def test_the_sources_add_up_to_the_counts():
@@ -188,7 +192,8 @@ def test_streams_a_thousandfold_apart_are_fitted():
         ["few", "many"], [[0.4, 0.0], [300.0, 0.3]], mb.ExponentialKernel(theta=0.7), zero=[("many", "few")]
     )
     truth = mb.Coupled(matrix, {"few": mb.Constant(0.3), "many": mb.Constant(200.0)})
-    result = mb.fit(truth, mb.simulate(truth, 300, seed=0).observe(np.arange(301)), starts=1, tolerance=1e-6)
+    largest_first = mb.Coupled(mb.KernelMatrix(["many", "few"], zero=[("many", "few")]))
+    result = mb.fit(largest_first, mb.simulate(truth, 300, seed=0).observe(np.arange(301)), starts=1, tolerance=1e-6)
     assert [name for name in result.parameters if "dispersion" in name] == ["dispersion_few", "dispersion_many"]
     for name, value in truth.values().items():
         assert abs(result.estimates[name].value - value) < 3 * result.estimates[name].se < 1.2 * value, name

@@ -36,6 +36,7 @@ _HOOKS = {
     Process: ("expected", ["forward"]),
     Objective: ("_objective", ["forward"]),
 }
+_MUCH_RARER = 3
 
 
 def default_device() -> torch.device:
@@ -65,7 +66,10 @@ def streams_of(model: Process, panel: Panel) -> list[tuple[str, Process, Panel]]
 
 
 def counted_streams(model: Process, panel: Panel) -> list[str]:
-    return [name for name, _, own in streams_of(model, panel) if name and not own.has_event_times]
+    """Much rarer streams come first: given their counts the others' are nearly Poisson, but not the reverse."""
+    counted = {name: own for name, _, own in streams_of(model, panel) if name and not own.has_event_times}
+    totals = {name: np.nansum(own.storage.counts.values) for name, own in counted.items()}
+    return sorted(totals, key=lambda name: sum(_MUCH_RARER * other < totals[name] for other in totals.values()))
 
 
 def for_each_stream(loss: Objective, counted: list[str]) -> Objective:

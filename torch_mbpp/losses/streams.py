@@ -28,10 +28,11 @@ class StreamsLoss(Objective):
 
     A fit makes one from any other loss, with a copy for each counted stream: hence names such as ``dispersion_views``.
     Under conditional losses the filter follows the counts. Under the paper's, the counted streams' mean given the event
-    times stands in for them, which is the partially interval-censored process of Calderon and others.
+    times stands in for them.
 
     Args:
         losses: By the stream's name. Either all are a :class:`ConditionalLoss`, or all a :class:`CountLoss`.
+            Counts that end together are predicted in this order, each given those before it. Put rare streams first.
 
     Example:
         >>> list(StreamsLoss({"a": ConditionalLoss(dispersion=True), "b": ConditionalLoss()}).values())
@@ -89,9 +90,9 @@ class StreamsLoss(Objective):
         assert isinstance(model, Coupled)
         eps = min(loss.eps for loss in self.losses.values())
         if self.mean_only:
-            return CoupledFilter(model, batch, False, None, eps)
+            return CoupledFilter(model, batch, False, None, eps, first=self._names)
         dispersions = {name: loss.values().get("dispersion", 0.0) for name, loss in self.losses.items()}
-        return CoupledFilter(model, batch, False, 0.0, eps, dispersions)
+        return CoupledFilter(model, batch, False, 0.0, eps, dispersions, first=self._names)
 
     def predict_streams(self, model: Process, batch: Batch, in_turn: bool = False) -> dict[str, CountDistribution]:
         """What the loss expects of each counted stream. ``in_turn`` is as in :meth:`Coupled.predict_streams`."""

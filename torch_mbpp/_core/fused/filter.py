@@ -31,10 +31,13 @@ def moments(
     _, rows, length = given.shape
     size, lags, streams = start.shape[1], weights.shape[2], effect.shape[2]
     reached, first_drift = tally + streams, tally + lags * streams
+    # Without registers or drifts, only the kernel's states bear on the next interval.
+    carried = tally if size == reached else size
     found = np.ones((2, rows, length))
     state, updated, slope, shared = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     covariance, half = np.empty((size, size)), np.empty((size, size))
     columns, shearing = np.empty((streams, reached)), np.empty((streams, reached))
+    spreads, surprises = np.zeros((streams, size, size)), np.zeros((streams, size))
     floors, events, furthers = np.empty(streams), np.empty(streams), np.empty(streams)
     for row in range(rows):
         kinds, added, reading = _own(kind, row), _own(inputs, row), _own(weights, row)
@@ -50,17 +53,17 @@ def moments(
             own, first = min(kinds[t], len(effects) - 1), t * streams
             for i in range(size):
                 total = 0.0
-                for j in range(size):
+                for j in range(carried):
                     total += moves[move, i, j] * updated[j]
                     entry = 0.0
-                    for k in range(size):
+                    for k in range(carried):
                         entry += moves[move, i, k] * covariance[j, k]
                     half[i, j] = entry
                 state[i] = total
             for i in range(size):
                 for j in range(i + 1):
                     entry = 0.0
-                    for k in range(size):
+                    for k in range(carried):
                         entry += half[i, k] * moves[move, j, k]
                     covariance[i, j] = covariance[j, i] = entry
                 covariance[i, i] += gains[gain, i]
@@ -115,6 +118,17 @@ def moments(
                     for j in range(reached):
                         covariance[i, j] += surprise * columns[d, i] * columns[d, j]
 
+            for d in range(streams if streams > 1 else 0):
+                for i in range(size):
+                    surprises[d, i] = columns[d, i] if i < reached else 0.0
+                    for j in range(size):
+                        spreads[d, i, j] = timings[own, d, i, j]
+                for other in range(streams):
+                    if furthers[other] != 0:
+                        slope[:] = 0.0
+                        slope[tally + other] = furthers[other]
+                        _shear(spreads[d], shearing[other], slope, shared)
+
             # Unless the streams are predicted in turn, a first round predicts them all and learns nothing.
             for turn in range(streams if in_turn else 0, 2 * streams):
                 d = turn - streams if turn >= streams else turn
@@ -140,6 +154,31 @@ def moments(
                     updated[i] = state[i]
                     for j in range(size):
                         covariance[i, j] -= precision * shared[i] * shared[j]
+                for other in range(streams if streams > 1 and precision > 0 else 0):
+                    linear, square = given[5, row, first + other], given[6, row, first + other]
+                    if linear == 0:
+                        continue
+                    seen_part = doubt = 0.0
+                    for i in range(size):
+                        total = 0.0
+                        for lag in range(lags):
+                            total += spreads[other, i, place + lag * streams] * reading[read, lag]
+                        slope[i] = total
+                    for lag in range(lags):
+                        seen_part += reading[read, lag] * surprises[other, place + lag * streams]
+                        doubt += reading[read, lag] * slope[place + lag * streams]
+                    for i in range(size):
+                        surprises[other, i] -= shared[i] * precision * seen_part
+                        slope[i] = precision * (slope[i] - shared[i] * precision * doubt / 2)
+                    number = _above(state[tally + other], floors[other])
+                    more = linear * (number - events[other])
+                    unseen = more + square * (number**2 - events[other] ** 2) if other > d else 0.0
+                    events[other] = number
+                    for i in range(size):
+                        for j in range(size):
+                            entry = spreads[other, i, j] - shared[i] * slope[j] - slope[i] * shared[j]
+                            spreads[other, i, j] = entry
+                            covariance[i, j] += more * entry + unseen * surprises[other, i] * surprises[other, j]
             so_far += max(updated[tally], 0.0)
     return found
 

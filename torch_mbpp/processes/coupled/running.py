@@ -1,6 +1,6 @@
 """The filter on coupled streams, read stream by stream."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -28,17 +28,19 @@ class CoupledFilter(Filter):
     Attributes:
         dispersion: ``None`` for Poisson counts about the mean. Otherwise ``dispersions`` has each counted stream's.
         in_turn: As in :class:`System`. The likelihood of all streams needs it.
+        first: The counted streams in the order in which they are taken, if that is not the model's.
         is_exact: Take further steps wherever an outside rate jumps or bends, which a fit does without.
     """
 
     model: "Coupled"
     dispersions: Mapping[str, Tensor | float] = field(default_factory=dict)
     in_turn: bool = True
+    first: Sequence[str] = ()
     is_exact: bool = False
 
     @cached_property
     def layout(self) -> Layout:
-        streams = {name: self.model.stream(name) for name in self.model.stream_names}
+        streams = {name: self.model.stream(name) for name in (*self.first, *self.model.stream_names)}
         return Layout.of(self.model.kernel, streams, self.model.batches_of(self.batch), self.is_exact)
 
     def system(self) -> System:

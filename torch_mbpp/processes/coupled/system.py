@@ -24,7 +24,7 @@ from torch_mbpp.processes.coupled.cells import Cells
 from torch_mbpp.processes.coupled.stream import Stream
 from torch_mbpp.processes.coupled.timed import Timed
 from torch_mbpp.processes.filter.system import Given, System, inputs_of
-from torch_mbpp.processes.filter.transfer import Transfer, effects_of, effects_of_smooth, transfers
+from torch_mbpp.processes.filter.transfer import Transfer, by_interval, effects_of, effects_of_smooth, transfers
 
 #: Each counted stream's extra variance per unit of its mean; or ``None``, for Poisson counts about the mean.
 Dispersions = Mapping[str, Tensor | float] | None
@@ -96,6 +96,10 @@ def system_of(layout: Layout, dispersions: Dispersions, eps: float, in_turn: boo
         tensors = (torch.as_tensor(part, dtype=unit.dtype, device=unit.device) for part in parts)
         return torch.stack([part.expand(rows, cells.grid.size) for part in tensors], dim=2).flatten(1)
 
+    shares = interleaved(list(weights), max(map(len, weights)))[..., None]
+    if goes_on is not None:
+        earlier = shares * by_interval(goes_on, kind).expand(-1, cells.grid.size, -1).flatten(1)[..., None]
+        shares = torch.cat([shares.expand_as(earlier), earlier], dim=2)
     return System(
         transition,
         unit.new_zeros(1, 1, len(unit)),
@@ -104,7 +108,7 @@ def system_of(layout: Layout, dispersions: Dispersions, eps: float, in_turn: boo
         kind,
         sum(inputs[1:], inputs[0]),
         Given(*(interleaved(list(parts)) for parts in zip(*numbers, strict=True))),
-        interleaved(list(weights), max(map(len, weights)))[..., None].expand(-1, -1, 1 + bool(rest)),
+        shares,
         unit.new_zeros(1, len(unit)),
         cells.lengths,
         tally,

@@ -3,7 +3,8 @@
 Counts are linear in the process's surprises, whose variance is the expected number of events. So a Kalman filter gives
 the best linear prediction. A factor r on the branching ratio adds (r − 1) times the offspring as further events,
 spread evenly over the interval. Drifts enter through their exponentials, which are linearised at each prediction.
-Several streams each have a tally, and their reports are taken in one after another.
+Several streams each have a tally, and their reports are taken in one after another. Each report
+also corrects the numbers of events that the interval's noise was sized by.
 """
 
 from collections.abc import Callable, Iterator
@@ -43,6 +44,14 @@ class Step(NamedTuple):
     shears: list[tuple[Tensor, Tensor]]
 
 
+class _Noise(NamedTuple):
+    """What one of a stream's ``number`` events adds to the state's covariance: by its time, and by its being."""
+
+    number: Tensor
+    timing: Tensor
+    effect: Tensor
+
+
 def moments(system: System) -> tuple[Tensor, Tensor]:
     """Means and variances ``(series, intervals × streams)``."""
     means, variances = zip(*((step.mean, step.variance) for step in steps(system)), strict=True)
@@ -75,7 +84,7 @@ def steps(
         nows = [next(givens) for _ in range(streams)]
         state, covariance = _times(transition, updated), transition @ doubt @ transition.mT + shocks
         moved = _with_events(system, nows, state, covariance, effects, timings, inputs, so_far, unit)
-        state, covariance, floors, shears = moved
+        state, covariance, floors, shears, noises = moved
         before = state, covariance
         for d, (now, floor, register) in enumerate(zip(nows, floors, registers, strict=True)):
             reading = next(weights) @ register
@@ -90,6 +99,10 @@ def steps(
             # Padding stands still: an explosive series could overflow there, and spoil its own gradients.
             updated = torch.where(live, state + change, updated)
             doubt = torch.where(live[..., None], covariance - _outer(gain, shared), doubt)
+            for other, noise in enumerate(noises):
+                number = _above(updated[:, tally + other, None], floors[other])
+                noises[other], more = _resized(noise, nows[other], number, gain, reading, other > d)
+                doubt = doubt + more.where(live[..., None], 0)
             doubt = (doubt + doubt.mT) / 2
             yield Step(mean, variance, state, covariance, updated, doubt, gain, reading, transition, shears)
             state, covariance, transition, shears = updated, doubt, unit[None], []
@@ -106,8 +119,8 @@ def _with_events(
     inputs: Tensor,
     so_far: Tensor,
     unit: Tensor,
-) -> tuple[Tensor, Tensor, list[Tensor], list[tuple[Tensor, Tensor]]]:
-    """The state and its covariance with the interval's own events; each stream's floor, and the shears."""
+) -> tuple[Tensor, Tensor, list[Tensor], list[tuple[Tensor, Tensor]], list[_Noise]]:
+    """The state and its covariance with the interval's events; the floors, the shears, and several streams' noise."""
     (background, known), columns, floors = inputs.unbind(1), list(effects.unbind(1)), []
     factor, level = _level(state, system.background).exp(), _level(state, system.branching)
     state = state + factor * background + known
@@ -136,7 +149,23 @@ def _with_events(
         covariance = sheared(covariance, column, row)
     for now, number, column in zip(nows, events, columns, strict=True):
         covariance = covariance + _outer(number * (now.event_linear + now.event_square * number) * column, column)
-    return state, covariance, floors, shears
+    noises = list(map(_Noise, events, timings.unbind(1), columns)) if len(nows) > 1 else []
+    for column, row in shears:
+        noises = [noise._replace(timing=sheared(noise.timing, column, row)) for noise in noises]
+    return state, covariance, floors, shears, noises
+
+
+def _resized(
+    noise: _Noise, now: Given, number: Tensor, gain: Tensor, reading: Tensor, is_unseen: bool
+) -> tuple[_Noise, Tensor]:
+    """What a report leaves of the noise, and the covariance that is gained now that ``number`` events are expected.
+
+    Where a rare stream drives a large one, the latter's variance depends far more on that than on the prediction.
+    """
+    timing, effect = sheared(noise.timing, -gain, reading), noise.effect - gain * _dot(reading, noise.effect)
+    more = now.event_linear * (number - noise.number)
+    surprise = (more + now.event_square * (number**2 - noise.number**2)) * is_unseen
+    return _Noise(number, timing, effect), more[..., None] * timing + _outer(surprise * effect, effect)
 
 
 def _report(
