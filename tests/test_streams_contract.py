@@ -10,6 +10,9 @@ from tests.components import assert_close, driver_counts, uneven_edges
 from tests.test_contract import passes_gradcheck, reloaded, with_rows
 from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.fitting.setup import make_task
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.io import describe, rebuild
+from torch_mbpp.io.saved_result import plain_panel, saved_panel
 
 LENGTHS = [4, 12, 8]
 
@@ -26,7 +29,7 @@ def times(seed=0, **options):
 
 
 MARKS = [driver_counts(length) for length in LENGTHS]
-DRIVER = {"x": driver_counts(12)}
+DRIVER = {"x": driver_counts(13)}
 #: The loss, streams a and b, and further parts of the model.
 CASES = {
     "mean": (mb.ICLLLoss, counts(), counts(seed=1, drivers=DRIVER), {"exogenous": {"b": mb.Augmented(["x"])}}),
@@ -75,12 +78,33 @@ class TestCoupled:
         fresh.load_state_dict(reloaded(model))
         assert torch.equal(loss.objective(fresh, panel.batch()), loss.objective(model, panel.batch()))
 
-    def test_a_result_is_saved_with_all_its_streams(self, name, tmp_path):
+    @torch.no_grad()
+    def test_the_model_the_loss_and_the_data_are_saved(self, name):
         model, loss, panel = case(name)
-        result = mb.fit(model, panel, loss, starts=1, max_iterations=1)
-        mb.save_result(result, tmp_path)
-        opened = mb.load_result(tmp_path)
-        assert type(opened) is type(result)
-        assert fingerprint(opened.data) == fingerprint(panel)
-        pd.testing.assert_frame_equal(opened.to_frame(False), result.to_frame(False), rtol=1e-12, atol=0)
-        assert_close(opened.criterion.objective(opened.model, opened.data.batch()), result.loss)
+        task, data = rebuild(describe(Task(model, loss))), saved_panel({"panel": plain_panel(panel)})
+        assert fingerprint(data) == fingerprint(panel)
+        assert_close(task.loss.objective(task.model, data.batch()), loss.objective(model, panel.batch()))
+
+
+def test_a_result_opens_as_one_of_streams_also_on_other_data(tmp_path):
+    model, loss, panel = case("mean")
+    result = mb.fit(model, panel, loss, starts=1, max_iterations=1)
+    mb.save_result(result, tmp_path)
+    opened, fewer = mb.load_result(tmp_path), mb.load_result(tmp_path, panel.select([1]))
+    pd.testing.assert_frame_equal(opened.split(), result.split(), rtol=1e-12, atol=0)
+    assert_close(fewer.forecast(1), result.forecast(1)[1:2])
+    with pytest.raises(mb.InputError, match="other data"):
+        fewer.excitation()
+
+
+def test_a_model_trained_elsewhere_gives_a_result_of_streams():
+    panel = mb.simulate(mb.Coupled(mb.KernelMatrix(["a", "b"])), 60).observe()
+    fitted = mb.fit(mb.Coupled(mb.KernelMatrix(["a", "b"], frozen=["theta"])), panel, starts=1)
+    adopted = mb.result_of(fitted.model, panel)
+    assert_close(adopted.excitation().branching_ratio_high, fitted.excitation().branching_ratio_high, 1e-6)
+    assert adopted.warnings == fitted.warnings
+
+
+def test_a_model_of_one_stream_refuses_a_batch_of_several():
+    with pytest.raises(mb.InputError, match="Use Coupled"):
+        mb.ICLLLoss().objective(mb.MBPP(mb.ExponentialKernel(), mb.Constant()), case("mean")[2].batch())

@@ -66,5 +66,7 @@ def test_streams_that_do_not_belong_together_are_refused():
         mb.Panel.from_streams({"a": mb.Panel([1], ids=["x"]), "b": mb.Panel([1], ids=["y"])})
     with pytest.raises(mb.InputError, match="different origins"):
         mb.Panel.from_streams({"a": dated("2020-01-01"), "b": dated("2020-01-02")})
+    with pytest.raises(mb.InputError, match="'b' has immigrants apart"):
+        mb.Panel.from_streams({"a": mb.Panel([1]), "b": mb.Panel([1], immigrants=[1])})
     with pytest.raises(mb.InputError, match="name to a Panel"):
         mb.Panel.from_streams({"a": [1, 2]})

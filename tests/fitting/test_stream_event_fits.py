@@ -41,7 +41,7 @@ def test_the_compiled_loop_gives_the_same_fit_and_intervals(frozen, monkeypatch)
 def test_a_source_that_comes_too_late_or_never_explains_nothing():
     early, late = np.linspace(1, 40, 30), np.linspace(50, 60, 20)
     streams = {"a": mb.Panel.from_events([early, early], 99), "b": mb.Panel.from_events([late, []], 99)}
-    result = mb.fit(mb.Coupled(mb.KernelMatrix(NAMES)), mb.Panel.from_streams(streams), starts=1)
+    result = mb.fit(mb.Coupled(mb.KernelMatrix(NAMES, frozen=["theta"])), mb.Panel.from_streams(streams), starts=1)
     assert result.parameters["ratio_b_to_a"].tolist() == [0, 0]
     assert result.parameters["rate_b"][1] == result.parameters["ratio_a_to_b"][1] == 0
     assert result.status == ["at_bound"] * 2

@@ -32,6 +32,10 @@ def check_streams(streams: Mapping[str, "Panel"]) -> None:
             raise InputError(f"A stream's name must be a word, not {name!r}.")
         if stream.stream_names:
             raise InputError(f"Stream {name!r} has streams of its own. List them all in one call.")
+        if stream.separable:
+            raise InputError(
+                f"Stream {name!r} has immigrants apart. Give them as a driver, or as a stream of their own."
+            )
     (first, model), *others = streams.items()
     for name, stream in others:
         if len(stream) != len(model):

@@ -16,6 +16,7 @@ from torch_mbpp.fitting.status import FAILED, MAX_ITERATIONS, NO_DATA
 from torch_mbpp.fitting.task import Task, free_coordinates
 from torch_mbpp.inference.estimation import fit
 from torch_mbpp.inference.result import FitResult
+from torch_mbpp.inference.streams import CoupledResult
 from torch_mbpp.inference.uncertainty import Estimate
 from torch_mbpp.inference.warnings import describe
 from torch_mbpp.losses import Objective
@@ -127,9 +128,14 @@ class AdoptedResult(FitResult):
         return bool(undeclared_weights(self.task))
 
 
+class _AdoptedStreams(AdoptedResult, CoupledResult):
+    """Of a coupled model."""
+
+
 def undeclared_weights(task: Task) -> list[nn.Parameter]:
     """Such as those of a neural kernel."""
-    declared = {slot.raw for slot in task.parameter_slots().values()}
+    # A matrix hides its shapes' sizes, which their own modules still declare.
+    declared = {slot.raw for part in task.parametrised_parts() for slot in part.parameter_slots().values()}
     return [weight for weight in task.parameters() if weight not in declared]
 
 

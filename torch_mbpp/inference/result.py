@@ -60,10 +60,11 @@ class FitResult(Forecasts):
     _has_trained_weights = False
 
     def __new__(cls, task: Task | None = None, *_: Any, **__: Any) -> "FitResult":
-        if cls is FitResult and task is not None and isinstance(task.model, Coupled):
+        if task is not None and isinstance(task.model, Coupled):
             from torch_mbpp.inference.streams import CoupledResult
 
-            return super().__new__(CoupledResult)
+            # Each kind of result has a subclass for coupled streams.
+            return super().__new__(next((k for k in (cls, *cls.__subclasses__()) if issubclass(k, CoupledResult)), cls))
         return super().__new__(cls)
 
     def __init__(

@@ -16,6 +16,7 @@ from torch_mbpp.fitting.task import Task
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.adoption import AdoptedResult
 from torch_mbpp.inference.regions import RegionsResult
+from torch_mbpp.inference.streams import CoupledResult
 from torch_mbpp.io._plain import from_plain, to_plain
 from torch_mbpp.io.description import Classes, describe_with_classes, rebuild
 from torch_mbpp.io.model_file import MODEL_FILE, read_model_file, write_model_file
@@ -157,6 +158,10 @@ class _OnOtherData(FitResult):
         )
 
     estimates = warning_kinds = check_values = _refused
+
+
+class _StreamsOnOtherData(_OnOtherData, CoupledResult):
+    """Of a coupled model."""
 
 
 @torch.no_grad()

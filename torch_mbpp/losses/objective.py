@@ -178,6 +178,8 @@ def counted_streams(model: Process, batch: Batch) -> list[str]:
 def check_counts_and_model(loss: Objective, model: Process, batch: Batch) -> None:
     if batch.events is not None:
         raise InputError(f"{type(loss).__name__} needs counts, but the data are event times. Use PPLLLoss.")
+    if batch.streams and not isinstance(model, Coupled):
+        raise InputError(f"The batch has the streams {list(batch.streams)}. Use Coupled, or one of batch.streams.")
     if not isinstance(model, MBPP):
         raise InputError(f"{type(loss).__name__} needs expected counts, so an MBPP, not {type(model).__name__}.")
     if loss.endogenous:
