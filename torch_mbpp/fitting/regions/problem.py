@@ -37,6 +37,7 @@ class Problem:
         self.start, self.widths = space.start(batch)
         self.deviations = self.start.new_full((len(space.pooled),), _FIRST_DEVIATION)
         self.tilt, self.lean = torch.zeros_like(self.start), self.start.new_zeros(len(batch), len(space.pooled))
+        self._pace, self._last_change = 1.0, self.tilt
 
     def value(self, common: Tensor, effects: Tensor) -> Tensor:
         pulls = (effects / self.deviations).square().sum() / 2
@@ -80,8 +81,12 @@ class Problem:
             slopes = torch.stack([torch.stack([x.mean - found.mean, x.variance - found.variance]) for x in moved], 1)
             volume = self.with_pools(self._blocks(found, slopes / _STEP, False)[0]).logdet().sum() / 2
             by_common, self.lean = torch.autograd.grad(volume, leaves, materialize_grads=True)
-        response = self.curvature(information, common).reduced()[1]
-        self.tilt = by_common + (response * self.lean[..., None]).sum((0, 1))
+        schur, response, _ = self.curvature(information, common).reduced()
+        change = by_common + (response * self.lean[..., None]).sum((0, 1)) - self.tilt
+        # The tilt and the estimate can chase each other for ever, so a tilt that turns back goes on more slowly.
+        turns_back = change @ torch.linalg.solve(schur, self._last_change) < 0
+        self._pace, self._last_change = self._pace / 2 if turns_back else min(1.2 * self._pace, 1.0), change
+        self.tilt = self.tilt + self._pace * change
 
     def _filled(self, found: Filtered) -> Batch:
         return self.batch.replace(counts=found.counts, mask=torch.ones_like(self.batch.mask))
