@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import torch_mbpp as mb
 from tests.components import assert_close
@@ -45,6 +46,29 @@ def test_a_source_that_comes_too_late_or_never_explains_nothing():
     assert result.parameters["ratio_b_to_a"].tolist() == [0, 0]
     assert result.parameters["rate_b"][1] == result.parameters["ratio_a_to_b"][1] == 0
     assert result.status == ["at_bound"] * 2
+
+
+@pytest.mark.parametrize("sparsity", [0, 8, 200])
+def test_equal_and_penalised_ratios_minimise_a_plain_sum_over_pairs(sparsity, tmp_path):
+    sample = mb.simulate(truth(), 120)
+    times = [sample.stream(name).times[0].numpy() for name in NAMES]
+    excited = [
+        np.array([np.where(own[:, None] > x, np.exp(-np.abs(own[:, None] - x)), 0).sum(1) for x in times])
+        for own in times
+    ]
+    masses = np.array([(1 - np.exp(x - 120)).sum() for x in times])
+
+    def loss(x):
+        rows = zip(x[:2], [x[[2, 4]], x[[4, 3]]], excited, strict=True)
+        return sum(120 * s + r @ masses - np.log(s + r @ e).sum() for s, r, e in rows) + 2 * sparsity * x[4]
+
+    wanted = minimize(loss, np.full(5, 0.3), bounds=[(1e-9, None)] * 5, tol=1e-14).x
+    shape, both_ways = mb.ExponentialKernel(theta=1.0, frozen=["theta"]), [("a", "b"), ("b", "a")]
+    matrix = mb.KernelMatrix(NAMES, kernel=shape, equal=[both_ways], sparsity=sparsity)
+    mb.save_result(mb.fit(mb.Coupled(matrix), sample.observe(), starts=1), tmp_path)
+    result = mb.load_result(tmp_path)
+    assert_close(result.excitation().branching_ratio, wanted[[2, 4, 4, 3]], 0, 1e-3)
+    assert ("shrunk" in result.warning_kinds[0][0]) == (sparsity > 0)
 
 
 def test_the_effect_of_marks_is_recovered():

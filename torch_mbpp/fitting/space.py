@@ -153,7 +153,8 @@ class SearchSpace:
 
     def _scale(self, coordinate: Coordinate) -> Tensor:
         if coordinate.is_ratio:
-            source, target = (self.by_problem(self.streams.events([n])) for n in self.streams.pairs[coordinate.name])
+            sides = zip(*self.streams.pairs[coordinate.name], strict=True)
+            source, target = (self.by_problem(self.streams.events(list(side))) for side in sides)
             return torch.where(source > 0, target / source, 0)
         if isinstance(coordinate.owner, Modulation) and not coordinate.is_logarithmic:
             batch = self.streams.batches[self.streams.holding(coordinate)[0]]

@@ -13,15 +13,16 @@ _OWN_SHARE = 0.7
 
 
 class Streams:
-    """``batches`` has each stream's data, and ``pairs`` the source and target of each ratio of a kernel matrix."""
+    """``batches`` has each stream's data, and ``pairs`` the sources and targets of each ratio of a matrix."""
 
     def __init__(self, task: Task, batch: Batch) -> None:
         self._model, self._slots = task.model, task.parameter_slots()
         self.batches = task.model.batches_of(batch) if isinstance(task.model, Coupled) else {"": batch}
-        self.pairs: dict[str, tuple[str, str]] = {}
+        self.pairs: dict[str, list[tuple[str, str]]] = {}
         if isinstance(task.model, Coupled):
-            pairs, kernel = {name: pair for pair, name in task.model.kernel.ratio_names.items()}, task.model.kernel
-            self.pairs = {name: pairs[slot.local] for name, slot in self._slots.items() if slot.owner is kernel}
+            names = {slot.local: name for name, slot in self._slots.items() if slot.owner is task.model.kernel}
+            for pair, local in task.model.kernel.ratio_names.items():
+                self.pairs.setdefault(names[local], []).append(pair)
 
     def holding(self, coordinate: Coordinate) -> list[str]:
         model, owner = self._model, self._slots[coordinate.name].owner
@@ -68,7 +69,7 @@ class Streams:
         """A start for the ratios and the weights of coupled streams, at which those of each stream add up to 1."""
         found = torch.zeros_like(draw)
         for name in self.batches:
-            sources = {k: self.pairs[c.name][0] for k, c in enumerate(coordinates) if self._feeds(c, name)}
+            sources = {k: a for k, c in enumerate(coordinates) for a, b in self.pairs.get(c.name, []) if b == name}
             weights = [k for k, c in enumerate(coordinates) if c.is_weight and name in self.holding(c)]
             ratios, others = list(sources), (1 - _OWN_SHARE) / max(len(sources) - 1, 1)
             low, high = coordinates[ratios[0]].declaration.domain.typical if ratios else (0, 0)
@@ -78,6 +79,3 @@ class Streams:
                 parts = (draw[places] + 0.1) * factor
                 found[places] = parts / parts.sum() * total
         return found
-
-    def _feeds(self, coordinate: Coordinate, target: str) -> bool:
-        return coordinate.name in self.pairs and self.pairs[coordinate.name][1] == target

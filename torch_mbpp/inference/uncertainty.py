@@ -162,6 +162,7 @@ def _stream_flags(
         "warn long": long,
         "warn supercritical": ratio > 1,
         "warn jagged": jagged,
+        "warn shrunk": torch.full_like(steady, any(c.is_ratio and c.declaration.prior for c in space.coordinates)),
     }
 
 

@@ -71,6 +71,11 @@ _WARNINGS = {
         "The kernel has a jump or a peak that is too sharp for the filter, which worked with a smoother one. Its shape "
         "is approximate.",
     ),
+    "shrunk": (
+        "ratios pulled by a penalty",
+        "A penalty or a prior pulls on the ratios between streams, and their intervals move with them, so a ratio of 0 "
+        "does not rule out a link. For intervals from the data alone, fit without it.",
+    ),
     "silent": (
         "a series of zeros distorts the fit",
         "A series holds only zeros where the fit expects many events, and pulls on the parameters that it shares with "

@@ -3,6 +3,7 @@
 import copy
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
@@ -35,6 +36,7 @@ class KernelMatrix(Parametrised):
             where the same object is one shape, and ``None`` is an entry fixed at 0. All are copied.
         shape_by: Give each ``"source"``, ``"target"`` or ``"pair"`` a shape of its own.
         zero: Pairs ``(source, target)`` that are fixed at 0, and have no parameter.
+        equal: Lists of pairs that have one ratio, named after the first, as in ``[[("a", "b"), ("b", "a")]]``.
         sparsity: A fit adds this times the sum of the ratios between different streams to its loss.
         frozen: Parameters to hold fixed.
         bounds: ``{name: (low, high)}``.
@@ -53,6 +55,7 @@ class KernelMatrix(Parametrised):
         *,
         shape_by: ShapeBy = None,
         zero: Iterable[Pair] = (),
+        equal: Iterable[Sequence[Pair]] = (),
         sparsity: float = 0.0,
         frozen: Sequence[str] = (),
         bounds: Bounds | None = None,
@@ -64,12 +67,15 @@ class KernelMatrix(Parametrised):
         shapes = _without(_shapes(self.streams, kernel, shape_by), zero, self.streams)
         places = {shape: place for place, shape in enumerate(dict.fromkeys(shapes.values()))}
         self._shape_names = {pair: f"shape_{places[shape]}" for pair, shape in shapes.items()}
-        self._ratio_names = {pair: f"ratio_{label_of(pair[0])}_to_{label_of(pair[1])}" for pair in shapes}
+        self.equal = [[_known(pair, self.streams) for pair in group] for group in equal]
+        leaders = _leaders(list(shapes), self.equal)
+        self._ratio_names = {pair: f"ratio_{_label([leader])}" for pair, leader in leaders.items()}
         self._follow(next(iter(places)))
-        for pair, ratio in _ratios(self.streams, branching_ratios, list(shapes)).items():
+        crossings = Counter(leader for (source, target), leader in leaders.items() if source != target)
+        for pair, ratio in _ratios(self.streams, branching_ratios, leaders).items():
             self.declare(self._ratio_names[pair], Amplitude(), ratio)
-            if sparsity and pair[0] != pair[1]:
-                self.set_prior(self._ratio_names[pair], {"exponential": sparsity})
+            if penalty := sparsity * crossings[pair]:
+                self.set_prior(self._ratio_names[pair], {"exponential": penalty})
         for shape, place in places.items():
             self.add_module(f"shape_{place}", _of_fixed_size(shape))
         self._constrain(frozen, bounds)
@@ -184,17 +190,31 @@ def _without(shapes: dict[Pair, Kernel], zero: Iterable[Pair], streams: list[str
     return {pair: shape for pair, shape in shapes.items() if pair not in absent}
 
 
-def _ratios(streams: list[str], given: Any, pairs: list[Pair]) -> dict[Pair, Any]:
-    count = len(streams)
+def _leaders(pairs: list[Pair], equal: list[list[Pair]]) -> dict[Pair, Pair]:
+    """For each pair, the one whose ratio it has."""
+    found: dict[Pair, Pair] = {}
+    for group in equal:
+        for pair in group:
+            if pair in found or pair not in pairs:
+                raise InputError(f"equal lists {pair}, which is {'listed twice' if pair in found else 'fixed at 0'}.")
+            found[pair] = group[0]
+    return {pair: found.get(pair, pair) for pair in pairs}
+
+
+def _ratios(streams: list[str], given: Any, leaders: dict[Pair, Pair]) -> dict[Pair, Any]:
+    count, pairs = len(streams), leaders.values()
     if given is None:
         return dict.fromkeys(pairs, 0.5 / count)
     ratios = as_tensor(given, "branching_ratios")
     if ratios.ndim not in (2, 3) or ratios.shape[-2:] != (count, count):
         raise InputError(f"branching_ratios must be ({count}, {count}), a row per target, not {tuple(ratios.shape)}.")
     entries = {(a, b): ratios[..., i, j] for i, b in enumerate(streams) for j, a in enumerate(streams)}
-    for source, target in entries.keys() - pairs:
+    for source, target in entries.keys() - leaders.keys():
         if entries[source, target].any():
             raise InputError(f"The kernel from {source!r} to {target!r} is fixed at 0, but its branching ratio is not.")
+    for pair, leader in leaders.items():
+        if pair != leader and not entries[pair].equal(entries[leader]):
+            raise InputError(f"The ratios of {leader} and {pair} are to be equal, but branching_ratios differ there.")
     return {pair: entries[pair] for pair in pairs}
 
 
