@@ -47,7 +47,11 @@ _RULES = (
         lambda s, _: not s["horizon"],
         kept=True,
     ),
-    Idle(("shared",), "there is only one set of parameters", lambda s, panel: s["joint"] or len(panel) == 1),
+    Idle(
+        ("shared",),
+        "there is only one set of parameters",
+        lambda s, panel: (s["joint"] and "drift" not in s["shared"]) or len(panel) == 1,
+    ),
     Idle(
         ("rivals",),
         "a backtest reports no branching ratio",

@@ -25,6 +25,8 @@ from torch_mbpp.processes.mbpp import APPROXIMATE_METHODS
 _FACTORS = ("branching", "background")
 _TARGETS = {"branching": _FACTORS[:1], "background": _FACTORS[1:], "both": _FACTORS}
 _SOURCES = ("covariates", "harmonics", "population")
+#: The further keys of the options, and the option that each needs.
+_NEEDS = {"order": "harmonics", "drift": "drift", "depletion": "population"}
 
 
 def is_modulated(options: ModelOptions, panel: Panel | None) -> bool:
@@ -35,15 +37,23 @@ def is_modulated(options: ModelOptions, panel: Panel | None) -> bool:
 def modulations(options: ModelOptions, panel: Panel | None) -> dict[str, Modulation | None]:
     """The arguments ``branching`` and ``background`` of a process."""
     given, settings = _given(options, panel), options.modulation_options
-    for name in settings.keys() - {*_SOURCES, "order"}:
-        raise InputError(f"--modulation-options has no key {name!r}. Its keys are {[*_SOURCES, 'order']}.")
+    for name in settings.keys() - {*_SOURCES, *_NEEDS}:
+        raise InputError(f"--modulation-options has no key {name!r}. Its keys are {[*_SOURCES, *_NEEDS]}.")
     for name in settings:
-        if not given[source := "harmonics" if name == "order" else name]:
+        if not (given | {"drift": options.drift != "none"})[source := _NEEDS.get(name, name)]:
             warn_of_no_effect(f"{name} in --modulation-options", f"there is no --{source}")
     targets = {name: _targets(name, options, panel) if given[name] else () for name in _SOURCES}
+    reverting = choose({"walk": False, "reverting": True}, str(settings.get("drift", "walk")), "kind of drift")
+    recent = choose({"total": False, "recent": True}, str(settings.get("depletion", "total")), "kind of depletion")
+    if "drift" in options.shared and options.drift == "none":
+        raise InputError("--shared drift adds a common path to a drift, but there is none. Add --drift.")
+    # Where both drift, the common path is the branching ratio's.
+    common = "" if "drift" not in options.shared else "branching" if options.drift == "both" else options.drift
     found: dict[str, Modulation | None] = {}
     for factor in _FACTORS:
-        parts: list[Modulation] = [Drift()] if options.drift in (factor, "both") else []
+        parts: list[Modulation] = []
+        if options.drift in (factor, "both"):
+            parts.append(Drift(reverting=reverting, shared=factor == common))
         if options.fading and factor == "branching":
             parts.append(Fading())
         if factor in targets["covariates"]:
@@ -51,7 +61,7 @@ def modulations(options: ModelOptions, panel: Panel | None) -> dict[str, Modulat
         if factor in targets["harmonics"]:
             parts += [_harmonics(period, options, panel, factor) for period in given["harmonics"]]
         if factor in targets["population"]:
-            parts.append(Depletion() if factor == "branching" else PopulationSize())
+            parts.append(Depletion(recent=recent) if factor == "branching" else PopulationSize())
         for part in parts if panel is not None else ():
             part.prepare(panel)  # type: ignore[arg-type]
         found[factor] = Modulations(*parts) if len(parts) > 1 else next(iter(parts), None)

@@ -20,7 +20,8 @@ class ModelOptions:
         drift: What moves over time. How smoothly is estimated.
         harmonics: Periods, in units of time, of smooth cycles that multiply the model, such as 52.18 for weeks.
         modulation_options: What covariates, harmonics and population act on: branching, background or both (the
-            default), such as {covariates: background}; and the harmonics' order, 1 by default.
+            default), such as {covariates: background}; the harmonics' order, 1 by default; drift: walk or reverting;
+            and depletion, by the total of events or by recent ones.
         fading: The branching ratio falls as 1 / (1 + t / halving), as a cascade grows stale.
         mark_kind: Offspring grow as (1 + mark)^beta for a size, or exp(beta·mark) for a magnitude. auto: by range.
         generation_time: A known kernel shape: {mean: 6.5, sd: 4.2}, or {weights: [...]} from lag 1.
@@ -34,7 +35,8 @@ class ModelOptions:
         parameters: Values for frozen parameters, such as {theta: 0.5}.
         frozen: Parameters to hold at their values.
         bounds: Ranges for parameters, such as {kappa: [0, 1]}.
-        shared: Parameters with one value for all series; kernel stands for all of the kernel's.
+        shared: Parameters with one value for all series; kernel stands for all of the kernel's, and drift adds a
+            common path to each series' own.
         pooled: Parameters with a value for each series, drawn towards a common one by a learnt amount.
         priors: Distributions for parameters, such as {kappa: {beta: [2, 2]}}.
         stream_options: For streams: shape_by (source, target or pair), zero (a list of [source, target]) and sparsity.

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.task import free_coordinates
+from torch_mbpp.modulation.drift import shared_drift
 from torch_mbpp.parameters import Parametrised
 
 Names = str | Sequence[str]
@@ -18,6 +19,10 @@ def declare_sharing(task: Module, shared: Names, pooled: Names, priors: Mapping[
         raise InputError(f"priors must name each parameter, as in {{'kappa': {{'beta': [2, 2]}}}}, not {priors!r}.")
     named = {name for names in lists for name in names}
     groups = {"kernel": [c.name for c in free_coordinates(task) if c.in_kernel and c.name not in named]}
+    if "drift" in lists[0]:
+        if shared_drift(task) is None:
+            raise InputError("The model has no drift that series share. Build it with Drift(shared=True).")
+        groups["drift"] = []
     for declare, names in zip((task.share_across_series, task.pool_across_series), lists, strict=True):
         for name in names:
             for member in groups.get(name, [name]):

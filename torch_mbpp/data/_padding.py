@@ -33,6 +33,8 @@ def make_batch(panel: "Panel", rows: np.ndarray, train: int | np.ndarray | None,
     if (versions := panel.storage.versions) is not None:
         counts, completeness = versions.as_known(rows, lengths, train, counts)
         drivers |= {name: Counts(_tensor(x), batched=True) for name, x in zip(COMPLETENESS, completeness, strict=True)}
+    if (common := panel.common) is not None:
+        drivers |= common.drivers(rows, train, training)
     filled = np.zeros(counts.shape, dtype=np.int64)
     mask = training & ~np.isnan(counts)
     for name, driver in panel.storage.drivers.items():
@@ -69,7 +71,7 @@ def make_batch(panel: "Panel", rows: np.ndarray, train: int | np.ndarray | None,
         future=future,
         calendar=_calendar(panel.timeline, rows),
         past=by_age(panel.storage.past, rows, edges[:, 1:2]),
-    )
+    ).replace(starts=_tensor(panel.timeline.starts[rows]))
 
 
 def padded_edges(panel: "Panel", rows: np.ndarray, lengths: np.ndarray, width: int) -> np.ndarray:

@@ -33,6 +33,7 @@ class Batch:
         past: The counts before time 0, for :class:`~torch_mbpp.ObservedPast`; empty without any.
         streams: With several streams, each one's own batch by name; otherwise empty. The rest then describes the
             first stream of counts.
+        starts: Each series' time 0, in units of time after the earliest in its panel.
         is_regular: Whether all intervals are even from time 0, with no count missing.
     """
 
@@ -55,6 +56,7 @@ class Batch:
         self.drivers, self.filled, self.weights, self.future = drivers, filled, weights, future
         self.grid, self.events, self.calendar, self.past = grid, events, calendar, past or {}
         self.streams: dict[str, Batch] = {}
+        self.starts = counts.new_zeros(len(counts))
         self.is_regular = grid.even and not grid.lead and bool((mask.sum(1) == lengths).all())
 
     @classmethod
@@ -185,7 +187,7 @@ class Future:
 def _regridded(part: Batch) -> Batch:
     rest = part.drivers, part.filled, part.weights, part.events, None, part.calendar, part.past
     fresh = Batch(part.counts, part.mask, part.lengths, part.rows, Grid.of(part.edges, part.lengths), *rest)
-    return fresh.replace(streams={name: _regridded(stream) for name, stream in part.streams.items()})
+    return fresh.replace(starts=part.starts, streams={name: _regridded(one) for name, one in part.streams.items()})
 
 
 def _move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

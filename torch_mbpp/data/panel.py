@@ -15,6 +15,7 @@ from torch_mbpp._core.observed import PAST, PAST_IMMIGRANTS, as_observation, in_
 from torch_mbpp._core.sources import Counts, Impulses, Observation
 from torch_mbpp.data._padding import make_batch
 from torch_mbpp.data.batch import Batch
+from torch_mbpp.data.common import Common
 from torch_mbpp.data.missing import POLICIES, MissingPolicy
 from torch_mbpp.data.past import has_counts
 from torch_mbpp.data.ragged import Ragged
@@ -52,6 +53,7 @@ class Panel:
     Attributes:
         description: One line on how the data were read. Readers set it.
         storage: The unpadded arrays.
+        common: In a fit with a shared drift, what all the series tell of it, for every batch to bring along.
 
     Example:
         >>> panel = Panel([[5, 3, 4], [9, float("nan")]], drivers={"shares": [[1, 0, 2], [4, 1]]}, ids=["a", "b"])
@@ -60,6 +62,7 @@ class Panel:
     """
 
     _streams: Mapping[str, "Panel"] = MappingProxyType({})
+    common: Common | None = None
 
     def __init__(
         self,
@@ -250,7 +253,7 @@ class Panel:
         index = self._positions(rows)
         part = copy.copy(self)
         part.ids, part.timeline = [self.ids[row] for row in index], self.timeline.take(index)
-        part.storage = self.storage.take(index)
+        part.storage, part.common = self.storage.take(index), self.common and self.common.take(index)
         if self._streams:
             part._streams = {name: stream.select(index) for name, stream in self._streams.items()}
         return part

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
+from functools import cached_property
 from typing import Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -31,6 +32,11 @@ class Timeline:
     last_day: bool = False
     zone: str | None = None
     wall_clock: bool = True
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Each series' time 0, in units after the earliest."""
+        return ((self.origins - self.origins.min()) / self.unit).astype(np.float64)
 
     def stamps(self, rows: np.ndarray, edges: np.ndarray) -> np.ndarray:
         """The stamp of each interval between ``edges`` ``(series, intervals + 1)``.

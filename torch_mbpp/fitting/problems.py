@@ -11,9 +11,11 @@ from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp._core.numerics.small_matrices import matrix_abs, uncoupled
 from torch_mbpp.data import Batch
+from torch_mbpp.errors import InputError
 from torch_mbpp.fitting._fused_expansions import Expander, fused_expander
 from torch_mbpp.fitting._fused_streams import StreamsExpander
 from torch_mbpp.fitting._optimiser import Point
+from torch_mbpp.fitting.common_drift import is_tied
 from torch_mbpp.fitting.space import SearchSpace
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.losses.criterion import CountLoss
@@ -43,6 +45,10 @@ class BatchProblems:
         budget = _CPU_ELEMENTS if on_cpu else _GPU_ELEMENTS
         footprint = task.loss.footprint(task.model, batch)
         self.series_at_once = max(1, budget // footprint)
+        if is_tied(task, batch):
+            if len(members) > 1:
+                raise InputError("This solver takes apart series that share a drift. Use mb.fit.")
+            self.series_at_once = max(1, self.series_at_once // len(batch)) * len(batch)
         self.is_fused = on_cpu and len(batch) * footprint >= fused.LEAST_WORK
 
     @cached_property
@@ -82,10 +88,10 @@ class BatchProblems:
             spread = position.repeat_interleave(size, dim=1), owner.repeat_interleave(size)
             # Padding repeats a real member, which keeps its numbers finite.
             real = torch.where(series < 0, self.members[spread[1], 0], series)
-        pieces = -(-len(series) // (_FUSED_ROWS if self._expander else self.series_at_once))
-        parts = zip(spread[0].chunk(pieces, dim=1), spread[1].chunk(pieces), real.chunk(pieces), strict=True)
+        at_once = _FUSED_ROWS if self._expander else self.series_at_once
+        parts = zip(spread[0].split(at_once, dim=1), spread[1].split(at_once), real.split(at_once), strict=True)
         found = [self._expand(*part) for part in parts]
-        moved, *sums = found[0] if pieces == 1 else (torch.cat(part, dim=-1) for part in zip(*found, strict=True))
+        moved, *sums = found[0] if len(found) == 1 else (torch.cat(part, dim=-1) for part in zip(*found, strict=True))
         if size > 1:
             moved = position
             sums = [torch.where(series >= 0, part, 0).unflatten(-1, (-1, size)).sum(-1) for part in sums]

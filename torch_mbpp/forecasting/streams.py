@@ -86,8 +86,8 @@ class _WithExtra(CoupledFilter):
 
     added: Mapping[str, Tensor] = field(default_factory=dict)
 
-    def system(self) -> System:
-        system, cells, batches = super().system(), self.layout.cells, self.layout.batches
+    def _system(self) -> System:
+        system, cells, batches = super()._system(), self.layout.cells, self.layout.batches
         if not self.added:
             return system
         nothing = system.inputs.new_zeros(len(self.batch), cells.grid.size)

@@ -14,6 +14,7 @@ from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import InputError, MBPPWarning
 from torch_mbpp.exogenous import Augmented
+from torch_mbpp.fitting.common_drift import with_common, with_evidence
 from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.groups import ProblemBatch, problem_batches
 from torch_mbpp.fitting.linked import Links
@@ -78,7 +79,7 @@ class FitResult(Forecasts):
         contest: dict[str, Tensor] | None = None,
     ) -> None:
         self.model = task.model
-        self.criterion, self.data, self.ids, self.train = task.loss, data, ids, train
+        self.criterion, self.data, self.ids, self.train = task.loss, with_evidence(task, data, rows), ids, train
         self.rows = torch.from_numpy(rows).to(task.device)
         self.loss, self.iterations = solution.loss, solution.iterations
         self.task, self.solution, self.contest = task, solution, contest or {}
@@ -340,7 +341,9 @@ class FitResult(Forecasts):
         return torch.where(fitted, values, values[fitted.long().argmax()]) if is_shared else values
 
     def _batches(self) -> Iterator[ProblemBatch]:
-        return problem_batches(self.data, self.rows.cpu().numpy(), self.train, 4096, self.rows.device)
+        # With one set of parameters, a change in them must move the evidence of a shared drift too.
+        data = self.data if len(self) > 1 else with_common(self.data, None)
+        return problem_batches(data, self.rows.cpu().numpy(), self.train, 4096, self.rows.device)
 
     def _neighbourhoods(self) -> Iterator[Neighbourhood]:
         linked = self._linked

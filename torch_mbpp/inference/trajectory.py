@@ -14,9 +14,10 @@ from torch import Tensor
 from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp._core.sources import scored_masses, total_masses
 from torch_mbpp.data import Batch, Panel
+from torch_mbpp.fitting.common_drift import is_tied
 from torch_mbpp.fitting.groups import ProblemBatch
 from torch_mbpp.fitting.space import SearchSpace
-from torch_mbpp.fitting.task import Task
+from torch_mbpp.fitting.task import Coordinate, Task
 from torch_mbpp.inference.covariance import covariances
 from torch_mbpp.inference.uncertainty import RATIO, TWO_SIDED
 from torch_mbpp.modulation import Drift
@@ -103,8 +104,8 @@ def _smoothnesses(space: SearchSpace, position: Tensor, covariance: Tensor) -> I
     Each point comes with its prior, which is flat in the standard deviation.
     """
     errors = covariance.diagonal(dim1=1, dim2=2).clamp_min(0).sqrt().T
-    for drift in dict.fromkeys(c.owner for c in space.coordinates if isinstance(c.owner, Drift)):
-        places = [k for k, c in enumerate(space.coordinates) if c.owner is drift]
+    for drift in dict.fromkeys(c.owner for c in space.coordinates if _is_roughness(c)):
+        places = [k for k, c in enumerate(space.coordinates) if c.owner is drift and _is_roughness(c)]
         units = position.new_tensor([_BEND if space.coordinates[k].name.startswith("bend") else 1.0 for k in places])
         rough = (
             (position[places] * units[:, None]).sum(0).maximum((errors[places] * units[:, None]).amin(0).clamp_max(1))
@@ -118,9 +119,13 @@ def _smoothnesses(space: SearchSpace, position: Tensor, covariance: Tensor) -> I
                 yield torch.clamp(moved, space.low, space.high), multiple**0.5
 
 
+def _is_roughness(coordinate: Coordinate) -> bool:
+    return isinstance(coordinate.owner, Drift) and coordinate.name.startswith(tuple(Drift.domains))
+
+
 def _nudges(space: SearchSpace, position: Tensor, covariance: Tensor) -> Iterator[Tensor]:
     """A small step along each principal axis of the other parameters, to the side that has more room."""
-    others = torch.tensor([not isinstance(c.owner, Drift) for c in space.coordinates], device=position.device)
+    others = torch.tensor([not _is_roughness(c) for c in space.coordinates], device=position.device)
     # Where the data say nothing, the usual range of a parameter stands in for its standard deviation.
     usual = torch.where(space.stride.isfinite(), space.stride / 2, position.abs().clamp_min(0.5)).T
     strengths, directions = torch.linalg.eigh(
@@ -138,7 +143,8 @@ def _smoothed(task: Task, batch: Batch, values: dict[str, Tensor]) -> list[Tenso
     sets, rows = next(iter(values.values())).shape
     every = torch.arange(sets * rows, device=task.device)
     parts = []
-    for part in every.split(max(1, _NUMBERS_AT_ONCE // (4 * task.loss.footprint(task.model, batch)))):
+    least = rows if is_tied(task, batch) else 1
+    for part in every.split(least * max(1, _NUMBERS_AT_ONCE // (4 * least * task.loss.footprint(task.model, batch)))):
         own = task.take(part % rows).at({name: value.flatten()[part] for name, value in values.items()})
         parts.append(_at(own, batch.take(part % rows)))
     levels, doubts, *rest = (torch.cat(kind).unflatten(0, (sets, rows)) for kind in zip(*parts, strict=True))

@@ -15,6 +15,8 @@ from torch_mbpp.modulation.base import Modulation
 from torch_mbpp.modulation.column import Column, known_values
 from torch_mbpp.parameters import Amplitude, Bounds, Domain
 
+_PER = 100_000.0
+
 
 class _OfPopulation(Modulation):
     def __init__(self, name: str, **arguments: Any) -> None:
@@ -39,7 +41,7 @@ class PopulationSize(_OfPopulation):
         per: The population at which the factor is 1.
     """
 
-    def __init__(self, name: str = POPULATION, per: float = 100_000.0) -> None:
+    def __init__(self, name: str = POPULATION, per: float = _PER) -> None:
         super().__init__(name)
         if not 0 < per < math.inf:
             raise InputError(f"per must be above 0, but got {per}.")
@@ -57,6 +59,8 @@ class Depletion(_OfPopulation):
     Args:
         depletion: The people that an event uses up: 1 if all cases are counted and all people are susceptible.
         name: Among the panel's ``covariates``.
+        recent: Use the root of the last interval's events per unit of time and 100,000 people instead. That brakes each
+            of many waves at its height, where a running total would never let the next one start. It is for counts.
         frozen: Parameters to hold fixed.
         bounds: ``{name: (low, high)}``.
     """
@@ -64,16 +68,42 @@ class Depletion(_OfPopulation):
     domains: ClassVar[Mapping[str, Domain]] = {"depletion": Amplitude(typical=(0.0, 1.0))}
 
     def __init__(
-        self, depletion: Any = 1.0, name: str = POPULATION, *, frozen: Sequence[str] = (), bounds: Bounds | None = None
+        self,
+        depletion: Any = 1.0,
+        name: str = POPULATION,
+        *,
+        recent: bool = False,
+        frozen: Sequence[str] = (),
+        bounds: Bounds | None = None,
     ) -> None:
         super().__init__(name, depletion=depletion, frozen=frozen, bounds=bounds)
+        self.recent = recent
 
     def log_factor(self, grid: Grid) -> Tensor:
         """0: before any event, nobody is used up."""
         return torch.zeros_like(grid.edges[:, 1:])
 
     def fall_per_event(self, grid: Grid) -> Tensor:
-        return self._columns()["depletion"] / self._people(grid)
+        """If ``recent``, it is per root of the last interval's events."""
+        if not self.recent:
+            return self._columns()["depletion"] / self._people(grid)
+        widths = grid.edges.diff()
+        earlier = torch.cat([widths[:, :1], widths[:, :-1]], dim=1)
+        return self._columns()["depletion"] * (_PER / self._people(grid) / earlier).sqrt()
 
     def usual_size(self, name: str, grid: Grid, counts: Tensor) -> Tensor:
+        if self.recent:
+            return (self._people(grid)[:, 0] * grid.widths[:, -1] / _PER / counts.amax(1).clamp_min(1)).sqrt()
         return self._people(grid)[:, 0] / counts.sum(1).clamp_min(1)
+
+
+def has_recent_depletion(modulation: Modulation | None) -> bool:
+    kinds = {part.recent for part in modulation.parametrised_parts() if isinstance(part, Depletion)} if modulation else ()
+    if len(kinds) > 1:
+        raise InputError("A factor has a Depletion of recent events and one of all events. Keep one.")
+    return any(kinds)
+
+
+def refuse_recent_depletion(modulation: Modulation | None, what: str) -> None:
+    if has_recent_depletion(modulation):
+        raise InputError(f"Depletion by recent events is followed by the filter alone, and not in {what}. Use the total.")

@@ -18,8 +18,8 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.modulation import Modulation
-from torch_mbpp.modulation.drift import drift_in
-from torch_mbpp.modulation.population import Depletion
+from torch_mbpp.modulation.drift import drift_in, shared_drift
+from torch_mbpp.modulation.population import Depletion, has_recent_depletion, refuse_recent_depletion
 from torch_mbpp.observations import CountDistribution, Poisson
 from torch_mbpp.observations.reporting import Reporting
 from torch_mbpp.parameters import Parametrised
@@ -145,7 +145,7 @@ class Process(Parametrised):
             if not isinstance(part, kind | None):
                 raise InputError(f"{name} must be a {kind.__name__} or None, not {type(part).__name__}.")
             setattr(self, name, part)
-        drift_in(branching), drift_in(background)
+        drift_in(branching), drift_in(background), shared_drift(self), has_recent_depletion(branching)
         if background is not None and any(isinstance(part, Depletion) for part in background.parametrised_parts()):
             raise InputError("Depletion lowers the branching ratio. Give it as branching=, not as background=.")
 
@@ -165,6 +165,7 @@ def modulated(model: Process, terms: list[Term], grid: Grid, timed: bool = False
 
 
 def refuse_drift(model: Process) -> None:
+    refuse_recent_depletion(model.branching, "an intensity at event times")
     if drift_in(model.branching) is not None or drift_in(model.background) is not None:
         raise InputError(
             "A drift is followed by the filter, which reads counts, so the model has no intensity at event times. "

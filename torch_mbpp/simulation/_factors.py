@@ -13,7 +13,8 @@ from torch_mbpp._core.tensors import constant
 from torch_mbpp.modulation import Drift, Modulation
 from torch_mbpp.modulation.base import cut_at
 from torch_mbpp.modulation.column import Column
-from torch_mbpp.modulation.drift import HEAD_START, drift_in
+from torch_mbpp.modulation.drift import drift_in
+from torch_mbpp.modulation.population import refuse_recent_depletion
 from torch_mbpp.processes import Process
 from torch_mbpp.simulation._draws import Draws, host
 
@@ -61,6 +62,7 @@ def draw_factors(model: Process, window: Grid, series: int, draws: Draws) -> Fac
     parts = model.branching, model.background
     if parts == (None, None):
         return None
+    refuse_recent_depletion(model.branching, "a simulation of event times")
     times = cut_at(window, [jumps for part in parts if part is not None for jumps in part.jumps(window)]).edges
     kept = (times.diff() > 0).any(0)
     cells = Grid(torch.cat([times[:, :1], times[:, 1:][:, kept]], dim=1), 0, False, None)
@@ -96,10 +98,18 @@ def outside_after(model: Process, factors: Factors | None, window: Grid, start: 
 def _walk(drift: Drift, cells: Grid, series: int, draws: Draws) -> Tensor:
     """The filter's own model, with a step at each unit of time."""
     steps = drift.jumps(cells)[0]
-    sizes = np.stack([np.broadcast_to(host(value), series) for value in (drift.wander, drift.bend)]) ** 0.5
-    level, trend = sizes * HEAD_START**0.5 * draws.generator.normal(size=sizes.shape)
-    levels = []
-    for shock, bend in sizes * draws.generator.normal(size=(steps.shape[1] - 1, *sizes.shape)):
-        level, trend = level + trend + shock, drift.persistence * trend + bend
-        levels.append(level)
+    moves, gains, start = (host(part) for part in drift.dynamics(steps.new_ones(1, 1)))
+
+    def shocks(variances: np.ndarray) -> np.ndarray:
+        drawn = draws.generator.normal(size=(variances.shape[1], series)).T
+        if drift.shared:
+            drawn[:, 2] = drawn[0, 2]
+        drawn = drawn * variances**0.5
+        drawn[:, 0] += drawn[:, 2:].sum(1)
+        return drawn
+
+    state, levels = shocks(start), []
+    for _ in range(steps.shape[1] - 1):
+        state = (moves[:, 0] @ state[..., None])[..., 0] + shocks(gains[:, 0])
+        levels.append(state[:, 0])
     return _Path(steps, constant(np.stack(levels, axis=1), steps), None).log_factor(cells)

@@ -3,13 +3,18 @@
 from torch_mbpp.config.options import FitOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError
+from torch_mbpp.fitting.fitter import Fitter
+from torch_mbpp.fitting.linked import ready_to_take_apart
+from torch_mbpp.fitting.setup import problem_of_each_series
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.inference import FitResult
+from torch_mbpp.inference.estimation import fit
 from torch_mbpp.inference.event_forecasts import check_event_forecast
 from torch_mbpp.inference.forecasts import check_for_events
 from torch_mbpp.inference.streams.ahead import check_ahead
 from torch_mbpp.io.saved_fit import save_fit
+from torch_mbpp.modulation.drift import shared_drift
 from torch_mbpp.reporting.event_forecasts import predictor_of
 from torch_mbpp.training import MBPPDataModule, MBPPModule
 from torch_mbpp.workflows import _regions
@@ -65,6 +70,12 @@ def _check_forecast(drivers: FutureDrivers, panel: Panel, options: FitOptions) -
 
 def _solve(job: Job, task: Task, panel: Panel, options: FitOptions, rule: ForecastRule) -> FitResult:
     optimiser = {name: getattr(options, name) for name in ("starts", "seed", "max_iterations", "tolerance", "joint")}
+    fitter = Fitter(options.starts, options.seed, options.max_iterations, options.tolerance)
+    problem = problem_of_each_series(panel, None, options.joint)[0]
+    panel = ready_to_take_apart(fitter, task, panel, problem, options.train)
+    if shared_drift(task) is not None and panel.common is None:
+        # All series are filtered together at every step, so there are no batches to checkpoint between.
+        return fit(task.model, panel, task.loss, train=options.train, **optimiser)
     data = MBPPDataModule(panel, options.train, 0 if panel.stream_names else options.horizon, options.batch_size)
     module = MBPPModule(task.model, task.loss, forecast=rule, **optimiser)
     # The module stops the run once the fit is done.

@@ -9,7 +9,7 @@ from torch_mbpp._core.fused.limits import LEAST_ROOM, WIDEST_DRIFT
 
 
 @compiled
-def moments(
+def advance(
     transition: np.ndarray,
     shocks: np.ndarray,
     effect: np.ndarray,
@@ -18,37 +18,44 @@ def moments(
     inputs: np.ndarray,
     given: np.ndarray,
     weights: np.ndarray,
-    start: np.ndarray,
-    lengths: np.ndarray,
     tally: int,
     branching: int,
     background: int,
     eps: float,
     floor_share: float,
     in_turn: bool,
-) -> np.ndarray:
-    """``given`` is ``(numbers, series, intervals × streams)``. Padding gets a mean and a variance of 1."""
-    _, rows, length = given.shape
-    size, lags, streams = start.shape[1], weights.shape[2], effect.shape[2]
+    is_recent: bool,
+    common: int,
+    evidence: np.ndarray,
+    states: np.ndarray,
+    covariances: np.ndarray,
+    used: np.ndarray,
+    found: np.ndarray,
+    begins: np.ndarray,
+    ends: np.ndarray,
+) -> None:
+    """Carry ``states``, ``covariances`` and ``used`` from each series' interval ``begins`` to its ``ends``, in place.
+
+    ``given`` is ``(numbers, series, intervals × streams)``, and ``found`` takes the means and variances.
+    """
+    size, lags, streams = states.shape[1], weights.shape[2], effect.shape[2]
     reached, first_drift = tally + streams, tally + lags * streams
     # Without registers or drifts, only the kernel's states bear on the next interval.
     carried = tally if size == reached else size
-    found = np.ones((2, rows, length))
     state, updated, slope, shared = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     covariance, half = np.empty((size, size)), np.empty((size, size))
     columns, shearing = np.empty((streams, reached)), np.empty((streams, reached))
     spreads, surprises = np.zeros((streams, size, size)), np.zeros((streams, size))
     floors, events, furthers = np.empty(streams), np.empty(streams), np.empty(streams)
-    for row in range(rows):
+    for row in range(len(states)):
         kinds, added, reading = _own(kind, row), _own(inputs, row), _own(weights, row)
         moves, gains, effects = _own(transition, row), _own(shocks, row), _own(effect, row)
-        timings, variance_at_start = _own(timing, row), _own(start, row)
+        timings, so_far = _own(timing, row), used[row]
         for i in range(size):
-            updated[i] = 0.0
+            updated[i] = states[row, i]
             for j in range(size):
-                covariance[i, j] = variance_at_start[i] if i == j else 0.0
-        so_far = 0.0
-        for t in range(lengths[row]):
+                covariance[i, j] = covariances[row, i, j]
+        for t in range(begins[row], ends[row]):
             move, gain = min(kinds[t], len(moves) - 1), min(kinds[t], len(gains) - 1)
             own, first = min(kinds[t], len(effects) - 1), t * streams
             for i in range(size):
@@ -67,6 +74,9 @@ def moments(
                         entry += half[i, k] * moves[move, j, k]
                     covariance[i, j] = covariance[j, i] = entry
                 covariance[i, i] += gains[gain, i]
+            if common >= 0:
+                for i, j in ((common - 2, common - 2), (common - 2, common), (common, common - 2)):
+                    covariance[i, j] += gains[gain, common]
 
             factor = math.exp(_limited(state[background])) if background >= 0 else 1.0
             for i in range(reached):
@@ -179,8 +189,22 @@ def moments(
                             entry = spreads[other, i, j] - shared[i] * slope[j] - slope[i] * shared[j]
                             spreads[other, i, j] = entry
                             covariance[i, j] += more * entry + unseen * surprises[other, i] * surprises[other, j]
-            so_far += max(updated[tally], 0.0)
-    return found
+            latest = max(updated[tally], 0.0)
+            so_far = math.sqrt(latest + eps) if is_recent else so_far + latest
+            if len(evidence):
+                scale = 1 + evidence[0, row, t] * covariance[common, common]
+                pull = (evidence[1, row, t] - evidence[0, row, t] * updated[common]) / scale
+                for i in range(size):
+                    shared[i] = covariance[common, i]
+                for i in range(size):
+                    updated[i] += shared[i] * pull
+                    for j in range(size):
+                        covariance[i, j] -= evidence[0, row, t] / scale * shared[i] * shared[j]
+        used[row] = so_far
+        for i in range(size):
+            states[row, i] = updated[i]
+            for j in range(size):
+                covariances[row, i, j] = covariance[i, j]
 
 
 @compiled

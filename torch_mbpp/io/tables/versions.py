@@ -111,7 +111,8 @@ def _read_latest(
         table, names=[*table.names, _KEY], columns=[*columns, pd.Series(order)], rows=table.rows[latest[order]]
     )
     read = read_counts(part, replace(options, count=names[0], time=names[1:], covariates=[*options.covariates, _KEY]))
-    table.notes[:] = [note.replace(f", {_KEY!r}", "") for note in table.notes if note != f"covariates in {_KEY!r}"]
+    table.notes[:] = [note for note in table.notes if note != f"covariates in {_KEY!r}"]
+    table.notes[:] = [note.replace(f", {_KEY!r}", "").replace(f"{_KEY!r}, ", "") for note in table.notes]
     keys = read.covariates.pop(_KEY)
     return read, keys.pad(np.arange(len(keys)), int(keys.lengths.max()))
 

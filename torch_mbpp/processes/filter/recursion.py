@@ -3,6 +3,7 @@
 Counts are linear in the process's surprises, whose variance is the expected number of events. So a Kalman filter gives
 the best linear prediction. A factor r on the branching ratio adds (r − 1) times the offspring as further events,
 spread evenly over the interval. Drifts enter through their exponentials, which are linearised at each prediction.
+A walk that all series share is a state of each, which also takes in what the others' reports tell of it.
 Several streams each have a tally, and their reports are taken in one after another. Each report
 also corrects the numbers of events that the interval's noise was sized by.
 """
@@ -30,6 +31,8 @@ class Step(NamedTuple):
         reading: The report's mean per unit of each state.
         transition: The linear part of the move from the last state.
         shears: Pairs (column, row), each a further factor I + column·rowᵀ of that move's Jacobian.
+        used: What ``fall_per_event`` multiplied.
+        told: With a shared walk, what the other series' evidence then did; ``updated`` includes it.
     """
 
     mean: Tensor
@@ -42,6 +45,17 @@ class Step(NamedTuple):
     reading: Tensor
     transition: Tensor
     shears: list[tuple[Tensor, Tensor]]
+    used: Tensor
+    told: "Told | None" = None
+
+
+class Told(NamedTuple):
+    """An update by evidence: its ``precision``, and the ``pull`` that is its surprise times that. ``shared`` is the
+    covariance of the state with what the evidence is about."""
+
+    precision: Tensor
+    pull: Tensor
+    shared: Tensor
 
 
 class _Noise(NamedTuple):
@@ -67,8 +81,8 @@ def steps(
     size, tally, streams = system.start.shape[1], system.tally, system.effect.shape[2]
     rows, length = len(system.given.report), system.given.report.shape[1] // streams
     unit = torch.eye(size, dtype=system.start.dtype, device=system.start.device)
-    drifting = sum(unit[place : place + 2].sum(0) for place in (system.branching, system.background) if place >= 0)
-    fixed = system.transition, torch.diag_embed(system.shocks), system.effect, system.timing
+    drifting = unit[tally + streams * system.weights.shape[2] :].sum(0)
+    fixed = system.transition, system.mixed(system.shocks), system.effect, system.timing
     # Unbinding, unlike indexing, has a backward pass that is linear in the length.
     by_time = (
         *(_unbound(by_interval(part, system.kind), length) for part in fixed),
@@ -78,7 +92,8 @@ def steps(
     givens = (Given(*numbers) for numbers in zip(*(part.split(1, dim=1) for part in system.given), strict=True))
     weights = iter(_unbound(system.weights, length * streams))
     registers = [unit[tally + d :: streams][: system.weights.shape[2]] for d in range(streams)]
-    updated, doubt = begin or (unit.new_zeros(rows, size), torch.diag_embed(system.start))
+    updated, doubt = begin or (unit.new_zeros(rows, size), system.mixed(system.start))
+    evidence = iter(() if system.evidence is None else system.evidence.split(1, dim=2))
     so_far = unit.new_zeros(rows, 1)
     for transition, shocks, effects, timings, inputs, live in zip(*by_time, strict=True):
         nows = [next(givens) for _ in range(streams)]
@@ -104,9 +119,27 @@ def steps(
                 noises[other], more = _resized(noise, nows[other], number, gain, reading, other > d)
                 doubt = doubt + more.where(live[..., None], 0)
             doubt = (doubt + doubt.mT) / 2
-            yield Step(mean, variance, state, covariance, updated, doubt, gain, reading, transition, shears)
+            told, latest = None, updated[:, tally, None].clamp_min(0)
+            if system.evidence is not None:
+                updated, doubt, told = with_evidence(updated, doubt, system.common, *(next(evidence) * live))
+            update = (updated, doubt, gain, reading)
+            yield Step(mean, variance, state, covariance, *update, transition, shears, so_far, told)
             state, covariance, transition, shears = updated, doubt, unit[None], []
-        so_far = so_far + updated[:, tally, None].clamp_min(0)
+        so_far = used_after(system, so_far, latest)
+
+
+def used_after(system: System, used: Tensor, events: Tensor) -> Tensor:
+    """What depletion counts, once an interval has had so many events."""
+    return (events + system.eps).sqrt() if system.is_recent else used + events
+
+
+def with_evidence(
+    state: Tensor, covariance: Tensor, place: int, precision: Tensor, weighted: Tensor
+) -> tuple[Tensor, Tensor, Told]:
+    shared = covariance[:, place]
+    scale = 1 + precision * shared[:, place, None]
+    told = Told(precision / scale, (weighted - precision * state[:, place, None]) / scale, shared)
+    return state + shared * told.pull, covariance - _outer(shared * told.precision, shared), told
 
 
 def _with_events(
@@ -121,27 +154,8 @@ def _with_events(
     unit: Tensor,
 ) -> tuple[Tensor, Tensor, list[Tensor], list[tuple[Tensor, Tensor]], list[_Noise]]:
     """The state and its covariance with the interval's events; the floors, the shears, and several streams' noise."""
-    (background, known), columns, floors = inputs.unbind(1), list(effects.unbind(1)), []
-    factor, level = _level(state, system.background).exp(), _level(state, system.branching)
-    state = state + factor * background + known
-    shears = [(factor * background, unit[None, system.background])] if system.background >= 0 else []
-    for d, now in enumerate(nows):
-        place, column = system.tally + d, columns[d]
-        ratio, outside = (now.log_ratio - now.fall_per_event * so_far + level).exp(), factor * now.outside
-        spread = (covariance[:, place, place, None].abs() + system.eps**2).sqrt()
-        floors.append(system.floor * (outside + ratio * (spread + known[:, place, None].abs() / 2)) + system.eps)
-        # The further events have offspring within the interval too, which the division sums.
-        repeats = 1 / (1 - (ratio - 1) * (column[:, place, None] - 1)).clamp_min(LEAST_ROOM)
-        further, offspring = (ratio - 1) * repeats, state[:, place, None] - outside
-        state, slope = state + column * (further * offspring), further * unit[place]
-        if system.background >= 0:
-            slope = slope - further * outside * unit[system.background]
-        if system.branching >= 0:
-            slope = slope + ratio * repeats**2 * offspring.clamp_min(0) * unit[system.branching]
-        shears.append((column, slope))
-        # So do those of every stream's events, and one factor after another solves for them all.
-        columns = [c * repeats if c is column else c + column * (further * c[:, place, None]) for c in columns]
-
+    spreads = (covariance.diagonal(dim1=1, dim2=2).abs() + system.eps**2).sqrt()
+    state, columns, floors, shears = expecting(system, nows, state, spreads, effects, inputs, so_far, unit)
     events = [_above(state[:, system.tally + d, None], floor) for d, floor in enumerate(floors)]
     for now, number, timing in zip(nows, events, timings.unbind(1), strict=True):
         covariance = covariance + (now.event_linear * (number + now.untimed))[..., None] * timing
@@ -153,6 +167,40 @@ def _with_events(
     for column, row in shears:
         noises = [noise._replace(timing=sheared(noise.timing, column, row)) for noise in noises]
     return state, covariance, floors, shears, noises
+
+
+def expecting(
+    system: System,
+    nows: list[Given],
+    state: Tensor,
+    spreads: Tensor,
+    effects: Tensor,
+    inputs: Tensor,
+    so_far: Tensor,
+    unit: Tensor,
+) -> tuple[Tensor, list[Tensor], list[Tensor], list[tuple[Tensor, Tensor]]]:
+    """The state with the interval's expected events; what one more of each stream adds, its floor, and the shears."""
+    (background, known), columns, floors = inputs.unbind(1), list(effects.unbind(1)), []
+    factor, level = _level(state, system.background).exp(), _level(state, system.branching)
+    state = state + factor * background + known
+    shears = [(factor * background, unit[None, system.background])] if system.background >= 0 else []
+    for d, now in enumerate(nows):
+        place, column = system.tally + d, columns[d]
+        ratio, outside = (now.log_ratio - now.fall_per_event * so_far + level).exp(), factor * now.outside
+        doubt = spreads[:, place, None] + known[:, place, None].abs() / 2
+        floors.append(system.floor * (outside + ratio * doubt) + system.eps)
+        # The further events have offspring within the interval too, which the division sums.
+        repeats = 1 / (1 - (ratio - 1) * (column[:, place, None] - 1)).clamp_min(LEAST_ROOM)
+        further, offspring = (ratio - 1) * repeats, state[:, place, None] - outside
+        state, slope = state + column * (further * offspring), further * unit[place]
+        if system.background >= 0:
+            slope = slope - further * outside * unit[system.background]
+        if system.branching >= 0:
+            slope = slope + ratio * repeats**2 * offspring.clamp_min(0) * unit[system.branching]
+        shears.append((column, slope))
+        # So do those of every stream's events, and one factor after another solves for them all.
+        columns = [c * repeats if c is column else c + column * (further * c[:, place, None]) for c in columns]
+    return state, columns, floors, shears
 
 
 def _resized(

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torch_mbpp._core.checks import has_values, is_transformed
 from torch_mbpp._core.devices import takes_gpu_path
-from torch_mbpp._core.fused import array
 from torch_mbpp._core.numerics.derivatives import row_gradients
 from torch_mbpp.data import Batch
 from torch_mbpp.processes.base import Process
 from torch_mbpp.processes.filter import recursion
+from torch_mbpp.processes.filter.carried import Carried
+from torch_mbpp.processes.filter.common import gather, lacks_evidence
 from torch_mbpp.processes.filter.system import System, system_of
 
 # Torch takes some hundred microseconds an interval, which beyond this outweighs loading the compiled loop.
@@ -38,6 +39,11 @@ class Filter:
     eps: float = 1e-9
 
     def system(self) -> System:
+        """A shared drift is that of the batch's series, unless the batch brings the evidence of all."""
+        system = self._system()
+        return replace(system, evidence=gather(system, self.batch)[0]) if lacks_evidence(system) else system
+
+    def _system(self) -> System:
         dispersion = self.dispersion.reshape(-1, 1) if isinstance(self.dispersion, Tensor) else self.dispersion
         return system_of(self.model, self.batch, self.endogenous, dispersion=dispersion, eps=self.eps)
 
@@ -100,11 +106,10 @@ class Filter:
         return torch.stack(recursion.moments(self.system()))
 
     def _compiled(self) -> Tensor:
-        from torch_mbpp._core.fused.filter import moments
-
-        system = self.system()
-        parts = (vars(system) | {"given": torch.stack(system.given)}).values()
-        return torch.from_numpy(moments(*(array(part) if isinstance(part, Tensor) else part for part in parts)))
+        system = self._system()
+        if lacks_evidence(system):
+            return gather(system, self.batch)[1]
+        return Carried(system).advance(system.lengths).moments
 
 
 class _ByDifferences(torch.autograd.Function):

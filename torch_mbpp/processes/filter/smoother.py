@@ -14,7 +14,7 @@ class Paths:
     """Of some places in the state: means and variances ``(series, intervals, places)``, and the reports' moments.
 
     ``smoothed`` uses every report; ``filtered`` only those up to its own interval. ``events`` are those expected
-    from the earlier reports, and ``so_far`` is the total before each interval, given the reports.
+    from the earlier reports, and ``so_far`` is what depletion counts before each interval, given the reports.
     """
 
     smoothed: tuple[Tensor, Tensor]
@@ -33,6 +33,13 @@ def smooth(system: System, places: list[int]) -> Paths:
     drifts = [place for place in (system.branching, system.background) if place >= 0]
     smoothed, filtered = [], []
     for step, count, seen in zip(history[::-1], *(x.flip(1).split(1, 1) for x in system.given[:2]), strict=True):
+        lost = step.gain[:, places] ** 2 * step.variance
+        if (told := step.told) is not None:
+            common, gain = torch.zeros_like(pull), told.shared * told.precision
+            common[:, system.common] = 1
+            pull = pull + common * (told.pull - (gain * pull).sum(1, keepdim=True))
+            stiffness = sheared(stiffness, -common, gain) + (told.precision * common)[:, :, None] * common[:, None]
+            lost = lost + (gain * told.shared)[:, places]
         reading, precision = step.reading.expand_as(pull), seen / step.variance
         surprise = count - (reading * step.state).sum(1, keepdim=True)
         # The filter tempers a drift's rise, and the path back must not undo that.
@@ -42,7 +49,7 @@ def smooth(system: System, places: list[int]) -> Paths:
         rows, prior = step.covariance, step.covariance[:, :, places].diagonal(dim1=1, dim2=2)
         mean = step.state[:, places] + (rows * pull[:, None]).sum(2)
         smoothed.append((mean, prior - (rows @ stiffness * rows).sum(2)))
-        filtered.append((step.updated[:, places], prior - step.gain[:, places] ** 2 * step.variance))
+        filtered.append((step.updated[:, places], prior - lost))
         for column, row in step.shears[::-1]:
             pull, stiffness = pull + row * (column * pull).sum(1, keepdim=True), sheared(stiffness, row, column)
         pull, stiffness = (pull[:, None] @ step.transition)[:, 0], step.transition.mT @ stiffness @ step.transition
@@ -50,8 +57,8 @@ def smooth(system: System, places: list[int]) -> Paths:
         stiffness = (stiffness + stiffness.mT) / 2
     means, variances = (torch.cat(part, dim=1) for part in zip(*((s.mean, s.variance) for s in history), strict=True))
     events = torch.stack([step.state[:, system.tally] for step in history], dim=1)
-    seen = torch.stack([step.updated[:, system.tally].clamp_min(0) for step in history], dim=1)
-    return Paths(_in_order(smoothed), _in_order(filtered), (means, variances), events, seen.cumsum(1) - seen)
+    used = torch.cat([step.used for step in history], dim=1)
+    return Paths(_in_order(smoothed), _in_order(filtered), (means, variances), events, used)
 
 
 def _in_order(backwards: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """A model and a batch as one state-space system.
 
 The state holds the kernel's states, the interval's count of events, the earlier counts that reports still draw on,
-and a level and a trend for each drift. With several streams, each count is a run of one for each.
+and the states of each drift. With several streams, each count is a run of one for each.
 """
 
 from collections.abc import Callable
@@ -17,9 +17,11 @@ from torch_mbpp._core.fused.limits import FLOOR
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Impulses, Source, Term, merge_counts, total_masses
 from torch_mbpp.data import Batch
+from torch_mbpp.data.common import evidence_in
 from torch_mbpp.kernels import Kernel, LagKernel
 from torch_mbpp.kernels.state_space import state_space
-from torch_mbpp.modulation.drift import HEAD_START, Drift, drift_in
+from torch_mbpp.modulation.drift import drift_in
+from torch_mbpp.modulation.population import has_recent_depletion
 from torch_mbpp.observations.reporting import Reading
 from torch_mbpp.processes.base import Process
 from torch_mbpp.processes.filter.transfer import Transfer, effects_of, over_intervals, over_lags
@@ -60,6 +62,10 @@ class System:
         eps: The least expected count.
         floor: The share of what an interval is sure to expect that its prediction stays above.
         in_turn: A stream's moments are given the same interval's reports of the streams before it.
+        is_recent: ``fall_per_event`` is per root of the last interval's events, not per event so far.
+        common: The place of the walk that all series share, or −1. The level two places before it includes it.
+        evidence: ``(2, series, intervals)``: what the other series' reports tell of that walk, as a precision and as
+            that times a value.
     """
 
     transition: Tensor
@@ -78,6 +84,15 @@ class System:
     eps: float
     floor: float = FLOOR
     in_turn: bool = True
+    is_recent: bool = False
+    common: int = -1
+    evidence: Tensor | None = None
+
+    def mixed(self, variances: Tensor) -> Tensor:
+        """The covariance of independent shocks, of which the common walk's is also its level's."""
+        unit = torch.eye(variances.shape[-1], dtype=variances.dtype, device=variances.device)
+        loadings = unit + unit[:, self.common - 2, None] * unit[self.common] if self.common >= 0 else unit
+        return (loadings * variances[..., None, :]) @ loadings.T
 
 
 def system_of(
@@ -95,11 +110,12 @@ def system_of(
     reading = reading if model.reporting is None else model.reporting.read(reading, batch)
     tally, lags = transfer.carry.shape[-1], reading.weights.shape[2]
     drifts = [drift_in(model.branching), drift_in(model.background)]
-    first_drift = tally + lags
-    size = first_drift + 2 * sum(drift is not None for drift in drifts)
-    places = [
-        -1 if drift is None else first_drift + 2 * (k and drifts[0] is not None) for k, drift in enumerate(drifts)
-    ]
+    first_drift = size = tally + lags
+    places, common = [], -1
+    for drift in drifts:
+        places.append(-1 if drift is None else size)
+        size += 0 if drift is None else 2 + drift.shared
+        common = size - 1 if drift is not None and drift.shared else common
 
     rest, identity = size - tally - 1, torch.eye(size, dtype=counts.dtype, device=counts.device)
     transition = pad(transfer.carry, (0, rest + 1, 0, rest))
@@ -108,8 +124,8 @@ def system_of(
     elapsed = widths / batch.edges[:, :2].diff()
     for drift, place in zip(drifts, places, strict=True):
         if drift is not None:
-            moves, gains = _drift_block(drift, elapsed, identity[place : place + 2])
-            transition, shocks, start = transition + moves, shocks + gains * elapsed[..., None], start + gains[:, 0]
+            (moves, gains, first), own = drift.dynamics(elapsed), identity[place : place + 2 + drift.shared]
+            transition, shocks, start = transition + own.T @ moves @ own, shocks + gains @ own, start + first @ own
 
     background, known, outside, untimed = inputs_of(model.source_terms(grid), transfer, grid, kind, endogenous)
     log_ratio = 0.0 if model.branching is None else model.branching.log_factor(grid)
@@ -129,12 +145,15 @@ def system_of(
         torch.stack(torch.broadcast_tensors(background, known), dim=2),
         Given(*(torch.as_tensor(x, dtype=counts.dtype, device=counts.device).expand_as(counts) for x in numbers)),
         reading.weights,
-        start * HEAD_START,
+        start,
         batch.lengths + grid.lead,
         tally,
         places[0],
         places[1],
         eps,
+        is_recent=has_recent_depletion(model.branching),
+        common=common,
+        evidence=evidence_in(batch) if common >= 0 else None,
     )
 
 
@@ -156,14 +175,6 @@ def distinct_widths(grid: Grid) -> tuple[Tensor, Tensor]:
 
 def _transfer(kernel: Kernel, grid: Grid, widths: Tensor) -> Transfer:
     return over_lags(kernel.by_lag()) if isinstance(kernel, LagKernel) else over_intervals(state_space(kernel), widths)
-
-
-def _drift_block(drift: Drift, elapsed: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
-    """Its part of the transition, and the variances that it gains in a unit of ``elapsed``."""
-    level, trend = places
-    moves = level[:, None] * (level + elapsed[..., None, None] * trend)
-    moves = moves + drift.persistence ** elapsed[..., None, None] * trend[:, None] * trend
-    return moves, drift.wander.reshape(-1, 1, 1) * level + drift.bend.reshape(-1, 1, 1) * trend
 
 
 def inputs_of(

@@ -12,6 +12,7 @@ from torch_mbpp.kernels import ExponentialKernel, Kernel
 from torch_mbpp.modulation import Modulation
 from torch_mbpp.modulation.column import Column
 from torch_mbpp.modulation.drift import drift_in
+from torch_mbpp.modulation.population import refuse_recent_depletion
 from torch_mbpp.observations import GeneralisedPoisson
 from torch_mbpp.parameters import Amplitude, Bounds, Domain, Parametrised, Positive, Real
 from torch_mbpp.processes.regions.graph import checked_links, pairs_within
@@ -88,6 +89,7 @@ class Regions(Parametrised):
             raise InputError("Regions need a kernel whose one amplitude is kappa, and so no sum of kernels.")
         if drift_in(branching) is not None or drift_in(background) is not None:
             raise InputError("Regions cannot have a drift. Use harmonics or covariates.")
+        refuse_recent_depletion(branching, "regions")
         self.ids, self.reach, self.lags, self.population = [str(name) for name in ids], reach, lags, population
         self.neighbours = checked_links(neighbours, self.ids)
         self.branching, self.background = branching, background

@@ -1,0 +1,23 @@
+# Weekly hospital admissions in many locations, forecast four weeks ahead in the format of the forecast hubs:
+#   mbpp fit admissions.csv.gz --config configs/flusight.yaml --out runs/flusight
+id: [location]
+time: date
+stamp: end
+count: value
+as_of: as_of
+population: population
+
+# One week's admissions bring the next week's, by a ratio that follows the year, moves in all locations together
+# and in each alone, and falls while admissions per head are high.
+generation_time: {weights: [1]}
+drift: branching
+shared: [drift]
+harmonics: [52.18]
+modulation_options: {drift: reverting, depletion: recent, harmonics: branching}
+parameters: {bend: 0}
+frozen: [bend]
+joint: true
+starts: 1
+tolerance: 1.0e-6
+
+horizon: 4
