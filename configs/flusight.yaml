@@ -16,8 +16,11 @@ harmonics: [52.18]
 modulation_options: {drift: reverting, depletion: recent, harmonics: branching}
 parameters: {bend: 0}
 frozen: [bend]
+loss: conditional
+loss_options: {dispersion: true}
 joint: true
 starts: 1
 tolerance: 1.0e-6
 
 horizon: 4
+forecast: paths

@@ -24,7 +24,7 @@ from torch_mbpp.exogenous import (
     SteadyPast,
     Sum,
 )
-from torch_mbpp.forecasting import Calibration, FutureDrivers
+from torch_mbpp.forecasting import Calibration, FutureDrivers, SamplePaths
 from torch_mbpp.inference import Backtest, FitResult
 from torch_mbpp.inference.adoption import result_of
 from torch_mbpp.inference.regions import RegionsResult
@@ -149,6 +149,7 @@ __all__ = [
     "ReportNoise",
     "Reporting",
     "SSELoss",
+    "SamplePaths",
     "Scaled",
     "Seasonal",
     "SeriesDistribution",

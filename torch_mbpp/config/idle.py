@@ -48,6 +48,11 @@ _RULES = (
         kept=True,
     ),
     Idle(
+        ("paths",),
+        "it is for the forecast rule paths, of one stream of counts",
+        lambda s, panel: s["forecast"] != "paths" or panel.has_event_times or panel.stream_names,
+    ),
+    Idle(
         ("shared",),
         "there is only one set of parameters",
         lambda s, panel: (s["joint"] and "drift" not in s["shared"]) or len(panel) == 1,

@@ -91,7 +91,8 @@ class FitOptions:
         train: Fit only the first so many intervals of each series.
         horizon: Forecast so many intervals after them, and score those that were observed.
         horizon_step: For event times, the length of each of the horizon's intervals, in the data's unit of time.
-        forecast: The forecast rule: model, robust or paper. auto is robust unless a loss or season is named.
+        forecast: The forecast rule: paths, model, robust or paper. auto is model if a loss is named.
+        paths: How many sample paths the rule paths draws; by default 2,000, and down to 200 for many series.
         future_drivers: Drivers in the horizon: known from the data, or unknown and held at their recent_mean or zero.
         what_if: Events to add to a driver in intervals of the horizon, such as {shares: {95: 100}}.
         joint: Fit one set of parameters to all the series together.
@@ -105,7 +106,7 @@ class FitOptions:
 
     train: int | None = None
     horizon: int = 0
-    forecast: Literal["auto", "model", "robust", "paper"] = "auto"
+    forecast: Literal["auto", "model", "robust", "paper", "paths"] = "auto"
     future_drivers: Literal["known", "recent_mean", "zero"] = "known"
     what_if: dict[str, Any] = field(default_factory=dict)
     joint: bool = False
@@ -116,6 +117,7 @@ class FitOptions:
     batch_size: int = 8192
     trainer: dict[str, Any] = field(default_factory=dict)
     horizon_step: float = 1.0
+    paths: int | None = None
 
 
 @dataclass(frozen=True)
@@ -142,16 +144,18 @@ class ForecastOptions:
         horizon: Forecast so many intervals; by default as many as the saved run did.
         horizon_step: For event times, the length of each of those intervals; by default the saved run's.
         forecast: The forecast rule; by default the saved run's.
+        paths: How many sample paths the rule paths draws; by default as the saved run did.
         future_drivers: Drivers in the horizon: known from the data, or unknown and held at their recent_mean or zero.
         what_if: Events to add to a driver in intervals of the horizon, such as {shares: {95: 100}}.
     """
 
     train: int | None = None
     horizon: int | None = None
-    forecast: Literal["model", "robust", "paper"] | None = None
+    forecast: Literal["model", "robust", "paper", "paths"] | None = None
     future_drivers: Literal["known", "recent_mean", "zero"] = "known"
     what_if: dict[str, Any] = field(default_factory=dict)
     horizon_step: float | None = None
+    paths: int | None = None
 
 
 @dataclass(frozen=True)
@@ -176,7 +180,7 @@ class BacktestOptions:
     step: int | None = None
     origins: list[int] = field(default_factory=list)
     baselines: list[str] = field(default_factory=list)
-    forecast: Literal["auto", "model", "robust", "paper"] = "auto"
+    forecast: Literal["auto", "model", "robust", "paper", "paths"] = "auto"
     future_drivers: Literal["known", "recent_mean", "zero"] = "known"
     joint: bool = False
     starts: int = 10

@@ -113,12 +113,15 @@ def resolve_rule(
 ) -> ForecastRule:
     """``options`` are as the user gave them: whoever names a loss gets that model's own forecast.
 
-    So does a model with seasons or factors, which the robust rule would flatten, and one that the filter forecasts.
+    A model with a drift, factors or reporting is forecast by its paths.
     """
-    is_plain = not (options.season or has_reporting(options, panel)) and options.drift == "none"
-    is_one_count = panel is None or not (panel.has_event_times or panel.stream_names)
-    is_plain = is_plain and not is_modulated(options, panel) and is_one_count
-    return rule if rule != "auto" else "robust" if options.loss == "auto" and horizon and is_plain else "model"
+    if rule != "auto":
+        return rule
+    if not horizon or (panel is not None and (panel.has_event_times or panel.stream_names)):
+        return "model"
+    if options.drift != "none" or has_reporting(options, panel) or is_modulated(options, panel):
+        return "model" if options.method in APPROXIMATE_METHODS else "paths"
+    return "robust" if options.loss == "auto" and not options.season else "model"
 
 
 def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[str, dict[str, Any], str]:

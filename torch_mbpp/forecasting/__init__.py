@@ -5,12 +5,14 @@ from torch_mbpp.forecasting.calibration import Calibration
 from torch_mbpp.forecasting.count_scores import log_score, rps
 from torch_mbpp.forecasting.future_drivers import FutureDrivers
 from torch_mbpp.forecasting.metrics import ape, coverage, mase, quantile_score, score, smape
+from torch_mbpp.forecasting.paths import SamplePaths
 from torch_mbpp.forecasting.rules import ForecastRule, fitted_counts, forecast
 
 __all__ = [
     "Calibration",
     "ForecastRule",
     "FutureDrivers",
+    "SamplePaths",
     "ape",
     "coverage",
     "fitted_counts",

@@ -13,6 +13,7 @@ from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting._spread import Evidence, Spread
 from torch_mbpp.forecasting.baselines import recent_rates
+from torch_mbpp.processes.filter.dice import check_draws
 
 #: The quantiles that run folders hold, as ``q05`` to ``q95``.
 LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
@@ -97,9 +98,7 @@ class Calibration:
     ) -> Tensor:
         """Whole counts ``(series, paths, horizon)``. Each step follows :meth:`quantiles`, and errors persist from
         step to step as the held-out ones did."""
-        for name, value, least in (("paths", paths, 1), ("seed", seed, 0)):
-            if not isinstance(value, int | np.integer) or value < least:
-                raise InputError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+        check_draws(paths, seed)
         predicted, recent, volatility = _inputs(forecast, batch, device)
         # A stream for each series, so that batches do not matter.
         size = (2, predicted.shape[1], paths)

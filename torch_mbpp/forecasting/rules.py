@@ -13,11 +13,14 @@ from torch_mbpp.compensators.recursion import RecursiveCompensator
 from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting._robust import robust
+from torch_mbpp.forecasting.continuation import continued
 from torch_mbpp.forecasting.future_drivers import per_interval
+from torch_mbpp.forecasting.paths import SamplePaths, default_paths
 from torch_mbpp.parameters.module import series_sizes
 from torch_mbpp.processes import MBPP, Process
+from torch_mbpp.processes.filter import Filter
 
-ForecastRule = Literal["model", "robust", "paper"]
+ForecastRule = Literal["model", "robust", "paper", "paths"]
 
 
 def fitted_counts(model: Process, batch: Batch, endogenous: bool = False) -> Tensor:
@@ -53,17 +56,21 @@ def forecast(
             observed over fitted events. ``"paper"`` is the paper's rule, which moves every event to the end of its
             interval. A HIP model always continues by its own recursion. ``"robust"`` is for real data, which the model
             fits only roughly: it caps ``"model"`` against explosion and moves it towards the latest counts, to give a
-            typical count rather than the mean.
+            typical count rather than the mean. ``"paths"`` is :meth:`SamplePaths.forecast` of sample paths at these
+            parameters, and has no gradients.
         endogenous: The counts, and so the forecasts, are offspring alone.
-        dispersion: That of the conditional loss. It matters only to a model with a drift or with noisy reports.
+        dispersion: That of the conditional loss. It matters only to paths, a drift and noisy reports.
     """
     check_rule(rule)
     require_counts(model, batch)
     batch = batch.to(model.device, model.dtype)
     future = batch.ahead
+    if rule == "paths":
+        run = Filter(model, batch, endogenous, dispersion)
+        return SamplePaths(continued(run, default_paths(*future.steps.shape), 0)).forecast().to(batch.counts)
     if model.needs_filter:
         if rule != "model":
-            raise InputError(f"The rule {rule!r} knows no moving branching ratio, drift or reporting. Use 'model'.")
+            raise InputError(f"The rule {rule!r} knows no moving branching ratio, drift or reporting. Use 'paths'.")
         whole = model.predict(batch.through_horizon(), endogenous, conditional=True, dispersion=dispersion)
         return whole.mean.gather(1, future.steps)
     model = model.given(drivers=future.drivers | batch.past, validate=False)

@@ -13,6 +13,8 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting.future_drivers import step_of
 from torch_mbpp.processes import Coupled
 from torch_mbpp.processes.coupled.running import CoupledFilter
+from torch_mbpp.processes.filter.carried import Carried
+from torch_mbpp.processes.filter.dice import Dice
 from torch_mbpp.processes.filter.sampling import sample_reports
 from torch_mbpp.processes.filter.system import System
 from torch_mbpp.processes.filter.transfer import by_interval
@@ -41,7 +43,7 @@ class StreamsAhead:
         return self._ahead({name: moments[0] for name, moments in run.by_stream(run.moments()).items()})
 
     @torch.no_grad()
-    def paths(self, count: int, generator: torch.Generator) -> dict[str, Tensor]:
+    def paths(self, count: int, seed: int) -> dict[str, Tensor]:
         """``(paths, series, steps)`` for each stream."""
         run = self._filter()
         cells, batches = run.layout.cells, run.layout.batches
@@ -50,7 +52,10 @@ class StreamsAhead:
         for stream, steps in enumerate(ends.values()):
             wanted[..., stream].scatter_(1, steps, True)
         first = int(wanted.any(dim=(0, 2)).long().argmax())
-        drawn = sample_reports(run.system(), wanted.flatten(1), first, count, generator).unflatten(2, (-1, len(ends)))
+        system, rows = run.system(), torch.arange(len(wanted))
+        past, dice = Carried(system).advance(0 * rows + first), Dice(seed, self.batch.rows, count)
+        drawn = sample_reports(system, past, rows[:, None].expand(-1, count), wanted[:, first:].flatten(1).cpu(), dice)
+        drawn = drawn.to(wanted.device).transpose(0, 1).unflatten(2, (-1, len(ends)))
         found = {
             name: drawn[..., k].gather(2, (ends[name] - first).expand(count, -1, -1)) for k, name in enumerate(ends)
         }

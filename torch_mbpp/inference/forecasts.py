@@ -1,6 +1,7 @@
 """The part of a fit's result that looks past the training window."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,13 +15,17 @@ from torch_mbpp.fitting.groups import problem_batches
 from torch_mbpp.fitting.setup import warn_of_filled
 from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.fitting.task import Task
-from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, last_week, score
+from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, SamplePaths, last_week, score
 from torch_mbpp.forecasting.calibration import LEVELS
+from torch_mbpp.forecasting.paths import Sampler, default_paths
 from torch_mbpp.forecasting.rules import check_rule, require_counts
 from torch_mbpp.inference._held_out import HeldOut
 from torch_mbpp.inference.event_forecasts import PATHS, EventForecasts, path_mean, path_quantiles
 from torch_mbpp.inference.one_step import check_one_step, one_step_of
-from torch_mbpp.inference.predictions import predicted_future
+from torch_mbpp.inference.parameter_draws import Neighbourhood
+from torch_mbpp.inference.predictions import predicted_future, without_unfitted
+from torch_mbpp.inference.sampling import FitSampler
+from torch_mbpp.processes.filter.dice import check_draws
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +49,8 @@ class Forecasts(EventForecasts):
             self, function: Callable[[Task, Batch], Tensor], horizon: int = 0, drivers: FutureDrivers = KNOWN
         ) -> Tensor: ...
 
+        def _neighbourhoods(self) -> Iterator[Neighbourhood]: ...
+
     def forecast(self, horizon: int, rule: ForecastRule = "model", *, drivers: FutureDrivers = KNOWN) -> Tensor:
         """Counts for ``horizon`` intervals after each training window, ``(series, horizon)``.
 
@@ -54,17 +61,47 @@ class Forecasts(EventForecasts):
 
         Args:
             horizon: The number of intervals.
-            rule: ``"model"``, ``"robust"`` or ``"paper"``; see :func:`torch_mbpp.forecasting.forecast`.
+            rule: ``"paths"``, by :meth:`predictive`; or ``"model"``, ``"robust"`` or ``"paper"``, for which see
+                :func:`torch_mbpp.forecasting.forecast`.
             drivers: The drivers over the horizon; by default the panel's own.
         """
         if self.data.has_event_times:
             return path_mean(self._of_events(horizon, rule, drivers))
+        if rule == "paths":
+            return self._from_paths(SamplePaths.forecast, horizon, drivers)
         return self._from_forecast(lambda predicted, _: predicted, horizon, rule, drivers)
+
+    def predictive(
+        self, horizon: int, *, paths: int | None = None, seed: int = 0, drivers: FutureDrivers = KNOWN
+    ) -> SamplePaths:
+        """The distribution of the next counts, by sample paths of the state, any drift, the parameters and the reports.
+
+        Args:
+            horizon: The number of intervals.
+            paths: By default 2,000, and down to 200 for a large panel.
+            seed: With a series' row in the panel, it decides that series' paths.
+            drivers: The drivers over the horizon; by default the panel's own.
+        """
+        return SamplePaths(self.sample_paths(horizon, "paths", paths=paths, seed=seed, drivers=drivers))
+
+    def sampler(self, horizon: int, drivers: FutureDrivers = KNOWN) -> Sampler:
+        """What draws :meth:`predictive`, for one batch of the panel at a time."""
+        check_forecast(horizon, "paths", drivers)
+        draw = self._sampler(horizon, drivers)
+
+        def sample(batch: Batch, paths: int, seed: int) -> Tensor:
+            check_draws(paths, seed)
+            status = self.solution.status[self.rows[batch.rows.to(self.rows.device)]].cpu()
+            return without_unfitted(draw(batch, paths, seed), status, batch.to("cpu"))
+
+        return sample
 
     def calibration(self, horizon: int, rule: ForecastRule = "model", *, drivers: FutureDrivers = KNOWN) -> Calibration:
         """What the intervals rest on, pooled over the series: up to 2,000 of them are fitted again without the end
         of their training window, and forecast over it. It is computed once."""
         check_forecast(horizon, rule, drivers)
+        if rule == "paths":
+            raise InputError("The intervals of the rule 'paths' come from its paths, and have no calibration.")
         require_counts(self.task.model, self.data.batch([0], train=self.train))
         key = horizon, rule, drivers.rule
         if key not in self._calibrations:
@@ -80,9 +117,11 @@ class Forecasts(EventForecasts):
         levels: Sequence[float] = LEVELS,
         drivers: FutureDrivers = KNOWN,
     ) -> Tensor:
-        """Of each future count, ``(series, horizon, levels)``, by :meth:`calibration`."""
+        """Of each future count, ``(series, horizon, levels)``, from the paths or by :meth:`calibration`."""
         if self.data.has_event_times:
             return path_quantiles(self._of_events(horizon, rule, drivers), levels)
+        if rule == "paths":
+            return self._from_paths(lambda drawn: drawn.quantiles(levels), horizon, drivers)
         found = self.calibration(horizon, rule, drivers=drivers)
         return self._from_forecast(
             lambda made, batch: found.quantiles(made, batch, levels, device=made.device), horizon, rule, drivers
@@ -96,9 +135,11 @@ class Forecasts(EventForecasts):
         levels: Sequence[float] = LEVELS,
         drivers: FutureDrivers = KNOWN,
     ) -> Tensor:
-        """Of each series' total over the horizon, ``(series, levels)``, by :meth:`calibration`."""
+        """Of each series' total over the horizon, ``(series, levels)``, in the same way."""
         if self.data.has_event_times:
             return path_quantiles(self._of_events(horizon, rule, drivers).sum(2), levels)
+        if rule == "paths":
+            return self._from_paths(lambda drawn: drawn.total_quantiles(levels), horizon, drivers)
         found = self.calibration(horizon, rule, drivers=drivers)
         return self._from_forecast(
             lambda made, batch: found.total_quantiles(made, batch, levels, device=made.device), horizon, rule, drivers
@@ -109,16 +150,21 @@ class Forecasts(EventForecasts):
         horizon: int,
         rule: ForecastRule = "model",
         *,
-        paths: int = 100,
+        paths: int | None = 100,
         seed: int = 0,
         drivers: FutureDrivers = KNOWN,
     ) -> Tensor:
-        """Possible futures in whole counts, ``(series, paths, horizon)``, by :meth:`calibration`."""
+        """Possible futures in whole counts, ``(series, paths, horizon)``: the model's, or by :meth:`calibration`."""
+        check_forecast(horizon, rule, drivers)
+        count = default_paths(len(self.data), horizon) if paths is None else paths
+        check_draws(count, seed)
         if self.data.has_event_times:
-            return self._of_events(horizon, rule, drivers, paths, seed).transpose(0, 1)
+            return self._of_events(horizon, rule, drivers, count, seed).transpose(0, 1)
+        if rule == "paths":
+            return self._from_paths(lambda drawn: drawn.counts, horizon, drivers, count, seed)
         found = self.calibration(horizon, rule, drivers=drivers)
         return self._from_forecast(
-            lambda made, batch: found.sample_paths(made, batch, paths, seed, device=made.device), horizon, rule, drivers
+            lambda made, batch: found.sample_paths(made, batch, count, seed, device=made.device), horizon, rule, drivers
         )
 
     def score(self, horizon: int, rule: ForecastRule = "model") -> dict[str, dict[str, float | None]]:
@@ -152,15 +198,34 @@ class Forecasts(EventForecasts):
         check_for_events(rule, drivers)
         return self.event_paths(horizon, paths=paths, seed=seed)
 
+    def _sampler(self, horizon: int, drivers: FutureDrivers) -> Sampler:
+        return self._own_sampler
+
+    @cached_property
+    def _own_sampler(self) -> Sampler:
+        require_counts(self.task.model, self.data.batch([0], train=self.train))
+        return FitSampler(self.task, self.rows, self._neighbourhoods())
+
+    def _from_paths(
+        self, read: Callable[[SamplePaths], Tensor], horizon: int, drivers: FutureDrivers, paths: int = 0, seed: int = 0
+    ) -> Tensor:
+        sample, count = self.sampler(horizon, drivers), paths or default_paths(len(self.data), horizon)
+        return self._ahead(
+            lambda _, batch: read(SamplePaths(sample(batch, count, seed))).to(batch.counts), horizon, drivers
+        )
+
     def _from_forecast(
         self, function: Callable[[Tensor, Batch], Tensor], horizon: int, rule: ForecastRule, drivers: FutureDrivers
     ) -> Tensor:
         check_forecast(horizon, rule, drivers)
+        return self._ahead(lambda task, batch: function(predicted_future(task, batch, rule), batch), horizon, drivers)
+
+    def _ahead(self, function: Callable[[Task, Batch], Tensor], horizon: int, drivers: FutureDrivers) -> Tensor:
         filled = []
 
         def predict(task: Task, batch: Batch) -> Tensor:
             filled.append(batch.ahead.filled)
-            return function(predicted_future(task, batch, rule), batch)
+            return function(task, batch)
 
         values = self._per_series(predict, horizon, drivers)
         warn_of_filled(torch.cat(filled), self.data, "over the horizon")
@@ -168,8 +233,8 @@ class Forecasts(EventForecasts):
 
 
 def check_for_events(rule: str, drivers: FutureDrivers) -> None:
-    if rule != "model" or drivers != KNOWN:
-        what = f"The forecast rule {rule}" if rule != "model" else "A what-if, or a rule for future drivers,"
+    if rule not in ("model", "paths") or drivers != KNOWN:
+        what = "A what-if, or a rule for future drivers," if drivers != KNOWN else f"The forecast rule {rule}"
         raise InputError(f"{what} is for counts. Leave it out, or count the events with --interval.")
 
 

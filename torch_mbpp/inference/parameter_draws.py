@@ -20,6 +20,11 @@ _WIDEST = 10.0
 _EVENTS_AT_ONCE = 20_000
 
 
+def leeway(parameters: int) -> float:
+    """A fall in log-likelihood that rules a draw out: about the 99.9% point of half a chi-square."""
+    return 4 + 1.5 * parameters
+
+
 @dataclass(frozen=True)
 class Neighbourhood:
     """Fitted problems in the fitter's coordinates. ``covariance`` holds several estimates; the largest counts."""
@@ -58,12 +63,30 @@ class Neighbourhood:
             points = points[((points >= low) & (points <= high)).all(1)]
             if is_doubtful and len(points):
                 losses = self._losses(problem, np.vstack([centre, points[:_CHECKED]]))
-                # About the 99.9% point of half a chi-square.
-                points = points[:_CHECKED][losses[1:] - losses[0] < 4 + 1.5 * len(centre)]
+                points = points[:_CHECKED][losses[1:] - losses[0] < leeway(len(centre))]
             kept = points if len(points) > len(kept) else kept
             if len(kept) >= _ENOUGH:
                 break
         return self._natural(problem, kept[np.arange(count) % len(kept)])
+
+    @torch.no_grad()
+    def scatter(self, count: int) -> dict[str, Tensor]:
+        """Each free parameter, ``(problems, count)``: the fit, then mirrored pairs of normal draws, cut at the bounds.
+
+        The caller drops those that the data rule out. A problem's draws depend on its row alone.
+        """
+        centre, low, high = (part.T.cpu().numpy() for part in (self.position, self.space.low, self.space.high))
+        points = np.repeat(centre[:, None], count, axis=1)
+        for problem, row in enumerate(self.group.problems.tolist()):
+            errors, root = self._spread(problem)
+            errors = np.minimum(errors, np.minimum(high[problem] - low[problem], _WIDEST))
+            moves = np.random.default_rng(row).normal(size=(count // 2, len(errors))) @ root.T * errors
+            points[problem, 1:] += np.concatenate([moves, -moves])[: count - 1]
+        points = points.clip(np.minimum(low, centre)[:, None], np.maximum(high, centre)[:, None])
+        owner = torch.arange(len(centre), device=self.position.device).repeat_interleave(count)
+        position = list(constant(points, self.position).flatten(0, 1).T)
+        values = self.space.natural(position, self.task.take(self.space.longest[owner]), owner)
+        return {name: value.view(-1, count) for name, value in values.items()}
 
     def _spread(self, problem: int) -> tuple[np.ndarray, np.ndarray]:
         """The standard errors, and a square root of the correlations."""

@@ -12,6 +12,7 @@ from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, forecast
 from torch_mbpp.forecasting.rules import require_counts
 from torch_mbpp.forecasting.streams import StreamsAhead
+from torch_mbpp.inference.sampling import noisy_filter
 from torch_mbpp.processes import Coupled
 
 
@@ -43,7 +44,8 @@ def task_forecast(task: Task, batch: Batch, rule: ForecastRule) -> Tensor:
             raise InputError("A batch of streams is forecast by the rule 'model', from counts. Use result.forecast.")
         dispersions = task.loss.filter(task.model, batch).dispersions  # type: ignore[attr-defined]
         return next(iter(StreamsAhead(task.model, batch, dispersions).means().values()))
-    dispersion = task.loss.filter(task.model, batch).dispersion
+    run = noisy_filter(task, task, batch) if rule == "paths" else task.loss.filter(task.model, batch)
+    dispersion = run.dispersion
     return forecast(task.model, batch, rule, task.loss.endogenous, dispersion=0.0 if dispersion is None else dispersion)
 
 

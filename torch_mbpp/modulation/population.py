@@ -98,7 +98,8 @@ class Depletion(_OfPopulation):
 
 
 def has_recent_depletion(modulation: Modulation | None) -> bool:
-    kinds = {part.recent for part in modulation.parametrised_parts() if isinstance(part, Depletion)} if modulation else ()
+    parts = modulation.parametrised_parts() if modulation else ()
+    kinds = {part.recent for part in parts if isinstance(part, Depletion)}
     if len(kinds) > 1:
         raise InputError("A factor has a Depletion of recent events and one of all events. Keep one.")
     return any(kinds)
@@ -106,4 +107,4 @@ def has_recent_depletion(modulation: Modulation | None) -> bool:
 
 def refuse_recent_depletion(modulation: Modulation | None, what: str) -> None:
     if has_recent_depletion(modulation):
-        raise InputError(f"Depletion by recent events is followed by the filter alone, and not in {what}. Use the total.")
+        raise InputError(f"Depletion by recent events is for fits to counts, not for {what}. Use the total.")

@@ -53,13 +53,12 @@ def write_stream_forecasts(
 ) -> dict[str, Any]:
     """Returns the leading stream's metrics, with every stream's under ``streams``."""
     streams = {name: result.data.stream(name) for name in result.data.stream_names}
-    generator = torch.Generator(result.rows.device).manual_seed(0)
     with ForecastTables(result.data, folder, drivers) as files:
         tables = {name: files.of_stream(name, result.counted.stream(name)) for name in streams}
         for ahead in result.continuations(horizon, rule, drivers, result.path_count):
             means, paths, fitted = (
                 ahead.means(),
-                ahead.paths(result.path_count, generator),
+                ahead.paths(result.path_count, 0),
                 result.is_fitted(ahead.batch),
             )
             for name, table in tables.items():

@@ -104,7 +104,9 @@ def predictor_of(
     """The one that suits the fit's data."""
     if result.data.has_event_times:
         return EventPredictor(result, horizon, rule, drivers, step, seed)
-    return FitPredictor(result, horizon, rule, drivers)
+    predictor = FitPredictor(result, horizon, rule, drivers)
+    predictor.seed = seed
+    return predictor
 
 
 def _described(paths: Tensor) -> dict[str, np.ndarray]:

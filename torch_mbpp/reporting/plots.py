@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import STATUSES
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.forecasting.calibration import LEVELS
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.checks import LAGS
-from torch_mbpp.inference.forecasts import KNOWN
+from torch_mbpp.inference.forecasts import KNOWN, check_forecast
 from torch_mbpp.reporting import _draw, _wording
 from torch_mbpp.reporting._moving import weekday_factors
 from torch_mbpp.reporting._traces import BAND, Counts, is_fitted, kernel_curve, narrowed, path_of, position_of, trace
+from torch_mbpp.reporting.predictors import SavedFitPredictor
 
 
 def plot_fit(result: FitResult, series: int | str = 0, *, ax: Axes | None = None) -> Axes:
@@ -36,14 +38,14 @@ def plot_forecast(
 ) -> Axes:
     """The fit, then the forecast for ``horizon`` intervals with its 80% range and any counts that were held out.
 
-    The range rests on :meth:`FitResult.calibration`, which the first such plot of a fit has to compute.
+    Except under the rule ``"paths"``, the first such plot of a fit has to compute :meth:`FitResult.calibration`.
     """
     position = position_of(result, series)
-    calibration = result.calibration(horizon, rule, drivers=drivers)
-    forecast = narrowed(result, [position]).forecast(horizon, rule, drivers=drivers).cpu()
-    batch = drivers.batch(result.data, [position], train=result.train, horizon=horizon)
+    check_forecast(horizon, rule, drivers)
+    made = SavedFitPredictor(result, horizon, rule, drivers).predict(np.array([position]))
+    batch, forecast = made.batch, made.forecast
     times = result.data.timeline.stamps(np.array([position]), batch.ahead.edges.numpy())[0]
-    low, high = calibration.quantiles(forecast, batch, BAND)[0].T.numpy()
+    low, high = made.steps[0, :, [LEVELS.index(level) for level in BAND]].T.numpy()
     ahead = Counts(times, batch.ahead.observed[0].numpy(), forecast[0].numpy(), low, high)
     _draw.draw_counts(ax := _titled(ax, result, position), result.data, trace(result, position), ahead)
     return ax

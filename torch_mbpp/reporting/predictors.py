@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
-from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers
+from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, SamplePaths
+from torch_mbpp.forecasting.paths import default_paths
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.nowcast import nowcast
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
@@ -33,12 +34,16 @@ from torch_mbpp.reporting._stream_tables import fitted_streams
 
 @dataclass(frozen=True)
 class Predictions:
-    """For some series, on the CPU: the ``forecast``, and the quantiles of its ``steps`` and of its ``totals``."""
+    """For some series, on the CPU: the ``forecast``, and the quantiles of its ``steps`` and of its ``totals``.
+
+    Under the rule ``"paths"`` they come from ``paths``.
+    """
 
     batch: Batch
     forecast: Tensor
     steps: Tensor
     totals: Tensor
+    paths: SamplePaths | None = None
 
 
 @dataclass(eq=False)
@@ -48,6 +53,7 @@ class Predictor(ABC):
     Attributes:
         fit: The fit that this run made, if it made one.
         splits: Each series' part in a training. Those that it learnt from are not scored.
+        paths: How many sample paths to draw, by default as many as suit the panel's size; with ``seed``.
     """
 
     panel: Panel
@@ -57,11 +63,13 @@ class Predictor(ABC):
     drivers: FutureDrivers
     fit: FitResult | None = None
     splits: np.ndarray | None = None
+    paths: int | None = None
+    seed: int = 0
 
     @cached_property
     @abstractmethod
-    def calibration(self) -> Calibration:
-        """What the intervals rest on."""
+    def calibration(self) -> Calibration | None:
+        """What the intervals rest on, unless they come from sample paths."""
 
     @abstractmethod
     def predict(self, rows: np.ndarray) -> Predictions:
@@ -79,9 +87,15 @@ class Predictor(ABC):
         """Lines of its own for the terminal."""
         return []
 
+    @property
+    def path_count(self) -> int:
+        return default_paths(len(self.panel), self.horizon) if self.paths is None else self.paths
+
     def parts(self, horizon: int) -> Iterator[np.ndarray]:
         """The series in order, a few thousand at a time."""
-        return consecutive_rows(self.panel.workloads(self.train) + horizon)
+        # A drawn count takes far less memory than a fitted one.
+        drawn = horizon * self.path_count // 16 if horizon and self.rule == "paths" else 0
+        return consecutive_rows(self.panel.workloads(self.train) + horizon + drawn)
 
 
 class SavedFitPredictor(Predictor):
@@ -92,12 +106,15 @@ class SavedFitPredictor(Predictor):
         self.result = result
 
     @cached_property
-    def calibration(self) -> Calibration:
-        return self.result.calibration(self.horizon, self.rule, drivers=self.drivers)
+    def calibration(self) -> Calibration | None:
+        return None if self.rule == "paths" else self.result.calibration(self.horizon, self.rule, drivers=self.drivers)
 
     @torch.no_grad()
     def predict(self, rows: np.ndarray) -> Predictions:
         result, batch = self.result, self.drivers.batch(self.panel, rows, train=self.train, horizon=self.horizon)
+        if self.calibration is None:
+            paths = SamplePaths(result.sampler(self.horizon, self.drivers)(batch, self.path_count, self.seed))
+            return Predictions(batch, paths.forecast(), paths.quantiles(), paths.total_quantiles(), paths)
         on_device = batch.to(result.model.device)
         own = result.rows[on_device.rows]
         predicted = predicted_future(result.task.take(own), on_device, self.rule)

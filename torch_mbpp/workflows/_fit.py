@@ -8,6 +8,7 @@ from torch_mbpp.fitting.linked import ready_to_take_apart
 from torch_mbpp.fitting.setup import problem_of_each_series
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.forecasting.continuation import check_exact
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.estimation import fit
 from torch_mbpp.inference.event_forecasts import check_event_forecast
@@ -15,6 +16,7 @@ from torch_mbpp.inference.forecasts import check_for_events
 from torch_mbpp.inference.streams.ahead import check_ahead
 from torch_mbpp.io.saved_fit import save_fit
 from torch_mbpp.modulation.drift import shared_drift
+from torch_mbpp.processes.filter.dice import check_draws
 from torch_mbpp.reporting.event_forecasts import predictor_of
 from torch_mbpp.training import MBPPDataModule, MBPPModule
 from torch_mbpp.workflows import _regions
@@ -40,18 +42,22 @@ def fit_panel(job: Job, panel: Panel) -> Outcome | None:
     elif options.horizon and panel.has_event_times:
         check_for_events(rule, drivers)
         check_event_forecast(task, panel, options.horizon, options.horizon_step)
+    elif options.horizon and rule == "paths":
+        check_exact(task.model)
     result = _solve(job, task, panel, options, rule)
     if not is_first_process():
         return None
     result = with_rivals(result, insist) if model.rivals == "on" else result
     predictor = predictor_of(result, options.horizon, rule, drivers, options.horizon_step, options.seed)
+    predictor.paths = options.paths
     outcome = write_results(job, predictor, result)
     if job.keeps_files:
-        is_calibrated = predictor.horizon and not panel.stream_names
-        calibration = predictor.calibration.state_dict() if is_calibrated else None
+        calibration = predictor.calibration if predictor.horizon and not panel.stream_names else None
         run = for_later_forecasts(job) | {
             "forecast": rule,
-            "calibration": calibration,
+            "calibration": calibration and calibration.state_dict(),
+            "paths": options.paths,
+            "seed": options.seed,
             "horizon_step": options.horizon_step,
         }
         save_fit(result, model, job.folder.staging, run)
@@ -59,6 +65,8 @@ def fit_panel(job: Job, panel: Panel) -> Outcome | None:
 
 
 def _check_forecast(drivers: FutureDrivers, panel: Panel, options: FitOptions) -> None:
+    if options.paths is not None:
+        check_draws(options.paths, options.seed)
     if not drivers.extra:
         return
     if not options.horizon:

@@ -59,9 +59,11 @@ def _from_fit(job: Job, content: dict[str, Any], panel: Panel, drivers: FutureDr
         job.settle(horizon_step=saved.get("horizon_step", 1.0) if step is None else step)
         return write_results(job, predictor_of(result, horizon, rule, drivers, job.settings["horizon_step"]), result)
     predictor = SavedFitPredictor(result, horizon, rule, drivers)
+    predictor.paths = saved.get("paths") if job.settings["paths"] is None else job.settings["paths"]
+    predictor.seed = saved.get("seed", 0)
     if saved["calibration"] and (rule, drivers.rule) == (saved["forecast"], saved["future_drivers"]):
         predictor.calibration = Calibration.from_state_dict(saved["calibration"])
-    elif not panel.stream_names:
+    elif not panel.stream_names and rule != "paths":
         job.say("The fit saved no intervals for this kind of forecast, so backtests on a sample calibrate them now.")
     return write_results(job, predictor, result)
 

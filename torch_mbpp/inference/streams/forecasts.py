@@ -52,8 +52,8 @@ class StreamForecasts(Forecasts):
         if not isinstance(paths, int | np.integer) or paths < 1:
             raise InputError(f"paths must be a whole number, at least 1, but got {paths!r}.")
 
-        def drawn(ahead: StreamsAhead, generator: torch.Generator) -> dict[str, Tensor]:
-            return {name: part.transpose(0, 1) for name, part in ahead.paths(paths, generator).items()}
+        def drawn(ahead: StreamsAhead, seed: int) -> dict[str, Tensor]:
+            return {name: part.transpose(0, 1) for name, part in ahead.paths(paths, seed).items()}
 
         return self._stacked(drawn, horizon, rule, drivers, paths, seed)
 
@@ -67,8 +67,8 @@ class StreamForecasts(Forecasts):
     ) -> Tensor:
         """Of the sample paths, ``(series, streams, steps, levels)``."""
 
-        def found(ahead: StreamsAhead, generator: torch.Generator) -> dict[str, Tensor]:
-            return {name: path_quantiles(x, levels).mT for name, x in ahead.paths(self.path_count, generator).items()}
+        def found(ahead: StreamsAhead, seed: int) -> dict[str, Tensor]:
+            return {name: path_quantiles(x, levels).mT for name, x in ahead.paths(self.path_count, seed).items()}
 
         return self._stacked(found, horizon, rule, drivers, self.path_count).mT
 
@@ -82,10 +82,8 @@ class StreamForecasts(Forecasts):
     ) -> Tensor:
         """Of each stream's total over the horizon, ``(series, streams, levels)``."""
 
-        def found(ahead: StreamsAhead, generator: torch.Generator) -> dict[str, Tensor]:
-            return {
-                name: path_quantiles(x.sum(2), levels) for name, x in ahead.paths(self.path_count, generator).items()
-            }
+        def found(ahead: StreamsAhead, seed: int) -> dict[str, Tensor]:
+            return {name: path_quantiles(x.sum(2), levels) for name, x in ahead.paths(self.path_count, seed).items()}
 
         return self._stacked(found, horizon, rule, drivers, self.path_count)
 
@@ -153,7 +151,7 @@ class StreamForecasts(Forecasts):
     @torch.no_grad()
     def _stacked(
         self,
-        function: Callable[[StreamsAhead, torch.Generator], dict[str, Tensor]],
+        function: Callable[[StreamsAhead, int], dict[str, Tensor]],
         horizon: int,
         rule: str,
         drivers: FutureDrivers,
@@ -161,9 +159,9 @@ class StreamForecasts(Forecasts):
         seed: int = 0,
     ) -> Tensor:
         """``function`` gives each stream's values, with the series first and any steps last."""
-        generator, parts = torch.Generator(self.rows.device).manual_seed(seed), []
+        parts = []
         for ahead in self.continuations(horizon, rule, drivers, paths):
-            found = function(ahead, generator)
+            found = function(ahead, seed)
             part = torch.stack(_padded([found[name] for name in self.data.stream_names]), dim=1)
             parts.append(part.where(self.is_fitted(ahead.batch).reshape(-1, *[1] * (part.ndim - 1)), torch.nan))
         return torch.cat(_padded(parts))

@@ -49,6 +49,14 @@ class Step(NamedTuple):
     told: "Told | None" = None
 
 
+class Begin(NamedTuple):
+    """What a filter goes on from. ``used`` is what depletion counts."""
+
+    state: Tensor
+    covariance: Tensor
+    used: Tensor
+
+
 class Told(NamedTuple):
     """An update by evidence: its ``precision``, and the ``pull`` that is its surprise times that. ``shared`` is the
     covariance of the state with what the evidence is about."""
@@ -74,14 +82,15 @@ def moments(system: System) -> tuple[Tensor, Tensor]:
 
 def steps(
     system: System,
-    begin: tuple[Tensor, Tensor] | None = None,
+    begin: Begin | None = None,
     draw: Callable[[Given, Tensor, Tensor], Given] | None = None,
+    moves: Tensor | None = None,
 ) -> Iterator[Step]:
-    """``begin`` is a state and its covariance to go on from. ``draw`` supplies a report, given its two moments."""
+    """``draw`` supplies a report, given its two moments. ``moves`` ``(series, intervals, state)`` are known shocks."""
     size, tally, streams = system.start.shape[1], system.tally, system.effect.shape[2]
     rows, length = len(system.given.report), system.given.report.shape[1] // streams
     unit = torch.eye(size, dtype=system.start.dtype, device=system.start.device)
-    drifting = unit[tally + streams * system.weights.shape[2] :].sum(0)
+    drifting = unit[system.first_drift :].sum(0)
     fixed = system.transition, system.mixed(system.shocks), system.effect, system.timing
     # Unbinding, unlike indexing, has a backward pass that is linear in the length.
     by_time = (
@@ -92,12 +101,13 @@ def steps(
     givens = (Given(*numbers) for numbers in zip(*(part.split(1, dim=1) for part in system.given), strict=True))
     weights = iter(_unbound(system.weights, length * streams))
     registers = [unit[tally + d :: streams][: system.weights.shape[2]] for d in range(streams)]
-    updated, doubt = begin or (unit.new_zeros(rows, size), system.mixed(system.start))
+    updated, doubt, so_far = begin or (unit.new_zeros(rows, size), system.mixed(system.start), unit.new_zeros(rows, 1))
     evidence = iter(() if system.evidence is None else system.evidence.split(1, dim=2))
-    so_far = unit.new_zeros(rows, 1)
+    known = iter(() if moves is None else moves.unbind(1))
     for transition, shocks, effects, timings, inputs, live in zip(*by_time, strict=True):
         nows = [next(givens) for _ in range(streams)]
         state, covariance = _times(transition, updated), transition @ doubt @ transition.mT + shocks
+        state = state if moves is None else state + next(known)
         moved = _with_events(system, nows, state, covariance, effects, timings, inputs, so_far, unit)
         state, covariance, floors, shears, noises = moved
         before = state, covariance

@@ -1,4 +1,8 @@
-"""The filter run forwards on its own draws: each report is drawn from its prediction, and then taken as seen."""
+"""The filter run forwards on its own draws: each report is drawn from its prediction, and then taken as seen.
+
+Drifts enter through their exponentials, which the filter only linearises. So each path draws its drifts first, and the
+filter then takes them as known.
+"""
 
 from collections import deque
 from dataclasses import replace
@@ -6,41 +10,76 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_mbpp.processes.filter.recursion import steps
+from torch_mbpp.processes.filter.carried import Carried
+from torch_mbpp.processes.filter.dice import Dice
+from torch_mbpp.processes.filter.recursion import Begin, steps
 from torch_mbpp.processes.filter.system import Given, System
+from torch_mbpp.processes.filter.transfer import by_interval
 
-# Beyond this a count is its rate, which Poisson sampling would overflow on.
-_LARGEST_DRAW = 1e15
+# Of a drift's shocks: real drifts turn more sharply now and then than a normal walk does.
+_FREEDOM = 8
 
 
-def sample_reports(system: System, wanted: Tensor, first: int, paths: int, generator: torch.Generator) -> Tensor:
-    """``(paths, series, intervals × streams)`` from interval ``first`` on, with draws where they are ``wanted``.
+def sample_reports(
+    system: System, past: Carried, sources: Tensor, wanted: Tensor, dice: Dice, ticks: Tensor | None = None
+) -> Tensor:
+    """``(series, paths, intervals × streams)`` from where ``past`` has reached, on the CPU.
 
-    The intervals before it are filtered once for all paths. Depletion, which counts them, is not carried over.
+    Args:
+        system: It runs through the horizon.
+        past: Its filter, stopped where the paths part.
+        sources: ``(series, paths)``: the system's row that each path continues.
+        wanted: ``(series, intervals × streams)``: where a report is drawn. Elsewhere the system's own stands.
+        dice: For these series and paths.
+        ticks: ``(series, intervals)``: with a shared drift, the intervals' numbers on the clock of all series.
     """
-    rows, streams = len(wanted), system.effect.shape[2]
-    own, again = torch.arange(rows, device=wanted.device), torch.arange(rows, device=wanted.device).repeat(paths)
-    begin = None
-    if first:
-        last = deque(steps(_part(system, own, 0, first)), maxlen=1)[0]
-        begin = last.updated[again], last.doubt[again]
-    columns, reports = iter(wanted[again, first * streams :].split(1, dim=1)), []
+    rows, length = sources.flatten(), wanted.shape[1] // system.effect.shape[2]
+    ahead = _part(system, rows, torch.from_numpy(past.reached)[rows], length)
+    begin, moves = Begin(past.state[rows], past.covariance[rows], past.used[rows, None]), None
+    if system.first_drift < begin.state.shape[1]:
+        begin, moves = _with_known_drifts(ahead, begin, dice, ticks), _shocks(ahead, length, dice, ticks)
+    columns, reports = iter(wanted.repeat_interleave(dice.paths, 0).split(1, dim=1)), []
 
     def draw(now: Given, mean: Tensor, variance: Tensor) -> Given:
         is_drawn = next(columns)
-        reports.append(_counts(mean, variance, generator).where(is_drawn, now.report))
+        reports.append(dice.counts(mean, variance).where(is_drawn, now.report))
         return now._replace(report=reports[-1], seen=now.seen.masked_fill(is_drawn, 1))
 
-    deque(steps(_part(system, again, first, wanted.shape[1] // streams), begin, draw), maxlen=0)
+    deque(steps(replace(ahead, shocks=0 * system.shocks[:1, :1].cpu()), begin, draw, moves), maxlen=0)
     # Only a path that has overflowed becomes NaN.
-    return torch.cat(reports, dim=1).nan_to_num(torch.inf, torch.inf).unflatten(0, (paths, rows))
+    return torch.cat(reports, dim=1).nan_to_num(torch.inf, torch.inf).unflatten(0, sources.shape)
 
 
-def _part(system: System, rows: Tensor, start: int, stop: int) -> System:
+def _with_known_drifts(system: System, begin: Begin, dice: Dice, ticks: Tensor | None) -> Begin:
+    """Each drift's state is drawn given those before it. The last comes first, if it is the one that series share."""
+    state, covariance, used = begin
+    for place in sorted(range(system.first_drift, state.shape[1]), key=lambda place: place != system.common):
+        normal = dice.common(ticks[:, :1], 0) if place == system.common and ticks is not None else dice.normal(1)
+        variance = covariance[:, place, place, None]
+        root = covariance[:, place] * variance.rsqrt().where(variance > 1e-15, 0)
+        state, covariance = state + root * normal, covariance - root[:, :, None] * root[:, None]
+    return Begin(state, covariance, used)
+
+
+def _shocks(system: System, length: int, dice: Dice, ticks: Tensor | None) -> Tensor:
+    """What the drifts add to the state, ``(paths, intervals, state)``."""
+    variances = by_interval(system.shocks, system.kind)
+    draws = variances.new_zeros(len(system.lengths), length, variances.shape[2])
+    for place in range(system.first_drift, draws.shape[2]):
+        is_common = place == system.common and ticks is not None
+        draws[..., place] = dice.common(ticks, 1, _FREEDOM) if is_common else dice.student(length, _FREEDOM)
+    return draws * (variances * (1 - 2 / _FREEDOM)).sqrt() @ system.loadings().T
+
+
+def _part(system: System, rows: Tensor, starts: Tensor, length: int) -> System:
+    """These rows, each for so many intervals from its own start."""
     streams = system.effect.shape[2]
 
     def cut(values: Tensor, each: int = 0) -> Tensor:
-        values = values[:, start * each : stop * each] if each and values.shape[1] > 1 else values
+        values = values.cpu()
+        own = rows if len(values) > 1 else 0 * rows
+        if each and values.shape[1] > 1:
+            return values[own[:, None], starts[:, None] * each + torch.arange(length * each)]
         return values if len(values) == 1 else values[rows]
 
     fixed = {name: cut(getattr(system, name)) for name in ("transition", "shocks", "effect", "timing", "start")}
@@ -51,15 +90,6 @@ def _part(system: System, rows: Tensor, start: int, stop: int) -> System:
         inputs=cut(system.inputs, 1),
         given=Given(*(cut(part, streams).expand(len(rows), -1) for part in system.given)),
         weights=cut(system.weights, streams),
-        lengths=cut(system.lengths) - start,
+        lengths=system.lengths.cpu()[rows] - starts,
+        evidence=None,
     )
-
-
-def _counts(mean: Tensor, variance: Tensor, generator: torch.Generator) -> Tensor:
-    """Poisson about an inverse Gaussian. That has the moments of the generalised Poisson and nearly its shape, and
-    needs no loop over generations."""
-    normal, uniform = torch.empty_like(mean).normal_(generator=generator), torch.empty_like(mean)
-    spread = (variance - mean).clamp_min(0) / mean**2 * normal**2
-    factor = 1 + spread / 2 + (spread + spread**2 / 4).sqrt()
-    rate = mean * torch.where(uniform.uniform_(generator=generator) * (1 + factor) < 1, factor, 1 / factor)
-    return torch.poisson(rate.nan_to_num(0).clamp_max(_LARGEST_DRAW), generator).where(rate < _LARGEST_DRAW, rate)

@@ -88,10 +88,19 @@ class System:
     common: int = -1
     evidence: Tensor | None = None
 
+    @property
+    def first_drift(self) -> int:
+        """The place of the drifts, which end the state."""
+        return self.tally + self.effect.shape[2] * self.weights.shape[2]
+
+    def loadings(self) -> Tensor:
+        """What each independent shock adds to the state: the common walk's is also its level's."""
+        unit = torch.eye(self.start.shape[1], dtype=self.start.dtype, device=self.start.device)
+        return unit + unit[:, self.common - 2, None] * unit[self.common] if self.common >= 0 else unit
+
     def mixed(self, variances: Tensor) -> Tensor:
-        """The covariance of independent shocks, of which the common walk's is also its level's."""
-        unit = torch.eye(variances.shape[-1], dtype=variances.dtype, device=variances.device)
-        loadings = unit + unit[:, self.common - 2, None] * unit[self.common] if self.common >= 0 else unit
+        """The covariance of the shocks that have these variances."""
+        loadings = self.loadings()
         return (loadings * variances[..., None, :]) @ loadings.T
 
 

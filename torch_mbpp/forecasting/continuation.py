@@ -1,0 +1,53 @@
+"""Sample paths of one stream's model, continued from the observed counts."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_mbpp.data import Batch
+from torch_mbpp.errors import InputError
+from torch_mbpp.observations import GeneralisedPoisson
+from torch_mbpp.processes import MBPP, Process
+from torch_mbpp.processes.filter import Filter
+from torch_mbpp.processes.filter.carried import Carried
+from torch_mbpp.processes.filter.dice import Dice
+from torch_mbpp.processes.filter.sampling import sample_reports
+from torch_mbpp.processes.mbpp import APPROXIMATE_METHODS
+
+
+@torch.no_grad()
+def continued(run: Filter, paths: int, seed: int, copies: int = 1, leeway: float = 0.0) -> Tensor:
+    """``(series, paths, horizon)``, on the CPU.
+
+    Args:
+        run: Its batch has a horizon, and holds each series ``copies`` times running, each with other parameters.
+        paths: They take turns among a series' copies.
+        seed: With a series' row in its panel, it decides the draws.
+        copies: The first has the fitted parameters.
+        leeway: A copy is left out if its log-likelihood is lower than the first's by more.
+    """
+    check_exact(run.model)
+    batch, whole = run.batch, run.batch.through_horizon()
+    system = replace(run, model=run.model.on(whole), batch=whole).system()
+    past = Carried(system).advance(batch.lengths + batch.grid.lead)
+    fits = _log_likelihoods(past, batch.to("cpu")).view(-1, copies)
+    is_kept = (fits >= fits[:, :1] - leeway) | (torch.arange(copies) == 0)
+    turns = torch.arange(paths) % is_kept.sum(1, keepdim=True)
+    sources = is_kept.argsort(dim=1, descending=True, stable=True).gather(1, turns)
+    sources += copies * torch.arange(len(sources))[:, None]
+    edges = (batch.starts[:, None] + batch.ahead.edges)[::copies].cpu()
+    ticks = (edges[:, 1:] / edges.diff().mean(1, keepdim=True)).round().long()
+    dice = Dice(seed, batch.rows[::copies], paths)
+    return sample_reports(system, past, sources, torch.ones_like(ticks, dtype=torch.bool), dice, ticks)
+
+
+def check_exact(model: Process) -> None:
+    if isinstance(model, MBPP) and model.method in APPROXIMATE_METHODS:
+        raise InputError(f"Paths are of the exact process, not method={model.method!r}. Use the forecast rule 'model'.")
+
+
+def _log_likelihoods(past: Carried, batch: Batch) -> Tensor:
+    mean, variance = past.moments[..., batch.grid.lead : batch.grid.size].where(batch.mask, 1)
+    law = GeneralisedPoisson(mean, variance.maximum(mean))
+    return (law.log_prob(batch.counts) * batch.effective_weights).sum(1)

@@ -1,0 +1,59 @@
+"""Sample paths of a fit, which carry the doubt about its parameters too."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_mbpp.data import Batch
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting.continuation import check_exact, continued
+from torch_mbpp.forecasting.rules import require_counts
+from torch_mbpp.inference.one_step import error_factor
+from torch_mbpp.inference.parameter_draws import Neighbourhood, leeway
+from torch_mbpp.processes.filter import Filter
+
+_COPIES = 33
+_PATH_STEPS_AT_ONCE = 200_000
+
+
+class FitSampler:
+    """A :data:`~torch_mbpp.forecasting.paths.Sampler`. ``rows`` is each series' row of the task's parameters.
+
+    Without ``neighbourhoods``, the parameters are taken as known.
+    """
+
+    def __init__(self, task: Task, rows: Tensor, neighbourhoods: Iterable[Neighbourhood] = ()) -> None:
+        check_exact(task.model)
+        self._task, self._rows = task, rows
+        self._draws: dict[str, Tensor] = {}
+        for near in neighbourhoods:
+            for name, values in near.scatter(_COPIES).items():
+                if name not in self._draws:
+                    self._draws[name] = values.new_empty(int(rows.max()) + 1, _COPIES)
+                self._draws[name][near.group.problems] = values
+
+    @torch.no_grad()
+    def __call__(self, batch: Batch, paths: int, seed: int) -> Tensor:
+        require_counts(self._task.model, batch)
+        batch, copies = batch.to(self._task.device), _COPIES if self._draws else 1
+        size = paths * batch.ahead.steps.shape[1] + copies * batch.grid.size
+        parts = []
+        for some in torch.arange(len(batch), device=self._task.device).split(max(1, _PATH_STEPS_AT_ONCE // size)):
+            own, again = self._rows[batch.rows[some]], batch.take(some.repeat_interleave(copies))
+            task = self._task.take(own.repeat_interleave(copies))
+            drawn = task.at({name: values[own].flatten() for name, values in self._draws.items()})
+            parts.append(continued(noisy_filter(task, drawn, again), paths, seed, copies, leeway(len(self._draws))))
+        return torch.cat(parts)
+
+
+def noisy_filter(fitted: Task, drawn: Task, batch: Batch) -> Filter:
+    """The filter at the drawn parameters. A loss on the mean learns no noise, so the fit's one-step errors tell it."""
+    run = drawn.loss.filter(drawn.model, batch)
+    if not fitted.loss.mean_only:
+        return run
+    law = fitted.model.predict(batch, fitted.loss.endogenous, conditional=True)
+    ages = batch.lengths[:, None] - torch.arange(batch.counts.shape[1], device=batch.counts.device)
+    recent = batch.mask & (ages <= 2 * (getattr(fitted.loss, "half_life", None) or torch.inf))
+    return replace(run, dispersion=error_factor(law, batch.counts, recent)[:, 0] - 1)
