@@ -22,7 +22,7 @@ def unseen(horizon, width=1):
 
 
 def test_paths_have_the_joint_moments_of_simulated_events():
-    paths = StreamsAhead(truth(), unseen(3)).paths(8000, torch.Generator().manual_seed(0))
+    paths = StreamsAhead(truth(), unseen(3)).paths(8000, 0)
     drawn = torch.cat([paths["a"], paths["b"]], dim=2)[:, 0]
     simulated = mb.simulate(truth(), 4.0, series=8000, seed=1).counts(range(1, 5)).flatten(1).double()
     np.testing.assert_allclose(drawn.mean(0), simulated.mean(0), rtol=0.03)
@@ -36,7 +36,7 @@ def test_a_what_if_brings_each_stream_its_share_of_the_cascade(width):
     plain, changed = (StreamsAhead(truth(), batch, extra=extra).means() for extra in ({}, {"a": {width + 1: 100}}))
     gained = [(changed[name] - plain[name]).sum().item() for name in "ab"]
     np.testing.assert_allclose(gained, np.linalg.solve(np.eye(2) - RATIOS, [100, 0]), rtol=1e-3)
-    paths = StreamsAhead(truth(), batch, extra={"a": {width + 1: 100}}).paths(400, torch.Generator().manual_seed(0))
+    paths = StreamsAhead(truth(), batch, extra={"a": {width + 1: 100}}).paths(400, 0)
     assert paths["b"].mean(0).sum().item() == pytest.approx(changed["b"].sum().item(), rel=0.02)
 
 

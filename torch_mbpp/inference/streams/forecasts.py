@@ -20,6 +20,7 @@ from torch_mbpp.inference.forecasts import KNOWN, Forecasts
 from torch_mbpp.inference.one_step import check_one_step, one_step_frame, scored
 from torch_mbpp.inference.streams.ahead import all_counted, batch_ahead, check_ahead, dispersions_of
 from torch_mbpp.processes import Coupled
+from torch_mbpp.processes.filter.dice import check_draws
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,18 +45,18 @@ class StreamForecasts(Forecasts):
         horizon: int,
         rule: ForecastRule = "model",
         *,
-        paths: int = 100,
+        paths: int | None = 100,
         seed: int = 0,
         drivers: FutureDrivers = KNOWN,
     ) -> Tensor:
         """``(series, streams, paths, steps)``. A path is one future of all the streams, at the fitted parameters."""
-        if not isinstance(paths, int | np.integer) or paths < 1:
-            raise InputError(f"paths must be a whole number, at least 1, but got {paths!r}.")
+        count = self.path_count if paths is None else paths
+        check_draws(count, seed)
 
         def drawn(ahead: StreamsAhead, seed: int) -> dict[str, Tensor]:
-            return {name: part.transpose(0, 1) for name, part in ahead.paths(paths, seed).items()}
+            return {name: part.transpose(0, 1) for name, part in ahead.paths(count, seed).items()}
 
-        return self._stacked(drawn, horizon, rule, drivers, paths, seed)
+        return self._stacked(drawn, horizon, rule, drivers, count, seed)
 
     def quantiles(
         self,

@@ -82,10 +82,13 @@ def _part(system: System, rows: Tensor, starts: Tensor, length: int) -> System:
             return values[own[:, None], starts[:, None] * each + torch.arange(length * each)]
         return values if len(values) == 1 else values[rows]
 
-    fixed = {name: cut(getattr(system, name)) for name in ("transition", "shocks", "effect", "timing", "start")}
     return replace(
         system,
-        **fixed,
+        transition=cut(system.transition),
+        shocks=cut(system.shocks),
+        effect=cut(system.effect),
+        timing=cut(system.timing),
+        start=cut(system.start),
         kind=cut(system.kind, 1),
         inputs=cut(system.inputs, 1),
         given=Given(*(cut(part, streams).expand(len(rows), -1) for part in system.given)),
