@@ -188,12 +188,15 @@ class RegionsResult:
         return expected_path(self.model, *self.future(horizon, drivers))
 
     def paths(self, horizon: int, paths: int = 1000, *, seed: int = 0, drivers: FutureDrivers = KNOWN) -> Tensor:
-        """Joint samples ``(paths, regions, horizon)``, which take in the doubt about the parameters."""
+        """Joint samples ``(paths, regions, horizon)``, which take in the doubt about the mean's parameters."""
         if paths < 1:
             raise InputError(f"paths must be at least 1, but got {paths}.")
         batch, extra = self.future(horizon, drivers)
         count = min(_PARAMETER_DRAWS, paths + paths % 2)
-        models = (self._space.at(*draw) for draw in uncertainty.draws(self._space, self.solution, count, seed))
+        # The two terms of the variance trade against each other. Draws that are cut off at 0 would inflate their sum.
+        noise = {name: self.model.values()[name] for name in ("dispersion", "event_noise_square")}
+        drawn = (self._space.values(*draw) for draw in uncertainty.draws(self._space, self.solution, count, seed))
+        models = (self.template.given(parameters=values | noise, validate=False) for values in drawn)
         return region_paths(models, batch, -(-paths // count), seed, extra)[:paths]
 
     def future(self, horizon: int, drivers: FutureDrivers = KNOWN) -> tuple[Batch, Tensor]:

@@ -60,6 +60,7 @@ def _findings(tables: RegionTables, metrics: Mapping[str, Any]) -> Html:
     if result.model.branching is not None:
         text += f" That is on average. At its peak it is {number(float(peak.value))} ({_range(peak)})."
     caption = "The counts of all regions together, and those expected from the earlier counts."
+    caption += " The forecast includes the what-if." * ("what_if" in tables.frames)
     return join(
         tag("h2", "Findings"),
         tag("p", f"{tables.split_line()} {text}", kind="lead"),
