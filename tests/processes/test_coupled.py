@@ -53,7 +53,7 @@ def test_one_stream_is_the_mbpp(kernel):
     loss = mb.ConditionalLoss(dispersion=True)
     assert_close(loss(coupled, batch), loss(alone, batch), 1e-10)
     for loss in (mb.ICLLLoss(), mb.SSELoss(), mb.NegativeBinomialLoss()):
-        assert_close(loss.objective(coupled, batch), loss.objective(alone, batch), 1e-5)
+        assert_close(loss.objective(coupled, batch), loss.objective(alone, batch), 1e-10)
 
 
 def test_the_mean_solves_the_differential_equation():
