@@ -39,7 +39,8 @@ class ModelOptions:
             common path to each series' own.
         pooled: Parameters with a value for each series, drawn towards a common one by a learnt amount.
         priors: Distributions for parameters, such as {kappa: {beta: [2, 2]}}.
-        stream_options: For streams: shape_by (source, target or pair), zero (a list of [source, target]) and sparsity.
+        stream_options: For streams: shape_by (source, target or pair), zero (a list of [source, target]), sparsity,
+            and per_stream, such as {per_stream: {shares: {background: constant}}}.
     """
 
     kernel: str = "exponential"
