@@ -1,6 +1,9 @@
-"""Influenza and meningococcal disease as two streams: models chosen by AIC in the training rows, then held out."""
+"""Influenza and meningococcal disease as two streams: a model chosen within the training rows, then held out."""
 
+from itertools import pairwise, product
 from typing import Any
+
+import pandas as pd
 
 import torch_mbpp as mb
 from experiments.runner import Run, shared_file
@@ -10,31 +13,33 @@ from torch_mbpp.io.tables import read_table
 FLU, MEN = STREAMS = ["influenza", "meningococcus"]
 
 
-def run(run: Run, data: str, train: int, starts: int, model: dict[str, Any], orders: list, targets: list) -> None:
-    """``orders`` are of influenza's harmonics, and ``targets`` what the other's single one acts on."""
-    panel = read_table(shared_file(data), time="t", streams=STREAMS)
+def run(run: Run, data: str, train: int, folds: list[int], model: dict[str, Any], orders: list, targets: list) -> None:
+    """``orders`` are of influenza's harmonics, and ``targets`` what the other's single one acts on.
 
-    def candidate(order: int, target: str, linked: bool) -> list[float]:
+    Each candidate is fitted up to each of ``folds``, and scored from there to the next, or to ``train``.
+    """
+    table = pd.read_csv(shared_file(data))
+
+    def fitted(order: int, target: str, linked: bool, rows: int, end: int) -> Any:
         each = {FLU: {"modulation_options": {"order": order}}, MEN: {"modulation_options": {"harmonics": target}}}
         streams = {"shape_by": "target", "per_stream": each, "zero": [] if linked else [[FLU, MEN]]}
+        panel = read_table(table[:end], time="t", streams=STREAMS)
         process, loss = model_and_loss(panel, **model, stream_options=streams)
-        result = mb.fit(process, panel, loss, train=train, starts=starts)
-        links = result.excitation().set_index(["source", "target"]).filter(like="ratio").fillna(0)
-        scores = result.one_step()[["log_score", "rps"]].mean()
-        return [result.checks()["aic"].item(), *scores, *links.loc[FLU, MEN], *links.loc[MEN, FLU]]
+        return mb.fit(process, panel, loss, train=rows, starts=2)
 
-    found = run.cells(candidate, [(order, target, True) for order in orders for target in targets])
-    best = min(found, key=lambda key: found[key][0])
-    found |= run.cells(candidate, [(*best[:2], False)] if len(found) > 1 else [])
-    rows = [
-        [
-            *key,
-            f"{aic:.1f}",
-            f"{log:.3f}",
-            f"{rps:.2f}",
-            *("{:.4f} ({:.4f} to {:.4f})".format(*x) for x in (r[:3], r[3:])),
-        ]
-        for key, (aic, log, rps, *r) in found.items()
-    ]
-    run.table(["order", "target", "linked", "AIC", "log score", "RPS", f"{FLU} → {MEN}", f"{MEN} → {FLU}"], rows)
-    run.text(f"The lowest AIC among the linked models has order {best[0]} and target {best[1]}.")
+    def validated(order: int, target: str) -> float:
+        scores = [fitted(order, target, True, *rows).one_step() for rows in pairwise([*folds, train])]
+        return float(pd.concat(scores)["log_score"].mean())
+
+    def held_out(order: int, target: str, linked: bool) -> list[str]:
+        result = fitted(order, target, linked, train, len(table))
+        links = result.excitation().set_index(["source", "target"]).filter(like="ratio").fillna(0)
+        ratios = ("{:.4f} ({:.4f} to {:.4f})".format(*links.loc[pair]) for pair in ((FLU, MEN), (MEN, FLU)))
+        return [f"{result.checks()['aic'].item():.1f}", f"{result.one_step()['log_score'].mean():.3f}", *ratios]
+
+    within = run.cells(validated, product(orders, targets))
+    best = min(within, key=within.__getitem__)
+    run.text(f"The best log score within the training rows has order {best[0]} and target {best[1]}.")
+    found = run.cells(held_out, [*((*key, True) for key in within), (*best, False)])
+    rows = [[*key, f"{within[key[:2]]:.3f}" if key[2] else "", *cells] for key, cells in found.items()]
+    run.table(["order", "target", "linked", "within", "AIC", "held out", f"{FLU} → {MEN}", f"{MEN} → {FLU}"], rows)

@@ -18,7 +18,8 @@ from torch_mbpp.processes import Coupled
 
 def predicted_counts(task: Task, batch: Batch) -> Tensor:
     """What the loss expects of each training count, with NaN on padding."""
-    require_counts(task.model, batch)
+    if not batch.streams or batch.events is not None:
+        require_counts(task.model, batch)
     mean = torch.full_like(batch.counts, torch.nan)
     at_once = max(1, 2**20 // task.loss.footprint(task.model, batch))
     for rows in torch.arange(len(batch), device=mean.device).split(at_once):
