@@ -5,6 +5,7 @@ import torch
 
 import torch_mbpp as mb
 from torch_mbpp import workflows
+from torch_mbpp.config import model_and_loss
 from torch_mbpp.forecasting.streams import StreamsAhead
 from torch_mbpp.kernels.delay import mean_delay
 
@@ -64,12 +65,13 @@ def test_counts_and_event_times_go_from_files_to_a_run_folder_and_on(files):
 
     split, totals = run.table("split").set_index("stream"), run.table("fitted").groupby("stream").sum(numeric_only=True)
     np.testing.assert_allclose(totals.fitted, totals.observed, rtol=0.03)
+    np.testing.assert_allclose(run.result.fitted()[0], run.table("fitted").query("stream == 'a'").fitted)
     from_a = links.branching_ratio["a", "b"] * totals.observed["a"] / totals.observed["b"]
     assert (split.others["a"], split.others["b"]) == (0, pytest.approx(from_a, rel=0.03))
 
     first, one_step = run.table("forecast").query("step == 1"), run.table("one_step").query("time == 117")
     np.testing.assert_allclose(first[["forecast", "observed"]], one_step[["mean", "observed"]])
-    np.testing.assert_allclose(run.result.forecast(4).flatten(), run.table("forecast").forecast)
+    np.testing.assert_allclose(run.result.forecast(4, "paths").flatten(), run.table("forecast").forecast)
     changed = workflows.forecast(files / "run", what_if={"a": {118: 50}}).table("forecast")
     gains = (changed.forecast - run.table("forecast").forecast)[changed.stream == "b"]
     assert (gains > 1).tolist() == [False, True, True, True]
@@ -80,6 +82,8 @@ def test_counts_and_event_times_go_from_files_to_a_run_folder_and_on(files):
     [
         ({"drift": "both"}, "--drift is for one stream"),
         ({"stream_options": {"zero": ["a", "b"]}}, "lists pairs"),
+        ({"stream_options": {"per_stream": {"c": {}}}}, "gives options by name"),
+        ({"stream_options": {"per_stream": {"a": {"kernel": "gamma"}}}}, "its own background"),
         ({"horizon": 2, "forecast": "robust"}, "for one stream"),
         ({"horizon": 2, "what_if": {"c": {5: 1}}}, "streams and drivers are"),
         ({"horizon": 2, "what_if": {"b": {9: 1}}}, "intervals 5 to 6"),
@@ -91,3 +95,9 @@ def test_what_streams_cannot_do_is_refused_before_the_fit(options, message):
         workflows.fit(
             pd.DataFrame({"t": range(4), "a": [3, 1, 4, 1], "b": [2, 7, 1, 8]}), streams=["a", "b"], **options
         )
+
+
+def test_a_stream_may_have_options_of_its_own():
+    panel = mb.Panel.from_streams({"a": mb.Panel([3, 1, 4]), "b": mb.Panel([2, 7, 1])})
+    model, _ = model_and_loss(panel, stream_options={"per_stream": {"b": {"harmonics": [7]}}})
+    assert {name[-2:] for name in model.values() if "sin" in name} == {"_b"}

@@ -41,7 +41,7 @@ def predicted_future(task: Task, batch: Batch, rule: ForecastRule) -> Tensor:
 def task_forecast(task: Task, batch: Batch, rule: ForecastRule) -> Tensor:
     """Of coupled streams, that of the leading one."""
     if isinstance(task.model, Coupled):
-        if rule != "model" or any(own.events is not None for own in batch.streams.values()):
+        if rule not in ("model", "paths") or any(own.events is not None for own in batch.streams.values()):
             raise InputError("A batch of streams is forecast by the rule 'model', from counts. Use result.forecast.")
         dispersions = task.loss.filter(task.model, batch).dispersions  # type: ignore[attr-defined]
         return next(iter(StreamsAhead(task.model, batch, dispersions).means().values()))

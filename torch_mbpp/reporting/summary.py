@@ -79,6 +79,9 @@ def forecast_lines(metrics: dict[str, Any]) -> list[str]:
     else:
         basis = "are a guess from each series' volatility: too little could be held out to calibrate them"
     lines = [f"Forecast rule: {metrics['forecast_rule']}. Intervals {basis}."]
+    if "streams" in metrics:
+        lines.append("  Note: Joint forecasts assume steady links and backgrounds. Where the counts have a trend, as")
+        lines.append("    views do, each stream alone forecasts far better. Compare the two with --train.")
     if metrics["future_drivers"]:
         lines.append(f"Future drivers: {metrics['future_drivers']}.")
     if metrics["series_without_forecast"]:

@@ -35,6 +35,19 @@ def test_a_file_of_times_may_name_each_events_stream(tmp_path):
     assert [streams[name].events.times.tolist() for name in ("tweets", "posts")] == [[[2]], [[1, 3]]]
 
 
+def test_a_stray_name_of_a_stream_is_pointed_out(tmp_path):
+    path = written(tmp_path, "t.csv", when=DAYS[1:6], stream=["posts", "posts.", "posts", "likes", "likes"])
+    with pytest.warns(mb.DataWarning, match=r"3 events of \['likes', 'posts.'\] left out"):
+        read_table(TABLE, streams=["views", "posts"], stream_times=path)
+    with pytest.warns(mb.DataWarning, match=r"\['posts.'\] have one event each"):
+        read_table(path, events=True, streams="stream")
+
+
+def test_an_empty_column_is_no_stream():
+    with pytest.raises(mb.InputError, match="'shares' has no counts"):
+        read_table(TABLE.assign(shares=None), streams=["views", "shares"])
+
+
 def test_a_file_of_counts_keeps_its_own_intervals(tmp_path):
     path = written(tmp_path, "w.csv", date=DAYS[[2, 5, 8, 11]], mentions=[5, 6, 7, 8])
     panel = read_table(TABLE, streams=["views", "mentions"], stream_counts=path)

@@ -23,7 +23,7 @@ from torch_mbpp.processes import Coupled
 def check_ahead(panel: Panel, train: int | None, horizon: int, rule: str, drivers: FutureDrivers) -> None:
     """Refuse a forecast that cannot be made, without a fit."""
     check_forecast(horizon, rule, drivers)
-    if rule != "model":
+    if rule not in ("model", "paths"):
         raise InputError(f"The forecast rule {rule!r} is for one stream alone. Use 'model'.")
     extremes = all_counted(panel.select(np.unique([panel.lengths.argmin(), panel.lengths.argmax()])))
     for name, own in batch_ahead(extremes, np.arange(len(extremes)), train, horizon, drivers).streams.items():

@@ -39,6 +39,8 @@ def read_event_streams(table: Table, options: TableOptions) -> Panel:
             f"{table.name}: {table.names[column]!r} holds {plural(len(names), 'value')}, but --streams needs 2 to "
             f"{_MOST_STREAMS}. Name the column that says what kind of event each row is."
         )
+    if lone := [name for name in names if rows_of(table, column, name).sum() == 1]:
+        table.warn(f"the streams {lone[:12]} have one event each. If that is a slip in the spelling, correct it.")
     table.notes.append(f"streams in {table.names[column]!r}")
     return Panel.from_streams({name: read_events(table, options, name) for name in sorted(names)})
 

@@ -23,7 +23,7 @@ _MANY_EVENTS, _LONG_SILENCE = 20, 3
 
 
 def read_streams(table: Table, options: TableOptions, read: CountReader) -> Panel:
-    timed = _timed_names(options)
+    timed = _timed_names(table, options)
     elsewhere = _counted_names(options, timed)
     own = [name for name in options.streams if name not in (*timed, *elsewhere)]
     if not own:
@@ -36,6 +36,9 @@ def read_streams(table: Table, options: TableOptions, read: CountReader) -> Pane
         streams[name], axis = read(table, replace(options, count=name))
     ends = np.max([_ends(panel) for panel in streams.values()], axis=0)
     streams |= {name: _counted(table, name, options, axis) for name in elsewhere}
+    for name, stream in streams.items():
+        if np.isnan(stream.storage.counts.values).all():
+            raise InputError(f"The stream {name!r} has no counts: its column is empty. Leave it out of --streams.")
     streams |= {name: _timed(table, name, options, axis, ends) for name in timed}
     return Panel.from_streams({name: streams[name] for name in options.streams})
 
@@ -46,16 +49,21 @@ def _ends(panel: Panel) -> np.ndarray:
     return edges.values[edges.offsets[:-1] + panel.lengths]
 
 
-def _timed_names(options: TableOptions) -> list[str]:
+def _timed_names(table: Table, options: TableOptions) -> list[str]:
     """Those in the file's column ``stream``; without one, the last."""
     if options.stream_times is None:
         return []
     side, _ = load_side_table(options.stream_times, options, None, events=True)
     if not side.matches(STREAM):
         return options.streams[-1:]
-    held = {fold(text) for text in side.distinct(side.find(STREAM, "--stream-times"))[1]}
+    codes, texts = side.distinct(side.find(STREAM, "--stream-times"))
+    held, wanted = {fold(text) for text in texts}, {fold(name) for name in options.streams}
     if not (names := [name for name in options.streams if fold(name) in held]):
         raise InputError(f"{side.name} holds the streams {sorted(held)[:12]}. Name at least one of them in --streams.")
+    if others := sorted(held - wanted):
+        count = int(np.array([fold(text) in others for text in texts])[codes].sum())
+        side.warn(f"{plural(count, 'event')} of {others[:12]} left out, since --streams does not name them.")
+        table.doubts += side.doubts
     return names
 
 
