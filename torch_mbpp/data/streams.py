@@ -111,7 +111,7 @@ def _events_until(stream: "Panel", rows: np.ndarray, cut: np.ndarray, ahead: np.
         edges=Ragged.of(edges, "edges"),
         events=_first(events, totals[:, 0]),
         marks=None if part.storage.marks is None else _first(part.storage.marks.take(positions), totals[:, 0]),
-        drivers=drivers,
+        drivers={**drivers},
     )
     return make_batch(part, positions, 1, horizon).replace(rows=torch.from_numpy(rows))
 

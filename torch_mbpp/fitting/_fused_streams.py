@@ -51,7 +51,7 @@ class StreamsExpander:
         self._shapes = list(firsts.values())
         decays = [decay for pair in self._shapes for decay in self._decays_of[pair]]
         jumps = [(*pair, decay) for pair, own in self._decays_of.items() for decay in own]
-        self._places = {key: place for place, key in enumerate([None, *names, *decays, *jumps])}
+        self._places: dict[object, int] = {key: place for place, key in enumerate([None, *names, *decays, *jumps])}
         alike: dict[frozenset[_Decay], list[str]] = {}
         for name in names:
             alike.setdefault(frozenset(decay for _, target, decay in jumps if target == name), []).append(name)

@@ -172,7 +172,7 @@ def _shapes(streams: list[str], kernel: Any, shape_by: ShapeBy) -> dict[Pair, Ke
         template = ExponentialKernel() if kernel is None else kernel
         copies = {key: copy.deepcopy(template) for key in dict.fromkeys(pair[keys[shape_by]] for pair in pairs)}
         return {pair: copies[pair[keys[shape_by]]] for pair in pairs}
-    rows = kernel if isinstance(kernel, Sequence) and len(kernel) == len(streams) else [None]
+    rows: Sequence[Any] = kernel if isinstance(kernel, Sequence) and len(kernel) == len(streams) else [None]
     is_square = all(isinstance(row, Sequence) and len(row) == len(streams) for row in rows)
     if not is_square or not all(isinstance(entry, Kernel | None) for row in rows for entry in row):
         raise InputError(f"kernel must be a Kernel, or {len(streams)} rows of {len(streams)} kernels or None.")

@@ -108,7 +108,8 @@ class StreamsLoss(Objective):
         if not self.traits().is_likelihood:
             return None
         counted, timed = self._parts(self.filter(model, batch))
-        return sum(loss.log_likelihood(*rest) for loss, *rest in counted.values()) - sum(part.loss() for part in timed)
+        parts = [loss.log_likelihood(*rest) for loss, *rest in counted.values()]
+        return _total([*parts, *(-part.loss() for part in timed)])
 
     def expand(
         self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int, rescale: bool
@@ -123,7 +124,8 @@ class StreamsLoss(Objective):
                 parts.append(loss.expand(known, own, leaves, kernel_leaves, False))
             else:
                 parts.append(conditional.expansion(known.moments, known.slopes, own))
-        return Expansion(*(sum(getattr(part, name) for part in parts) for name in ("value", "gradient", "curvature")))
+        value, gradient, curvature = map(_total, zip(*((p.value, p.gradient, p.curvature) for p in parts), strict=True))
+        return Expansion(value, gradient, curvature)
 
     def interval_scores(self, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> Tensor | None:
         """By the filter's steps, so that errors which streams make at one time count together."""
@@ -165,8 +167,8 @@ class StreamsLoss(Objective):
 
     def _objective(self, model: Process, batch: Batch) -> Tensor:
         counted, timed = self._parts(self.filter(model, batch))
-        total = sum(loss.objective(*rest, validate=False) for loss, *rest in counted.values())
-        return total + sum(part.loss() for part in timed)
+        parts = [loss.objective(*rest, validate=False) for loss, *rest in counted.values()]
+        return _total([*parts, *(part.loss() for part in timed)])
 
     def _has_derivatives(self, model: Process) -> bool:
         usual = (ConditionalLoss.expand, CountLoss.expand)
@@ -193,6 +195,10 @@ class StreamsLoss(Objective):
 
     def _names_below(self) -> dict[tuple[Parametrised, str], str | None]:
         return self._labelled([(loss, label_of(name)) for name, loss in self._held()])
+
+
+def _total(parts: Sequence[Tensor]) -> Tensor:
+    return sum(parts[1:], parts[0])
 
 
 class _Predicted(Process):

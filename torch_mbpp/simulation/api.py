@@ -26,7 +26,7 @@ _SERIES_AT_ONCE = 2048
 
 
 @overload
-def simulate(model: Coupled, end: Any, series: int | None = None, **options: Any) -> CoupledRealisation: ...  # type: ignore[overload-overlap]
+def simulate(model: Coupled, end: Any, series: int | None = None, **options: Any) -> CoupledRealisation: ...
 @overload
 def simulate(model: Process, end: Any, series: int | None = None, **options: Any) -> Realisation: ...
 @torch.no_grad()

@@ -36,9 +36,8 @@ class EventStreams:
 
     def intensity(self, target: str, block: slice) -> Tensor:
         """At those of a stream's events, ``(series, events)``; 1 on padding."""
-        times, offspring = self._events[target].times[:, block], 0
-        for source, shape, size in self._links(target):
-            offspring = offspring + size * self._excitation(source, shape, times)
+        times = self._events[target].times[:, block]
+        offspring = sum(size * self._excitation(source, shape, times) for source, shape, size in self._links(target))
         outside = total_rate(self._terms[target], grid_through(times, self._window))[:, 1:-1]
         return torch.where(
             self._events[target].sizes[:, block] > 0, outside + offspring * self._factor(target, times), 1
