@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp.data import Batch
+from torch_mbpp.fitting.regions.ridge import Ridge, leverage_on_ratio
 from torch_mbpp.fitting.regions.space import RegionSpace
 from torch_mbpp.observations import GeneralisedPoisson
 from torch_mbpp.processes.regions.system import Filtered
@@ -37,11 +38,13 @@ class Problem:
         self.start, self.widths = space.start(batch)
         self.deviations = self.start.new_full((len(space.pooled),), _FIRST_DEVIATION)
         self.tilt, self.lean = torch.zeros_like(self.start), self.start.new_zeros(len(batch), len(space.pooled))
-        self._pace, self._last_change = 1.0, self.tilt
+        self._pace, self._last_change, self._tilted_at = 1.0, self.tilt, self.start
+        self.ridge = Ridge(space, leverage_on_ratio(space, batch, self.start))
 
     def value(self, common: Tensor, effects: Tensor) -> Tensor:
         pulls = (effects / self.deviations).square().sum() / 2
-        return self.space.at(common, effects).loss(self.batch) + pulls + self._priors(common) + self.tilt @ common
+        tilted = self.tilt @ self.ridge.between(self._tilted_at, common)
+        return self.space.at(common, effects).loss(self.batch) + pulls + self._priors(common) + tilted
 
     def gradients(self, common: Tensor, effects: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         with recording_gradients():
@@ -82,11 +85,14 @@ class Problem:
             volume = self.with_pools(self._blocks(found, slopes / _STEP, False)[0]).logdet().sum() / 2
             by_common, self.lean = torch.autograd.grad(volume, leaves, materialize_grads=True)
         schur, response, _ = self.curvature(information, common).reduced()
-        change = by_common + (response * self.lean[..., None]).sum((0, 1)) - self.tilt
+        with recording_gradients():
+            leaf = common.clone().requires_grad_()
+            (before,) = torch.autograd.grad(self.tilt @ self.ridge.between(self._tilted_at, leaf), leaf)
+        change = by_common + (response * self.lean[..., None]).sum((0, 1)) - before
         # The tilt and the estimate can chase each other for ever, so a tilt that turns back goes on more slowly.
         turns_back = change @ torch.linalg.solve(schur, self._last_change) < 0
         self._pace, self._last_change = self._pace / 2 if turns_back else min(1.2 * self._pace, 1.0), change
-        self.tilt = self.tilt + self._pace * change
+        self.tilt, self._tilted_at = before + self._pace * change, common
 
     def _filled(self, found: Filtered) -> Batch:
         return self.batch.replace(counts=found.counts, mask=torch.ones_like(self.batch.mask))

@@ -27,6 +27,7 @@ class RegionSolution:
         response: ``(regions, pooled, common)``, how the effects move with ``common``.
         doubt: ``(regions, pooled, pooled)``, their covariance at a given ``common``.
         deviations: The standard deviation of each pool's effects.
+        leverage: That of the :class:`Ridge` along which the approximation bends.
     """
 
     common: Tensor
@@ -35,6 +36,7 @@ class RegionSolution:
     response: Tensor
     doubt: Tensor
     deviations: Tensor
+    leverage: Tensor
     loss: float
     converged: bool
 
@@ -77,7 +79,7 @@ def _descend(problem: Problem, curvature: Curvature, at: _Point, damping: float)
     if not (value.isfinite() and gradients[0].isfinite().all()):
         raise InputError("The regions' loss is not finite. Check the frozen parameters, bounds and priors.")
     while damping < _MOST_DAMPING:
-        trial, foreseen = _step(problem.space, curvature, at, gradients, damping)
+        trial, foreseen = _step(problem, curvature, at, gradients, damping)
         trial, fall, length = _along(problem, at, trial, float(value), foreseen)
         if fall > 0:
             return trial, fall, damping * (0.2 if length > 0.5 else 1 if length > 0.2 else 3)
@@ -93,16 +95,17 @@ def _along(problem: Problem, at: _Point, trial: _Point, value: float, foreseen: 
     if not (foreseen > 0 and fall < 0.8 * foreseen):
         return trial, fall, 1.0
     length = max(1 / (2 - fall / foreseen), 0.1)
-    shorter = at[0].lerp(trial[0], length), at[1].lerp(trial[1], length)
+    common = problem.ridge.moved(at[0], length * problem.ridge.between(at[0], trial[0]))
+    shorter = common.clamp(problem.space.low, problem.space.high), at[1].lerp(trial[1], length)
     less = value - float(problem.value(*shorter))
     return (shorter, less, length) if less > fall else (trial, fall, 1.0)
 
 
 def _step(
-    space: RegionSpace, curvature: Curvature, at: _Point, gradients: list[Tensor], damping: float
+    problem: Problem, curvature: Curvature, at: _Point, gradients: list[Tensor], damping: float
 ) -> tuple[_Point, float]:
     """The next point, and about how much lower the loss should be there. A coordinate that meets a bound stays."""
-    (common, effects), (by_common, by_effects) = at, gradients
+    (common, effects), (by_common, by_effects), space = at, gradients, problem.space
     schur, response, doubt = curvature.reduced(damping)
     slope = by_common + (response * by_effects[..., None]).sum((0, 1))
     held = ((common <= space.low) & (slope > 0)) | ((common >= space.high) & (slope < 0))
@@ -116,6 +119,7 @@ def _step(
             break
         held = held | stopped
     shift = response @ move - (doubt @ by_effects[..., None])[..., 0]
+    target = torch.where(held, target, problem.ridge.moved(common, move).clamp(space.low, space.high))
     return (target, effects + shift), -float(by_common @ move + (by_effects * shift).sum()) / 2
 
 
@@ -151,4 +155,6 @@ def _solution(problem: Problem, common: Tensor, effects: Tensor, converged: bool
     excess, axes = torch.linalg.eigh(root @ scatter @ root.T)
     covariance = root.T @ (axes * excess.clamp_min(1)) @ axes.T @ root
     loss = float(problem.space.at(common, effects).loss(problem.batch))
-    return RegionSolution(common, effects, covariance, response, doubt, problem.deviations, loss, converged)
+    return RegionSolution(
+        common, effects, covariance, response, doubt, problem.deviations, problem.ridge.leverage, loss, converged
+    )

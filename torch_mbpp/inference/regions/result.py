@@ -36,6 +36,9 @@ def fit_regions(model: Regions, panel: Panel, train: int | None = None, max_iter
     """In float64 on the CPU. The model is a template, and is left unchanged."""
     if max_iterations < 1:
         raise InputError(f"max_iterations must be at least 1, but got {max_iterations}.")
+    # A reader, which sets the description, keeps the rows before an origin unasked.
+    if panel.has_past.any() and not panel.description:
+        raise InputError("Regions do not use the data's past. Give it as the first counts.")
     panel, model = regions_of(model, panel), copy.deepcopy(model).to("cpu", torch.float64)
     batch = panel.batch(train=train)
     if (length := batch.counts.shape[1]) < _LEAST_INTERVALS or not batch.counts[:, 1:].any():

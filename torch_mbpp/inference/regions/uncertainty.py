@@ -6,7 +6,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torch_mbpp.fitting.regions import RegionSolution, RegionSpace
+from torch_mbpp.fitting.regions import RegionSolution, RegionSpace, Ridge
 from torch_mbpp.inference.linked import Pool
 from torch_mbpp.inference.uncertainty import TWO_SIDED, Estimate
 from torch_mbpp.parameters import Amplitude
@@ -19,21 +19,22 @@ def draws(space: RegionSpace, solution: RegionSolution, count: int, seed: int = 
     """Of the common coordinates and the effects, in opposite pairs."""
     generator = torch.Generator().manual_seed(seed)
     root, own_roots = torch.linalg.cholesky(solution.covariance), torch.linalg.cholesky(solution.doubt)
+    ridge = Ridge(space, solution.leverage)
     for _ in range(count // 2):
         move = root @ torch.randn(len(root), generator=generator, dtype=root.dtype)
         own = own_roots @ torch.randn(*solution.effects.shape, 1, generator=generator, dtype=root.dtype)
         shift = solution.response @ move + own[..., 0]
-        yield from ((_moved(space, solution, sign * move), solution.effects + sign * shift) for sign in (1, -1))
+        yield from ((_moved(space, solution, sign * move, ridge), solution.effects + sign * shift) for sign in (1, -1))
 
 
-def _moved(space: RegionSpace, solution: RegionSolution, move: Tensor) -> Tensor:
+def _moved(space: RegionSpace, solution: RegionSolution, move: Tensor, ridge: Ridge | None = None) -> Tensor:
     """An amplitude that is clear of 0 moves by a factor, as the modulations that it trades against do."""
     common, errors = solution.common, solution.covariance.diagonal().sqrt()
     is_amplitude = torch.tensor([isinstance(slot.declaration.domain, Amplitude) for slot in space.slots.values()])
     by_factor = (common.sinh() * (move / common.tanh()).exp()).asinh()
-    return torch.where(is_amplitude & (common.tanh() > TWO_SIDED * errors), by_factor, common + move).clamp(
-        space.low, space.high
-    )
+    otherwise = common + move if ridge is None else ridge.moved(common, move)
+    is_clear = is_amplitude & (common.tanh() > TWO_SIDED * errors)
+    return torch.where(is_clear, by_factor, otherwise).clamp(space.low, space.high)
 
 
 def centres(space: RegionSpace, solution: RegionSolution) -> dict[str, Estimate]:
