@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import torch_mbpp as mb
 from experiments.runner import Run, shared_file
 from torch_mbpp import workflows
+from torch_mbpp.forecasting import FutureDrivers
 
 TRUTH = {"kappa": 0.5, "theta": 0.8, "spread": 0.25, "distance_power": 2.0, "dispersion": 0.5}
 _LAGS, _REACH = 14, 3
@@ -34,7 +36,32 @@ def simulated(
     return mb.Panel(counts), [(str(a), str(b)) for a, b in np.argwhere(borders == 1)], ratios
 
 
-def run(run: Run, scored: list[dict], sizes: list[int], length: int, coverage: dict[str, Any]) -> None:
+def picture() -> Figure:
+    """What 100 more events in the middle of a lattice bring elsewhere, by a fit and in truth."""
+    panel, links, ratios = simulated(49, 150, 0)
+    result = mb.fit_regions(mb.Regions(panel.ids, links), panel)
+    fitted = result.forecast(100, drivers=FutureDrivers(extra={"24": {151: 100}})) - result.forecast(100)
+    maps = {"fitted to 150 intervals": fitted.sum(1).numpy(), "true": 100 * np.linalg.inv(np.eye(49) - ratios)[:, 24]}
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    figure.suptitle("Further events in each of 49 regions, after 100 are added in the middle one")
+    for ax, (title, events) in zip(figure.subplots(1, 2), maps.items(), strict=True):
+        further = (events - 100 * (np.arange(49) == 24)).reshape(7, 7)
+        ax.imshow(further, cmap="Blues", vmin=0, vmax=16)
+        for (row, column), value in np.ndenumerate(further):
+            ax.text(column, row, f"{value:.0f}", ha="center", va="center", color="white" if value > 9 else "black")
+        ax.set(title=title, xticks=[], yticks=[])
+    return figure
+
+
+def run(run: Run, choices: list[dict], scored: list[dict], sizes: list[int], length: int, coverage: dict) -> None:
+    def tried(index: int, candidate: str) -> str:
+        """The mean log score after each origin, all within the training rows."""
+        options = dict(choices[index])
+        options |= options.pop("candidates")[candidate] | {"neighbours": shared_file(options["neighbours"])}
+        origins, ahead, data = options.pop("origins"), options.pop("ahead"), shared_file(options.pop("data"))
+        tables = {origin: workflows.fit(data, train=origin, **options).table("one_step") for origin in origins}
+        return f"{np.mean([rows['log_score'][rows['time'] <= at + ahead].mean() for at, rows in tables.items()]):.4f}"
+
     def timed(data: object, folder: str, **options: Any) -> tuple[workflows.Run, float]:
         # Modules that load on first use are imports, and are not timed.
         import torch_mbpp.reporting.regions.page
@@ -75,6 +102,10 @@ def run(run: Run, scored: list[dict], sizes: list[int], length: int, coverage: d
         ranks = (paths < later).mean(0) + np.random.default_rng(seed).random(later.shape) * (paths == later).mean(0)
         return found | {"80% forecasts": (abs(ranks - 0.5) < 0.4)[~np.isnan(later)].mean()}
 
+    run.figure(picture(), "regions")
+    for index, choice in enumerate(choices):
+        cells = run.cells(tried, [(index, name) for name in choice["candidates"]])
+        run.table([Path(choice["data"]).name, "Log score"], [(name, value) for (_, name), value in cells.items()])
     header = ["Data", "Counts", "Log score", "RPS", "CPU s"]
     run.table(header, run.cells(score, [(index,) for index in range(len(scored))]).values())
     header = ["Regions", "Fit, CPU s", "Whole run, CPU s", "Peak GB"]
