@@ -46,6 +46,7 @@ def test_a_source_that_comes_too_late_or_never_explains_nothing():
     assert result.parameters["ratio_b_to_a"].tolist() == [0, 0]
     assert result.parameters["rate_b"][1] == result.parameters["ratio_a_to_b"][1] == 0
     assert result.status == ["at_bound"] * 2
+    assert [any("has no events" in text for text in own) for own in result.warnings] == [False, True]
 
 
 @pytest.mark.parametrize("sparsity", [0, 8, 200])

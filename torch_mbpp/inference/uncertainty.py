@@ -154,8 +154,9 @@ def _stream_flags(
             at_once = curve.integral(space.interval[:, None] / 4)[:, 0]
             short |= (at_once > 0.9 * within) & is_used & (is_free and shape not in resolved)
             jagged |= (state_space_error(shape, space.grid.end) > _JAGGED * curve.mass()[:, 0]) & is_used
-    free = space.kernel_count > 0
+    free, events = space.kernel_count > 0, [space.by_problem(space.streams.events([name])) for name in batches]
     return {
+        "warn empty": (torch.stack(events) == 0).any(0) & free,
         "warn steady": vague & steady & free,
         "warn vague": vague & ~steady & free,
         "warn short": short,

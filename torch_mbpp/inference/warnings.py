@@ -71,6 +71,11 @@ _WARNINGS = {
         "The kernel has a jump or a peak that is too sharp for the filter, which worked with a smoother one. Its shape "
         "is approximate.",
     ),
+    "empty": (
+        "a stream has no events",
+        "A stream has no events, or none that were seen. Its ratios are put at 0 without an interval, which does not "
+        "rule out a link. Leave that stream out.",
+    ),
     "shrunk": (
         "ratios pulled by a penalty",
         "A penalty or a prior pulls on the ratios between streams, and their intervals move with them, so a ratio of 0 "
