@@ -24,3 +24,5 @@ tolerance: 1.0e-6
 
 horizon: 4
 forecast: paths
+levels: hub
+hub_target: wk inc flu hosp

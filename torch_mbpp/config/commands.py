@@ -10,6 +10,7 @@ from torch_mbpp.config.options import (
     ForecastOptions,
     ModelOptions,
     OutputOptions,
+    QuantileOptions,
     RegionOptions,
 )
 from torch_mbpp.config.table_options import TableOptions
@@ -91,19 +92,21 @@ COMMANDS = {
     "demo": Command("Simulate videos, then fit and forecast them. Needs no network.", (OutputOptions, DemoOptions)),
     "fit": Command(
         "Fit each series of a file, and forecast it.",
-        (OutputOptions, ModelOptions, RegionOptions, FitOptions, TableOptions),
+        (OutputOptions, ModelOptions, RegionOptions, FitOptions, QuantileOptions, TableOptions),
         _DATA,
     ),
-    "train": Command("Learn one network across many series.", (OutputOptions, TrainOptions, TableOptions), _DATA),
+    "train": Command(
+        "Learn one network across many series.", (OutputOptions, TrainOptions, QuantileOptions, TableOptions), _DATA
+    ),
     "forecast": Command(
         "Forecast from a saved run, without fitting again.",
-        (OutputOptions, ForecastOptions, SavedEncoderOptions, TableOptions),
+        (OutputOptions, ForecastOptions, QuantileOptions, SavedEncoderOptions, TableOptions),
         {"run": "The folder of a finished run.", "data": "Each series from its start; by default the run's own data."},
         ("data",),
     ),
     "backtest": Command(
         "Score forecasts from rolling origins, beside the baselines.",
-        (OutputOptions, ModelOptions, BacktestOptions, TableOptions),
+        (OutputOptions, ModelOptions, BacktestOptions, QuantileOptions, TableOptions),
         _DATA,
     ),
     "simulate": Command("Write simulated event times, or counts.", (OutputOptions, SimulateOptions)),

@@ -40,7 +40,10 @@ _RULES = (
     Idle(("future_drivers", "hide_drivers"), _NO_DRIVER, lambda _, panel: not panel.storage.drivers),
     # It is part of the data's fingerprint.
     Idle(("missing_drivers",), _NO_DRIVER, lambda _, panel: not panel.storage.drivers, kept=True),
-    Idle(("future_drivers",), "nothing is forecast. Add --horizon", lambda s, _: not s["horizon"]),
+    Idle(
+        ("future_drivers", "levels", "threshold"), "nothing is forecast. Add --horizon", lambda s, _: not s["horizon"]
+    ),
+    Idle(("hub_target",), "it is for --levels hub", lambda s, _: "hub" not in s["levels"]),
     Idle(
         ("forecast",),
         "without --horizon it is only saved, as the rule of a later mbpp forecast",

@@ -122,6 +122,21 @@ class FitOptions:
 
 
 @dataclass(frozen=True)
+class QuantileOptions:
+    """What to tell of each forecast's distribution.
+
+    Attributes:
+        levels: Quantiles besides q05 to q95, such as 0.025 0.975; or hub, for the forecast hubs' 23 and hub.csv.
+        hub_target: The target in hub.csv, such as "wk inc flu hosp"; by default the name of the counts.
+        threshold: Give the chance that a count is above this, at each step and at any.
+    """
+
+    levels: list[float | Literal["hub"]] = field(default_factory=list)
+    hub_target: str | None = None
+    threshold: float | None = None
+
+
+@dataclass(frozen=True)
 class OutputOptions:
     """Where results go.
 

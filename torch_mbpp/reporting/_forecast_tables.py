@@ -12,18 +12,19 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
-from torch_mbpp.forecasting import Calibration, FutureDrivers, coverage, last_week
-from torch_mbpp.forecasting.calibration import LEVELS, quantile_name
+from torch_mbpp.forecasting import Calibration, FutureDrivers, SamplePaths, coverage, last_week
 from torch_mbpp.forecasting.metrics import digest, score_digests
+from torch_mbpp.forecasting.predictive import Calibrated
 from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting._frames import forecast_frame, missing_driver_metrics
+from torch_mbpp.reporting.outputs import Outputs
 
 
 class ForecastTables:
     """Takes batches in the panel's order, on the CPU, and keeps only a few numbers per series."""
 
-    def __init__(self, panel: Panel, folder: Path, drivers: FutureDrivers) -> None:
-        self.panel, self.drivers = panel, drivers
+    def __init__(self, panel: Panel, folder: Path, drivers: FutureDrivers, outputs: Outputs) -> None:
+        self.panel, self.drivers, self._outputs = panel, drivers, outputs
         self._files = ExitStack()
         self._by_step = self._files.enter_context(TableWriter(folder / "forecast"))
         self._by_series = self._files.enter_context(TableWriter(folder / "totals"))
@@ -50,15 +51,20 @@ class ForecastTables:
         self._files.__exit__(*error)
 
     def write(
-        self, batch: Batch, predicted: Tensor, steps: Tensor, totals: Tensor, scored: Any = True, **labels: np.ndarray
+        self,
+        batch: Batch,
+        predicted: Tensor,
+        predictive: SamplePaths | Calibrated,
+        scored: Any = True,
+        **labels: np.ndarray,
     ) -> None:
-        """``steps`` and ``totals`` are quantiles at ``LEVELS``. ``labels`` are further columns of the totals."""
-        names, observed, baseline = [quantile_name(level) for level in LEVELS], batch.ahead.observed, last_week(batch)
-        by_step = dict(zip(names, steps.unbind(2), strict=True))
+        """``labels`` are further columns of the totals."""
+        observed, baseline = batch.ahead.observed, last_week(batch)
+        by_step, totals = self._outputs.columns(predictive)
         frame = forecast_frame(self.panel, batch, {"forecast": predicted, "last_week": baseline, **by_step})
         self._by_step.write(pd.DataFrame({"id": frame["id"], **self._stream, **frame}))
         whole = {"forecast": predicted.sum(1), "observed": observed.sum(1), "last_week": baseline.sum(1)}
-        whole |= zip(names, totals.unbind(1), strict=True)
+        whole |= totals
         ids = [self.panel.ids[row] for row in batch.rows.tolist()]
         numbers = {name: values.numpy() for name, values in whole.items()}
         self._by_series.write(pd.DataFrame({"id": ids, **self._stream, **labels, **numbers}))

@@ -12,15 +12,14 @@ from torch_mbpp._core.sources import Steps
 from torch_mbpp.data import Batch
 from torch_mbpp.data.streams import leading_stream
 from torch_mbpp.fitting.task import Task
-from torch_mbpp.forecasting import FutureDrivers
-from torch_mbpp.forecasting.calibration import LEVELS
-from torch_mbpp.inference.event_forecasts import path_quantiles
+from torch_mbpp.forecasting import FutureDrivers, SamplePaths
 from torch_mbpp.inference.streams import CoupledResult
 from torch_mbpp.losses import StreamsLoss
 from torch_mbpp.processes import Coupled
 from torch_mbpp.processes.coupled.events import EventStreams
 from torch_mbpp.reporting._forecast_tables import ForecastTables
 from torch_mbpp.reporting._frames import fitted_frame, shown_counts
+from torch_mbpp.reporting.outputs import Outputs
 
 
 def fitted_streams(result: CoupledResult, batch: Batch) -> pd.DataFrame:
@@ -49,11 +48,11 @@ def _expected(task: Task, batch: Batch) -> dict[str, Tensor]:
 
 @torch.no_grad()
 def write_stream_forecasts(
-    result: CoupledResult, horizon: int, rule: str, drivers: FutureDrivers, folder: Path
+    result: CoupledResult, horizon: int, rule: str, drivers: FutureDrivers, folder: Path, outputs: Outputs
 ) -> dict[str, Any]:
     """Returns the leading stream's metrics, with every stream's under ``streams``."""
     streams = {name: result.data.stream(name) for name in result.data.stream_names}
-    with ForecastTables(result.data, folder, drivers) as files:
+    with ForecastTables(result.data, folder, drivers, outputs) as files:
         tables = {name: files.of_stream(name, result.counted.stream(name)) for name in streams}
         for ahead in result.continuations(horizon, rule, drivers, result.path_count):
             means, paths, fitted = (
@@ -62,9 +61,9 @@ def write_stream_forecasts(
                 result.is_fitted(ahead.batch),
             )
             for name, table in tables.items():
-                made = [means[name], path_quantiles(paths[name], LEVELS), path_quantiles(paths[name].sum(2), LEVELS)]
-                made = [part.cpu().masked_fill(~_column(fitted, part), np.nan) for part in made]
-                table.write(ahead.batch.streams[name].to("cpu"), *made)
+                made = [means[name], paths[name].transpose(0, 1)]
+                mean, drawn = (part.cpu().masked_fill(~_column(fitted, part), np.nan) for part in made)
+                table.write(ahead.batch.streams[name].to("cpu"), mean, SamplePaths(drawn))
     metrics = {name: table.metrics(None) for name, table in tables.items()}
     return {"forecast_rule": rule, **metrics[leading_stream(streams)], "streams": metrics}
 

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torch_mbpp.forecasting import ForecastRule, FutureDrivers
-from torch_mbpp.forecasting.calibration import LEVELS, quantile_name
+from torch_mbpp.forecasting import ForecastRule, FutureDrivers, SamplePaths
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.event_forecasts import PATHS, path_quantiles
 from torch_mbpp.inference.forecasts import check_for_events
@@ -78,12 +77,13 @@ class EventPredictor(FitPredictor):
             "time": self.panel.timeline.stamps(np.arange(series), self.edges).ravel(),
         }
         cumulative = {f"cumulative_q{level}": so_far[..., k].ravel() for k, level in enumerate((10, 50, 90))}
-        return pd.DataFrame(columns | _described(paths.flatten(1)) | cumulative)
+        return pd.DataFrame(columns | _flat(paths.mean(0), self._columns[0]) | cumulative)
 
     @cached_property
     def totals(self) -> pd.DataFrame:
         totals = self._paths.sum(2)
-        return pd.DataFrame({"id": self.panel.ids, **_described(totals), "runaway": totals.isinf().numpy().mean(0)})
+        described = _flat(totals.mean(0), self._columns[1])
+        return pd.DataFrame({"id": self.panel.ids, **described, "runaway": totals.isinf().numpy().mean(0)})
 
     @property
     def edges(self) -> np.ndarray:
@@ -92,6 +92,10 @@ class EventPredictor(FitPredictor):
         return self.panel.storage.edges.pad(np.arange(len(self.panel)), 2)[:, 1:] + self.step * np.arange(
             self.steps + 1
         )
+
+    @cached_property
+    def _columns(self) -> tuple[dict[str, Tensor], ...]:
+        return self.outputs.columns(SamplePaths(self._paths.transpose(0, 1)))
 
     @cached_property
     def _paths(self) -> Tensor:
@@ -109,6 +113,5 @@ def predictor_of(
     return predictor
 
 
-def _described(paths: Tensor) -> dict[str, np.ndarray]:
-    quantiles = zip(map(quantile_name, LEVELS), path_quantiles(paths).T.numpy(), strict=True)
-    return {"forecast": paths.mean(0).numpy(), **dict(quantiles)}
+def _flat(forecast: Tensor, columns: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    return {name: values.flatten().numpy() for name, values in {"forecast": forecast, **columns}.items()}

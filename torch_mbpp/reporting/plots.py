@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import STATUSES
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
-from torch_mbpp.forecasting.calibration import LEVELS
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.checks import LAGS
 from torch_mbpp.inference.forecasts import KNOWN, check_forecast
@@ -45,7 +44,7 @@ def plot_forecast(
     made = SavedFitPredictor(result, horizon, rule, drivers).predict(np.array([position]))
     batch, forecast = made.batch, made.forecast
     times = result.data.timeline.stamps(np.array([position]), batch.ahead.edges.numpy())[0]
-    low, high = made.steps[0, :, [LEVELS.index(level) for level in BAND]].T.numpy()
+    low, high = made.predictive.quantiles(BAND)[0].T.numpy()
     ahead = Counts(times, batch.ahead.observed[0].numpy(), forecast[0].numpy(), low, high)
     _draw.draw_counts(ax := _titled(ax, result, position), result.data, trace(result, position), ahead)
     return ax

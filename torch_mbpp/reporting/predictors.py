@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, SamplePaths
 from torch_mbpp.forecasting.paths import default_paths
+from torch_mbpp.forecasting.predictive import Calibrated
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.nowcast import nowcast
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
@@ -30,20 +31,16 @@ from torch_mbpp.reporting._frames import (
 )
 from torch_mbpp.reporting._one_step import one_step_if_any, one_step_metrics
 from torch_mbpp.reporting._stream_tables import fitted_streams
+from torch_mbpp.reporting.outputs import Outputs
 
 
 @dataclass(frozen=True)
 class Predictions:
-    """For some series, on the CPU: the ``forecast``, and the quantiles of its ``steps`` and of its ``totals``.
-
-    Under the rule ``"paths"`` they come from ``paths``.
-    """
+    """For some series, on the CPU: the ``forecast`` and its distribution."""
 
     batch: Batch
     forecast: Tensor
-    steps: Tensor
-    totals: Tensor
-    paths: SamplePaths | None = None
+    predictive: SamplePaths | Calibrated
 
 
 @dataclass(eq=False)
@@ -65,6 +62,7 @@ class Predictor(ABC):
     splits: np.ndarray | None = None
     paths: int | None = None
     seed: int = 0
+    outputs: Outputs = field(default_factory=Outputs)
 
     @cached_property
     @abstractmethod
@@ -94,7 +92,8 @@ class Predictor(ABC):
     def parts(self, horizon: int) -> Iterator[np.ndarray]:
         """The series in order, a few thousand at a time."""
         # A drawn count takes far less memory than a fitted one.
-        drawn = horizon * self.path_count // 16 if horizon and self.rule == "paths" else 0
+        draws = horizon and (self.rule == "paths" or self.outputs.threshold is not None)
+        drawn = horizon * self.path_count // 16 if draws else 0
         return consecutive_rows(self.panel.workloads(self.train) + horizon + drawn)
 
 
@@ -114,12 +113,14 @@ class SavedFitPredictor(Predictor):
         result, batch = self.result, self.drivers.batch(self.panel, rows, train=self.train, horizon=self.horizon)
         if self.calibration is None:
             paths = SamplePaths(result.sampler(self.horizon, self.drivers)(batch, self.path_count, self.seed))
-            return Predictions(batch, paths.forecast(), paths.quantiles(), paths.total_quantiles(), paths)
+            return Predictions(batch, paths.forecast(), paths)
         on_device = batch.to(result.model.device)
         own = result.rows[on_device.rows]
         predicted = predicted_future(result.task.take(own), on_device, self.rule)
         predicted = without_unfitted(predicted, result.solution.status[own], on_device).cpu()
-        return Predictions(batch, predicted, *_quantiles(self.calibration, predicted, batch))
+        return Predictions(
+            batch, predicted, Calibrated(self.calibration, predicted, batch, (self.path_count, self.seed))
+        )
 
 
 class FitPredictor(SavedFitPredictor):
@@ -194,10 +195,8 @@ class NetworkPredictor(Predictor):
         predicted = self.saved.network(batch, self.drivers)
         # A series whose future drivers were mostly filled in gets the intervals for unknown ones.
         known = (2 * batch.ahead.filled <= self.horizon * len(batch.drivers)) & (self.drivers.rule == "known")
-        steps, totals = _quantiles(self.calibration, predicted, batch)
-        wide_steps, wide_totals = _quantiles(self.saved.calibrations["unknown"], predicted, batch)
-        steps, totals = steps.where(known[:, None, None], wide_steps), totals.where(known[:, None], wide_totals)
-        return Predictions(batch, predicted, steps, totals)
+        draws, wide = (self.path_count, self.seed), (self.saved.calibrations["unknown"], ~known)
+        return Predictions(batch, predicted, Calibrated(self.calibration, predicted, batch, draws, wide))
 
     def tables(self) -> dict[str, Iterable[pd.DataFrame]]:
         return {"parameters": map(self._parameters, self.parts(self.horizon))}
@@ -217,7 +216,3 @@ class NetworkPredictor(Predictor):
     def _batch(self, rows: np.ndarray) -> Batch:
         """Without the what-if, which the network applies after it has read the history."""
         return FutureDrivers(self.drivers.rule).batch(self.panel, rows, train=self.train, horizon=self.horizon)
-
-
-def _quantiles(calibration: Calibration, predicted: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-    return calibration.quantiles(predicted, batch), calibration.total_quantiles(predicted, batch)

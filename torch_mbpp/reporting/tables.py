@@ -9,6 +9,7 @@ from torch_mbpp.inference.streams import CoupledResult
 from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting._forecast_tables import ForecastTables
 from torch_mbpp.reporting._stream_tables import write_stream_forecasts
+from torch_mbpp.reporting.hub import write_hub
 from torch_mbpp.reporting.predictors import Predictor, SavedFitPredictor
 
 _TOO_LONG_FOR_CSV = ("fitted",)
@@ -21,16 +22,20 @@ def write_tables(predictor: Predictor, folder: Path) -> dict[str, Any]:
             for piece in pieces:
                 writer.write(piece)
     metrics = {"series": len(predictor.panel), **predictor.metrics()}
-    return metrics | _write_forecasts(predictor, folder) if predictor.horizon else metrics
+    metrics |= _write_forecasts(predictor, folder) if predictor.horizon else {}
+    write_hub(folder, predictor.outputs.hub_target)
+    return metrics
 
 
 def _write_forecasts(predictor: Predictor, folder: Path) -> dict[str, Any]:
     if isinstance(predictor, SavedFitPredictor) and isinstance(predictor.result, CoupledResult):
-        return write_stream_forecasts(predictor.result, predictor.horizon, predictor.rule, predictor.drivers, folder)
-    with ForecastTables(predictor.panel, folder, predictor.drivers) as tables:
+        return write_stream_forecasts(
+            predictor.result, predictor.horizon, predictor.rule, predictor.drivers, folder, predictor.outputs
+        )
+    with ForecastTables(predictor.panel, folder, predictor.drivers, predictor.outputs) as tables:
         for rows in predictor.parts(predictor.horizon):
             made = predictor.predict(rows)
             labels = {} if predictor.splits is None else {"split": predictor.splits[rows]}
             scored = np.isin(labels["split"], ["test", "new"]) if labels else True
-            tables.write(made.batch, made.forecast, made.steps, made.totals, scored, **labels)
+            tables.write(made.batch, made.forecast, made.predictive, scored, **labels)
     return {"forecast_rule": predictor.rule, **tables.metrics(predictor.calibration)}

@@ -34,7 +34,7 @@ def work(job: Job) -> Outcome:
     _settle_window(job, saved, is_new)
     if not is_new:
         job.settle(data=saved_panel(content) or _own_data(source, saved))
-    job.settings = job.settings.over(_saved_layout(saved, job.settings["data"]))
+    job.settings = job.settings.over(_saved_layout(saved, job.settings["data"]) | saved.get("outputs", {}))
     panel = read_data(job)
     warn_of_idle(job, panel)
     if not is_new:

@@ -17,7 +17,7 @@ from torch_mbpp.io.saved_result import plain_panel
 from torch_mbpp.io.tables.neighbours import read_neighbours
 from torch_mbpp.reporting.regions import RegionTables
 from torch_mbpp.workflows._job import Job, Outcome
-from torch_mbpp.workflows._steps import for_later_forecasts, warn_of_idle
+from torch_mbpp.workflows._steps import for_later_forecasts, outputs_of, warn_of_idle
 
 
 def fit(job: Job, panel: Panel) -> Outcome:
@@ -50,7 +50,7 @@ def forecast(job: Job, content: dict[str, Any], panel: Panel, drivers: FutureDri
 
 
 def _write(job: Job, tables: RegionTables) -> Outcome:
-    result = tables.result
+    result, tables.outputs = tables.result, outputs_of(job, tables.result.data)
     metrics = {"data": result.data.description, **tables.write(job.folder.staging)}
     if job.keeps_files:
         # Here, so that a run without a folder does not wait for Matplotlib.

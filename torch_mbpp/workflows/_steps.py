@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from torch_mbpp.config.idle import idle_options
-from torch_mbpp.config.options import ModelOptions
+from torch_mbpp.config.options import ModelOptions, QuantileOptions
 from torch_mbpp.config.recipes import build_for, resolve, resolve_rule
 from torch_mbpp.config.table_options import SIDE_FILES, TableOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule
 from torch_mbpp.io.sources import as_panel, form_of, locate
+from torch_mbpp.reporting.outputs import Outputs
 from torch_mbpp.reporting.predictors import Predictor
 from torch_mbpp.reporting.summary import model_line, reading_line, result_lines
 from torch_mbpp.reporting.tables import write_tables
@@ -27,7 +28,12 @@ def read_data(job: Job) -> Panel:
     panel = as_panel(job.settings["data"], job.settings.group(TableOptions))
     job.say(reading_line(panel))
     check_forecast_size(len(panel), job.settings["horizon"])
+    outputs_of(job, panel)
     return panel
+
+
+def outputs_of(job: Job, panel: Panel) -> Outputs:
+    return Outputs.of(job.settings.group(QuantileOptions), panel, job.settings["count"])
 
 
 def warn_of_idle(job: Job, panel: Panel) -> None:
@@ -50,11 +56,17 @@ def for_later_forecasts(job: Job) -> dict[str, Any]:
     config = job.config()
     table = {name: config[name] for name in asdict(TableOptions())}
     table |= {name: str(Path(table[name]).expanduser().resolve()) for name in SIDE_FILES if table[name]}
-    return {"table": table, **{name: config.get(name) for name in ("data", "train", "horizon", "future_drivers")}}
+    told = {name: config[name] for name in asdict(QuantileOptions())}
+    return {
+        "table": table,
+        "outputs": told,
+        **{name: config.get(name) for name in ("data", "train", "horizon", "future_drivers")},
+    }
 
 
 def write_results(job: Job, predictor: Predictor, result: object, **more: Any) -> Outcome:
     """``more`` are further metrics."""
+    predictor.outputs = outputs_of(job, predictor.panel)
     metrics = {"data": predictor.panel.description, **more, **write_tables(predictor, job.folder.staging)}
     if job.keeps_files:
         # Here, so that a run without a folder does not wait for Matplotlib.

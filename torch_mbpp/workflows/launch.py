@@ -113,6 +113,7 @@ def _usual_results(settings: Settings) -> list[str]:
     tables = ["parameters", "checks"] if settings.command in ("fit", "demo") else []
     if settings.command != "fit" or settings["horizon"]:
         tables += ["forecast", "totals"]
+        tables += ["hub"] * ("hub" in settings.given.get("levels", ()))
     models = [] if settings.command == "forecast" else ["model.pt", _LOG]
     return [_METRICS, "report.html", *models, *(table + kind for table in tables for kind in (".csv", ".parquet"))]
 

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from torch_mbpp.errors import DataWarning, InputError, warn
-from torch_mbpp.forecasting import FutureDrivers
-from torch_mbpp.forecasting.calibration import LEVELS, quantile_name
+from torch_mbpp.forecasting import FutureDrivers, SamplePaths
 from torch_mbpp.inference.regions import RegionsResult
 from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting._forecast_tables import ForecastTables
 from torch_mbpp.reporting._frames import fitted_frame, forecast_frame, missing_driver_metrics
 from torch_mbpp.reporting._one_step import one_step_line, one_step_metrics
+from torch_mbpp.reporting.hub import write_hub
+from torch_mbpp.reporting.outputs import Outputs
 from torch_mbpp.reporting.summary import driver_line, forecast_lines
 
 _PATHS, _MOST_DRAWS = 1000, 250_000_000
@@ -33,6 +33,7 @@ class RegionTables:
     seed: int
     of_fit: bool = True
     frames: dict[str, pd.DataFrame] = field(default_factory=dict)
+    outputs: Outputs = field(default_factory=Outputs)
 
     def write(self, folder: Path) -> dict[str, Any]:
         """Returns what ``metrics.json`` holds."""
@@ -96,10 +97,11 @@ class RegionTables:
         if _PATHS * len(result.ids) * horizon > _MOST_DRAWS:
             raise InputError(f"The paths of {len(result.ids):,} regions are too large for memory. Lower --horizon.")
         (batch, added), expected = result.future(horizon, drivers), result.forecast(horizon, drivers=drivers)
-        paths = result.paths(horizon, _PATHS, seed=self.seed, drivers=drivers)
-        with ForecastTables(result.data, folder, drivers) as tables:
-            tables.write(batch, expected, _quantiles(paths), _quantiles(paths.sum(2)))
-        of_sum = dict(zip(map(quantile_name, LEVELS), _quantiles(paths.sum(1)).T.numpy(), strict=True))
+        paths = SamplePaths(result.paths(horizon, _PATHS, seed=self.seed, drivers=drivers).transpose(0, 1))
+        with ForecastTables(result.data, folder, drivers, self.outputs) as tables:
+            tables.write(batch, expected, paths)
+        write_hub(folder, self.outputs.hub_target)
+        of_sum = {name: values[0].numpy() for name, values in self.outputs.columns(paths.summed())[0].items()}
         steps = forecast_frame(result.data, batch, {"forecast": expected})[:horizon][["step", "time"]]
         sums = {"forecast": expected.sum(0).numpy(), "observed": batch.ahead.observed.sum(0).numpy()}
         self.frames["all_regions"] = steps.assign(**sums, **of_sum)
@@ -108,8 +110,3 @@ class RegionTables:
             columns = {"forecast": expected, "without": without, "added": added, "change": expected - without}
             self.frames["what_if"] = forecast_frame(result.data, batch, columns).drop(columns="observed")
         return {"forecast_rule": "paths", **tables.metrics(None)}
-
-
-def _quantiles(paths: Tensor) -> Tensor:
-    """Last, and whole counts."""
-    return torch.from_numpy(np.quantile(paths.numpy(), LEVELS, axis=0, method="inverted_cdf")).movedim(0, -1)
