@@ -40,6 +40,6 @@ def run(run: Run, data: str, train: int, folds: list[int], model: dict[str, Any]
     within = run.cells(validated, product(orders, targets))
     best = min(within, key=within.__getitem__)
     run.text(f"The best log score within the training rows has order {best[0]} and target {best[1]}.")
-    found = run.cells(held_out, [*((*key, True) for key in within), (*best, False)])
+    found = run.cells(held_out, [*((*key, True) for key in within), *[(*best, False)] * (len(within) > 1)])
     rows = [[*key, f"{within[key[:2]]:.3f}" if key[2] else "", *cells] for key, cells in found.items()]
     run.table(["order", "target", "linked", "within", "AIC", "held out", f"{FLU} → {MEN}", f"{MEN} → {FLU}"], rows)

@@ -36,6 +36,9 @@ def coupled_process(options: ModelOptions, panel: Panel, kernel: Kernel | None) 
         for role, part in found.items():
             parts.setdefault(role, {}).update({} if part is None else {name: part})
     matrix = {key: value for key, value in options.stream_options.items() if key != "per_stream"}
+    if len({panel.stream(name).has_event_times for name in panel.stream_names}) > 1:
+        # Event times would force their own fine time scale on the counted streams.
+        matrix.setdefault("shape_by", "target")
     return Coupled(KernelMatrix(panel.stream_names, kernel=shape, **matrix), **parts)
 
 
