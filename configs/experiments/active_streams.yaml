@@ -5,4 +5,4 @@ train: 90
 starts: 1
 coupled: [{}]
 single: [{}, {loss: conditional, loss_options: {dispersion: true}}]
-quick: {count: 2, train: 20, starts: 1, single: []}
+quick: {count: 2, single: []}

@@ -55,7 +55,7 @@ def files(tmp_path_factory):
 
 
 def test_counts_and_event_times_go_from_files_to_a_run_folder_and_on(files):
-    thetas = {"theta_to_a": 1.5, "theta_to_b": 1.5}
+    thetas = {"theta_a_to_a": 1.5, "theta_to_b": 1.5}
     known = {"stream_options": {"zero": [["b", "a"]]}, "parameters": thetas, "frozen": list(thetas)}
     window = {"train": 116, "horizon": 4, "starts": 1, "out": files / "run", "background": "constant"}
     run = workflows.fit(files / "a.csv", streams=["a", "b"], stream_times=files / "b.csv", **known, **window)
