@@ -36,7 +36,7 @@ scored:
   - {name: "Measles, defaults", <<: [*measles, *columns], train: 65, last: 78}
 sizes: [300, 3000]
 length: 312
-coverage: {regions: 25, length: 150, repeats: 60, missing: [0.0]}
+coverage: {regions: 25, length: 150, repeats: 40, missing: [0.0]}
 quick:
   choices: []
   scored: []

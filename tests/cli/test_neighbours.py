@@ -25,7 +25,7 @@ def _files(mbpp):
 
 
 def test_the_shipped_config_writes_its_tables_and_reopens(mbpp):
-    flags = "cases.csv --neighbours borders.csv --train 106 --horizon 4 --out run"
+    flags = "cases.csv --neighbours borders.csv --train 106 --horizon 4 --forecast paths --out run"
     mbpp(["fit", "--config", str(CONFIG), *flags.split()])
     links, scores = (pd.read_parquet(f"run/{name}.parquet") for name in ("excitation", "one_step"))
     ratios = [f"branching_ratio{end}" for end in ("", "_low", "_high")]

@@ -7,6 +7,7 @@ from scipy import optimize, stats
 
 import torch_mbpp as mb
 from experiments.regions import TRUTH, simulated
+from torch_mbpp.fitting.regions import RegionSpace, Ridge
 from torch_mbpp.forecasting import FutureDrivers
 
 
@@ -81,3 +82,19 @@ def test_a_common_cause_is_warned_of_until_it_is_modelled():
     result = mb.fit_regions(mb.Regions(panel.ids, links, background=mb.Covariates(["heat"], prefix="b")), panel)
     assert not result.warnings
     assert result.common["b_heat"].value == pytest.approx(0.4, abs=0.05)
+
+
+def test_two_pools_that_explain_the_same_differences_settle():
+    panel, links, _ = simulated(25, 154, seed=8)
+    assert mb.fit_regions(mb.Regions(panel.ids, links), panel, train=150, max_iterations=25).status == "converged"
+
+
+def test_a_move_along_the_ridge_keeps_kappa_times_r():
+    frozen = ["nu", "spread", "dispersion", "event_noise_square", "theta"]
+    space = RegionSpace(mb.Regions("ab", [("a", "b")], branching=mb.Covariates(["x"], prefix="r"), frozen=frozen))
+    assert list(space.slots) == ["kappa", "r_x"]
+    # All events come where x is 2, so r is exp(2·r_x). To first order this move leaves kappa·r at 0.001.
+    ridge, start, move = Ridge(space, torch.tensor([0.0, 2.0])), torch.tensor([1e-3, 0]), torch.tensor([-1e-3, 0.5])
+    kappa, effect = moved = ridge.moved(start, move)
+    assert float(kappa * (2 * effect).exp()) == pytest.approx(1e-3, rel=1e-4)
+    torch.testing.assert_close(ridge.between(start, moved), move)

@@ -70,3 +70,10 @@ def test_the_filter_through_gaps_is_the_convolution_before_the_first_one():
 def test_a_bad_link_is_named(links, message):
     with pytest.raises(mb.InputError, match=message):
         mb.Regions(IDS, links)
+
+
+def test_what_regions_would_ignore_is_refused():
+    with pytest.raises(mb.InputError, match="recent events"):
+        mb.Regions(IDS, LINKS, branching=mb.Depletion(recent=True))
+    with pytest.raises(mb.InputError, match="the data's past"):
+        mb.fit_regions(mb.Regions(IDS, LINKS), mb.Panel(np.ones((4, 20)), past=np.ones((4, 3)), ids=IDS))

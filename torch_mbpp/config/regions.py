@@ -24,14 +24,14 @@ _SERVED = {
     *("train", "horizon", "future_drivers", "what_if", "seed", "max_iterations"),
 }
 #: What ``auto`` means for regions.
-RESOLVED = {"loss": "conditional", "background": "constant", "rivals": "off", "forecast": "model", "process": "mbpp"}
+RESOLVED = {"loss": "conditional", "background": "constant", "rivals": "off", "forecast": "paths", "process": "mbpp"}
 
 
 def check_for_regions(settings: Settings) -> None:
     for name, default in (asdict(ModelOptions()) | asdict(FitOptions())).items():
         if name not in _SERVED and settings[name] not in (default, RESOLVED.get(name, default)):
             raise InputError(f"{flag(name)} cannot go with --neighbours. Leave it out.")
-    for name in settings["neighbour_options"].keys() - _GRAPH_KEYS:
+    for name in sorted(settings["neighbour_options"].keys() - set(_GRAPH_KEYS)):
         raise InputError(f"--neighbour-options has no key {name!r}. Its keys are {list(_GRAPH_KEYS)}.")
     if not isinstance(both_ways := settings["neighbour_options"].get("both_ways", False), bool):
         raise InputError(f"both_ways must be true or false, not {both_ways!r}.")

@@ -37,14 +37,14 @@ def fit(job: Job, panel: Panel) -> Outcome:
     result = fit_regions(model, panel, options.train, options.max_iterations)
     outcome = _write(job, RegionTables(result, options.horizon, drivers, options.seed))
     if job.keeps_files:
-        content = regions_content(result, for_later_forecasts(job) | {"forecast": "model", "seed": options.seed})
+        content = regions_content(result, for_later_forecasts(job) | {"forecast": "paths", "seed": options.seed})
         write_model_file(content | {"panel": plain_panel(result.data)}, job.folder.staging)
     return outcome
 
 
 def forecast(job: Job, content: dict[str, Any], panel: Panel, drivers: FutureDrivers) -> Outcome:
-    if job.settings["forecast"] != "model" or job.settings["encoder"]:
-        raise InputError("Regions forecast by paths of their model. Leave out --forecast and --encoder.")
+    if job.settings["forecast"] != "paths" or job.settings["paths"] or job.settings["encoder"]:
+        raise InputError("Regions forecast by paths of their model. Leave out --forecast, --paths and --encoder.")
     result = restore_regions(content, panel, job.settings["train"])
     return _write(job, RegionTables(result, job.settings["horizon"], drivers, content["run"].get("seed", 0), False))
 

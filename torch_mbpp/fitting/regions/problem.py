@@ -38,7 +38,7 @@ class Problem:
         self.start, self.widths = space.start(batch)
         self.deviations = self.start.new_full((len(space.pooled),), _FIRST_DEVIATION)
         self.tilt, self.lean = torch.zeros_like(self.start), self.start.new_zeros(len(batch), len(space.pooled))
-        self._pace, self._last_change, self._tilted_at = 1.0, self.tilt, self.start
+        self._tilted_at = self.start
         self.ridge = Ridge(space, leverage_on_ratio(space, batch, self.start))
 
     def value(self, common: Tensor, effects: Tensor) -> Tensor:
@@ -84,15 +84,8 @@ class Problem:
             slopes = torch.stack([torch.stack([x.mean - found.mean, x.variance - found.variance]) for x in moved], 1)
             volume = self.with_pools(self._blocks(found, slopes / _STEP, False)[0]).logdet().sum() / 2
             by_common, self.lean = torch.autograd.grad(volume, leaves, materialize_grads=True)
-        schur, response, _ = self.curvature(information, common).reduced()
-        with recording_gradients():
-            leaf = common.clone().requires_grad_()
-            (before,) = torch.autograd.grad(self.tilt @ self.ridge.between(self._tilted_at, leaf), leaf)
-        change = by_common + (response * self.lean[..., None]).sum((0, 1)) - before
-        # The tilt and the estimate can chase each other for ever, so a tilt that turns back goes on more slowly.
-        turns_back = change @ torch.linalg.solve(schur, self._last_change) < 0
-        self._pace, self._last_change = self._pace / 2 if turns_back else min(1.2 * self._pace, 1.0), change
-        self.tilt, self._tilted_at = before + self._pace * change, common
+        response = self.curvature(information, common).reduced()[1]
+        self.tilt, self._tilted_at = by_common + (response * self.lean[..., None]).sum((0, 1)), common
 
     def _filled(self, found: Filtered) -> Batch:
         return self.batch.replace(counts=found.counts, mask=torch.ones_like(self.batch.mask))
