@@ -183,12 +183,15 @@ class BacktestOptions:
         train: The first origin, in intervals; others follow to the end of the data. By default the last three.
         step: The intervals from one origin to the next; by default the horizon.
         origins: A list of origins, instead of train and step.
-        baselines: Any of last_week, scaled_median, seasonal_naive and hip; by default all.
+        baselines: Any of last_week, scaled_median, seasonal_naive, hip and flat; by default the first four.
         forecast: The forecast rule, as for mbpp fit.
+        paths: How many sample paths the rule paths draws, as for mbpp fit.
         future_drivers: Drivers in the horizon: known from the data, or unknown and held at their recent_mean or zero.
         joint: Fit one set of parameters to all the series together.
         starts: Starting points for each series.
         seed: The same seed gives the same run.
+        max_iterations: The most steps from one start.
+        tolerance: Stop when a step could lower the loss by less than this fraction.
     """
 
     horizon: int = 0
@@ -201,3 +204,6 @@ class BacktestOptions:
     joint: bool = False
     starts: int = 10
     seed: int = 0
+    paths: int | None = None
+    max_iterations: int = 200
+    tolerance: float = 1e-9

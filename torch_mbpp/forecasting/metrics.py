@@ -85,11 +85,23 @@ def quantile_score(quantiles: Tensor, levels: Sequence[float], observed: Any, hi
 
     For the median alone it equals MASE.
     """
+    scores = wis(quantiles, levels, observed)
+    return scores / _naive_error(history, scores)
+
+
+def wis(quantiles: Tensor, levels: Sequence[float], observed: Any) -> Tensor:
+    """Each series' mean weighted interval score: twice the mean pinball loss of ``quantiles`` ``(series, horizon,
+    levels)``, in the counts' unit. The forecast hubs use ``HUB_LEVELS``.
+
+    Example:
+        >>> wis(torch.tensor([[[2.0, 4.0, 6.0]]]), [0.25, 0.5, 0.75], [[9.0]]).item()
+        4.333...
+    """
     if quantiles.ndim != 3 or quantiles.shape[2] != len(levels):
         raise InputError(f"quantiles must have shape (series, horizon, {len(levels)}), not {tuple(quantiles.shape)}.")
     actual = _aligned(quantiles[..., 0], observed)[1]
     miss, level = actual[..., None] - quantiles, quantiles.new_tensor(levels)
-    return 2 * torch.maximum(level * miss, (level - 1) * miss).mean(2).nanmean(1) / _naive_error(history, actual)
+    return 2 * torch.maximum(level * miss, (level - 1) * miss).mean(2).nanmean(1)
 
 
 def coverage(low: Any, high: Any, observed: Any) -> Tensor:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 from torch import Tensor
 
@@ -13,11 +12,8 @@ from torch_mbpp.forecasting.paths import SamplePaths
 
 #: The 23 quantiles of the forecast hubs.
 HUB_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
-
-
-class Quantiles(Protocol):
-    def quantiles(self, levels: Sequence[float] = LEVELS) -> Tensor:
-        """Of each step's count, ``(series, horizon, levels)``."""
+#: The ends of the interval in which a forecast should lie.
+WIDEST = (0.05, 0.95)
 
 
 @dataclass(frozen=True)
@@ -51,18 +47,22 @@ class Calibrated:
         return values
 
 
-def left_out(forecast: Tensor, low: Tensor, high: Tensor) -> int:
-    """How many forecasts lie more than one event outside their intervals. Those of sparse counts may all be 0."""
+Predictive = SamplePaths | Calibrated
+
+
+def left_out(forecast: Tensor, bounds: Tensor) -> int:
+    """How many forecasts lie more than one event outside the ``WIDEST`` quantiles, which may both be 0."""
+    low, high = bounds.unbind(2)
     return int(((forecast < low - 1) | (forecast > high + 1)).sum())
 
 
 def left_out_message(outside: int, forecasts: int) -> str:
     return (
         f"{outside:,} of {forecasts:,} forecasts lie outside their own interval from q05 to q95. Where they do, trust "
-        "neither the forecast nor the interval."
+        "neither. A fit of one stream can use the rule paths, under which they agree."
     )
 
 
 def warn_of_left_out(outside: int, forecasts: int) -> None:
     if outside:
-        warn(f"{left_out_message(outside, forecasts)} Under the forecast rule paths the two agree.")
+        warn(left_out_message(outside, forecasts))

@@ -1,6 +1,6 @@
 """Forecasts from rolling origins, scored beside the baselines."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,8 +17,10 @@ from torch_mbpp.forecasting import (
     Calibration,
     ForecastRule,
     FutureDrivers,
+    SamplePaths,
     ape,
     coverage,
+    flat_line,
     last_week,
     last_week_median,
     mase,
@@ -27,6 +29,9 @@ from torch_mbpp.forecasting import (
     smape,
 )
 from torch_mbpp.forecasting.calibration import LEVELS
+from torch_mbpp.forecasting.paths import Sampler, default_paths
+from torch_mbpp.forecasting.predictive import WIDEST, Calibrated, Predictive, left_out, warn_of_left_out
+from torch_mbpp.forecasting.proper_scores import PROPER_SCORES, proper_scores
 from torch_mbpp.inference._held_out import Forecaster, HeldOut
 from torch_mbpp.inference.estimation import fit
 from torch_mbpp.inference.forecasts import KNOWN, check_forecast
@@ -35,13 +40,20 @@ from torch_mbpp.inference.result import FitResult
 from torch_mbpp.kernels import PowerLawKernel
 from torch_mbpp.losses import EndogenousSSELoss, Objective, SSELoss
 from torch_mbpp.processes import MBPP, Process
+from torch_mbpp.processes.filter.dice import check_draws
 
 if TYPE_CHECKING:
     import pandas as pd
 
 BASELINES = ("last_week", "scaled_median", "seasonal_naive", "hip")
 SCORES = ("ape", "smape", "mase", "quantile_score", "coverage", "total_coverage")
-_LOW, _HIGH = LEVELS.index(0.1), LEVELS.index(0.9)
+_COLUMNS = [*SCORES, *(name for name in PROPER_SCORES if name != "coverage_80")]
+_KNOWN_BASELINES = (*BASELINES, "flat")
+_DRAWS_AT_ONCE = 8_000_000
+
+_Method = Callable[[Batch], tuple[Tensor, Predictive]]
+#: Sees a batch, with the model's forecast and its distribution.
+Watcher = Callable[[Batch, Tensor, Predictive], None]
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +63,7 @@ class Backtest:
     Attributes:
         scores: A row per series, origin and method: ``id``, ``origin``, ``method``, ``ape``, ``smape``, ``mase``,
             ``quantile_score``, and the share of counts (``coverage``) and totals (``total_coverage``) that their 80%
-            intervals hold.
+            intervals hold; then ``wis``, ``wis_log``, ``log_score``, ``rps``, ``coverage_50`` and ``coverage_95``.
     """
 
     scores: "pd.DataFrame"
@@ -59,7 +71,7 @@ class Backtest:
     def summary(self, by_origin: bool = False) -> "pd.DataFrame":
         """Each method's mean scores, and the number of ``forecasts`` that were scored."""
         groups = self.scores.groupby(["origin", "method"] if by_origin else "method", sort=False, observed=True)
-        return groups[list(SCORES)].mean().assign(forecasts=groups["smape"].count())
+        return groups[_COLUMNS].mean().assign(forecasts=groups["smape"].count())
 
     def __repr__(self) -> str:
         return self.summary().round(3).to_string()
@@ -76,28 +88,55 @@ def backtest(
     drivers: FutureDrivers = KNOWN,
     baselines: Sequence[str] = BASELINES,
     season: int = 7,
+    paths: int | None = None,
+    prepare: Callable[[FitResult], FitResult] = lambda result: result,
+    watch: Watcher = lambda *_: None,
     **fitting: Any,
 ) -> Backtest:
-    """The work of :func:`torch_mbpp.backtest`, which describes the arguments."""
+    """The work of :func:`torch_mbpp.backtest`, which describes the arguments.
+
+    ``prepare`` turns each origin's fit into the one that forecasts.
+    """
     import pandas as pd
 
     check_backtest(panel, origins, horizon, rule, drivers, baselines)
-    frames = []
+    draws = default_paths(len(panel), horizon) if paths is None else paths, fitting.get("seed", 0)
+    check_draws(*draws)
+    frames, outside = [], []
+
+    def noting(batch: Batch, predicted: Tensor, predictive: Predictive) -> None:
+        outside.append((left_out(predicted, predictive.quantiles(WIDEST)), int((~predicted.isnan()).sum())))
+        watch(batch, predicted, predictive)
+
     for origin in map(int, origins):
-        held_out, methods = HeldOut(panel, origin, horizon, drivers), {}
-        for name in ("model", *baselines):
-            if name == "model":
-                methods[name] = _fitted(fit(model, panel, loss, train=origin, **fitting), held_out, rule)
+        held_out = HeldOut(panel, origin, horizon, drivers)
+        result = prepare(fit(model, panel, loss, train=origin, **fitting))
+        if rule == "paths":
+            methods = {"model": _sampled(result.sampler(horizon, drivers), draws)}
+        else:
+            methods = {
+                "model": _calibrated(_fitted(result, rule), result.calibration(horizon, rule, drivers=drivers), draws)
+            }
+        for name in baselines:
+            if name == "flat":
+                methods[name] = flat_line
             elif name == "hip":
-                methods[name] = _fitted(_fit_hip(panel, origin, fitting), held_out, "paper")
+                hip = _fit_hip(panel, origin, fitting)
+                methods[name] = _calibrated(
+                    _fitted(hip, "paper"), hip.calibration(horizon, "paper", drivers=drivers), draws
+                )
             else:
                 simple = _simple(name, held_out, season)
-                methods[name] = simple, held_out.calibrate(simple)
+                methods[name] = _calibrated(simple, held_out.calibrate(simple), draws)
         rows = np.flatnonzero(panel.lengths > origin)
         ids = np.array(panel.ids, dtype=object)[rows]
-        batches = _batches(panel, rows, origin, horizon, drivers)
-        for name, columns in _scores(methods, batches).items():
+        parts = [
+            _scored(methods, batch, noting) for batch in _batches(result.data, rows, origin, horizon, drivers, draws[0])
+        ]
+        for name in methods:
+            columns = _columns([part[name] for part in parts])
             frames.append(pd.DataFrame({"id": ids, "origin": origin, "method": name, **columns}))
+    warn_of_left_out(*map(sum, zip(*outside, strict=True)))
     return Backtest(pd.concat(frames, ignore_index=True))
 
 
@@ -111,8 +150,8 @@ def check_backtest(
         raise InputError("A backtest is of one stream. For several, fit with train and a horizon, which are scored.")
     if drivers.extra:
         raise InputError("A what-if never happened, so it cannot be scored. Leave it out of a backtest.")
-    for name in set(baselines) - set(BASELINES):
-        raise InputError(f"Unknown baseline {name!r}. Choose from {list(BASELINES)}.")
+    for name in set(baselines) - set(_KNOWN_BASELINES):
+        raise InputError(f"Unknown baseline {name!r}. Choose from {list(_KNOWN_BASELINES)}.")
     longest = int(panel.lengths.max())
     if np.ndim(origins) != 1 or not len(origins) or any(origin not in range(1, longest) for origin in origins):
         raise InputError(
@@ -136,7 +175,23 @@ def _fit_hip(panel: Panel, origin: int, fitting: dict[str, Any]) -> FitResult:
     return fit(model, panel, EndogenousSSELoss() if panel.separable else SSELoss(), train=origin, **fitting)
 
 
-def _fitted(result: FitResult, held_out: HeldOut, rule: ForecastRule) -> tuple[Forecaster, Calibration]:
+def _sampled(sampler: Sampler, draws: tuple[int, int]) -> _Method:
+    def method(batch: Batch) -> tuple[Tensor, Predictive]:
+        paths = SamplePaths(sampler(batch, *draws).cpu())
+        return paths.forecast(), paths
+
+    return method
+
+
+def _calibrated(forecaster: Forecaster, calibration: Calibration, draws: tuple[int, int]) -> _Method:
+    def method(batch: Batch) -> tuple[Tensor, Predictive]:
+        predicted = forecaster(batch).cpu()
+        return predicted, Calibrated(calibration, predicted, batch, draws)
+
+    return method
+
+
+def _fitted(result: FitResult, rule: ForecastRule) -> Forecaster:
     def forecaster(batch: Batch) -> Tensor:
         batch = batch.to(result.model.device)
         rows = result.rows[batch.rows]
@@ -144,7 +199,7 @@ def _fitted(result: FitResult, held_out: HeldOut, rule: ForecastRule) -> tuple[F
             predicted_future(result.task.take(rows), batch, rule), result.solution.status[rows], batch
         )
 
-    return forecaster, held_out.calibrate(held_out.refitted(result.task, result.rows, rule))
+    return forecaster
 
 
 def _simple(name: str, held_out: HeldOut, season: int) -> Forecaster:
@@ -156,9 +211,11 @@ def _simple(name: str, held_out: HeldOut, season: int) -> Forecaster:
     return lambda batch: factor * last_week_median(batch)
 
 
-def _batches(panel: Panel, rows: np.ndarray, origin: int, horizon: int, drivers: FutureDrivers) -> Iterator[Batch]:
-    filled = []
-    for part in plan_batches(np.full(len(rows), origin + horizon), 1024):
+def _batches(
+    panel: Panel, rows: np.ndarray, origin: int, horizon: int, drivers: FutureDrivers, paths: int
+) -> Iterator[Batch]:
+    filled, size = [], int(np.clip(_DRAWS_AT_ONCE // (paths * horizon), 1, 1024))
+    for part in plan_batches(np.full(len(rows), origin + horizon), size):
         batch = drivers.batch(panel, rows[part], train=origin, horizon=horizon)
         filled.append(batch.ahead.filled)
         yield batch
@@ -166,32 +223,30 @@ def _batches(panel: Panel, rows: np.ndarray, origin: int, horizon: int, drivers:
 
 
 @torch.no_grad()
-def _scores(
-    methods: dict[str, tuple[Forecaster, Calibration]], batches: Iterator[Batch]
-) -> dict[str, dict[str, np.ndarray]]:
-    parts: dict[str, list[Tensor]] = {name: [] for name in methods}
-    for batch in batches:
-        forecasts = {name: forecaster(batch).cpu() for name, (forecaster, _) in methods.items()}
-        made_by_all = ~torch.stack(list(forecasts.values())).isnan().any(dim=(0, 2))
-        observed = torch.where(made_by_all[:, None], batch.ahead.observed, torch.nan)
-        history, total = torch.where(batch.mask, batch.counts, torch.nan), observed.sum(1, keepdim=True)
-        for name, predicted in forecasts.items():
-            steps = methods[name][1].quantiles(predicted, batch)
-            totals = methods[name][1].total_quantiles(predicted, batch)[:, None]
-            columns = (
-                predicted.sum(1),
-                total[:, 0],
-                smape(predicted, observed),
-                mase(predicted, observed, history),
-                quantile_score(steps, LEVELS, observed, history),
-                coverage(steps[..., _LOW], steps[..., _HIGH], observed),
-                coverage(totals[..., _LOW], totals[..., _HIGH], total),
-            )
-            parts[name].append(torch.stack(columns))
+def _scored(methods: dict[str, _Method], batch: Batch, watch: Watcher) -> dict[str, dict[str, Tensor]]:
+    made = {name: method(batch) for name, method in methods.items()}
+    watch(batch, *made["model"])
+    made_by_all = ~torch.stack([predicted for predicted, _ in made.values()]).isnan().any(dim=(0, 2))
+    observed = torch.where(made_by_all[:, None], batch.ahead.observed, torch.nan)
+    history, total = torch.where(batch.mask, batch.counts, torch.nan), observed.sum(1, keepdim=True)
     scores = {}
-    for name, pieces in parts.items():
-        predicted, total, *others = torch.cat(pieces, dim=1)
-        # A series cannot be ranked among itself.
-        ranked = ape(predicted[:, None], total[:, None]) if (~total.isnan()).sum() > 1 else total * torch.nan
-        scores[name] = {key: values.numpy() for key, values in zip(SCORES, (ranked, *others), strict=True)}
+    for name, (predicted, predictive) in made.items():
+        scores[name] = proper_scores(predictive, observed)
+        scores[name] |= {
+            "predicted": predicted.sum(1),
+            "total": total[:, 0],
+            "smape": smape(predicted, observed),
+            "mase": mase(predicted, observed, history),
+            "quantile_score": quantile_score(predictive.quantiles(), LEVELS, observed, history),
+            "coverage": scores[name]["coverage_80"],
+            "total_coverage": coverage(*predictive.total_quantiles((0.1, 0.9)).split(1, 1), total),
+        }
     return scores
+
+
+def _columns(parts: list[dict[str, Tensor]]) -> dict[str, np.ndarray]:
+    found = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
+    predicted, total = found["predicted"], found["total"]
+    # A series cannot be ranked among itself.
+    found["ape"] = ape(predicted[:, None], total[:, None]) if (~total.isnan()).sum() > 1 else total * torch.nan
+    return {key: found[key].numpy() for key in _COLUMNS}

@@ -18,6 +18,7 @@ from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, SamplePaths, last_week, score
 from torch_mbpp.forecasting.calibration import LEVELS
 from torch_mbpp.forecasting.paths import Sampler, default_paths
+from torch_mbpp.forecasting.predictive import WIDEST, left_out, warn_of_left_out
 from torch_mbpp.forecasting.rules import check_rule, require_counts
 from torch_mbpp.inference._held_out import HeldOut
 from torch_mbpp.inference.event_forecasts import PATHS, EventForecasts, path_mean, path_quantiles
@@ -122,10 +123,15 @@ class Forecasts(EventForecasts):
             return path_quantiles(self._of_events(horizon, rule, drivers), levels)
         if rule == "paths":
             return self._from_paths(lambda drawn: drawn.quantiles(levels), horizon, drivers)
-        found = self.calibration(horizon, rule, drivers=drivers)
-        return self._from_forecast(
-            lambda made, batch: found.quantiles(made, batch, levels, device=made.device), horizon, rule, drivers
-        )
+        found, outside = self.calibration(horizon, rule, drivers=drivers), []
+
+        def read(made: Tensor, batch: Batch) -> Tensor:
+            outside.append(left_out(made, found.quantiles(made, batch, WIDEST, device=made.device)))
+            return found.quantiles(made, batch, levels, device=made.device)
+
+        values = self._from_forecast(read, horizon, rule, drivers)
+        warn_of_left_out(sum(outside), int((~values[..., 0].isnan()).sum()))
+        return values
 
     def total_quantiles(
         self,

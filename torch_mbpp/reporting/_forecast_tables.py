@@ -2,32 +2,29 @@
 
 import copy
 import math
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
-from torch_mbpp.forecasting import Calibration, FutureDrivers, SamplePaths, coverage, last_week
+from torch_mbpp.forecasting import Calibration, FutureDrivers, coverage, flat_line, last_week
 from torch_mbpp.forecasting.metrics import digest, score_digests
-from torch_mbpp.forecasting.predictive import Calibrated
-from torch_mbpp.io.writer import TableWriter
-from torch_mbpp.reporting._frames import forecast_frame, missing_driver_metrics
-from torch_mbpp.reporting.outputs import Outputs
+from torch_mbpp.forecasting.predictive import WIDEST, Predictive, left_out, warn_of_left_out
+from torch_mbpp.forecasting.proper_scores import PROPER_SCORES, proper_scores
+from torch_mbpp.reporting._frames import missing_driver_metrics
+from torch_mbpp.reporting.outputs import ForecastFiles, Outputs
+
+_BAND = (0.1, 0.9)
 
 
 class ForecastTables:
     """Takes batches in the panel's order, on the CPU, and keeps only a few numbers per series."""
 
     def __init__(self, panel: Panel, folder: Path, drivers: FutureDrivers, outputs: Outputs) -> None:
-        self.panel, self.drivers, self._outputs = panel, drivers, outputs
-        self._files = ExitStack()
-        self._by_step = self._files.enter_context(TableWriter(folder / "forecast"))
-        self._by_series = self._files.enter_context(TableWriter(folder / "totals"))
+        self.panel, self.drivers, self._files = panel, drivers, ForecastFiles(folder, outputs)
         self._stream: dict[str, str] = {}
         self._reset()
 
@@ -42,7 +39,8 @@ class ForecastTables:
         self._filled = torch.zeros(len(self.panel), 2, dtype=torch.int64, device="cpu")
         self._digests: list[Tensor] = []
         self._covered: list[Tensor] = []
-        self._unforecast = 0
+        self._proper: list[Tensor] = []
+        self._unforecast = self._forecasts = self._left_out = 0
 
     def __enter__(self) -> Self:
         return self
@@ -54,29 +52,26 @@ class ForecastTables:
         self,
         batch: Batch,
         predicted: Tensor,
-        predictive: SamplePaths | Calibrated,
+        predictive: Predictive,
         scored: Any = True,
         **labels: np.ndarray,
     ) -> None:
         """``labels`` are further columns of the totals."""
         observed, baseline = batch.ahead.observed, last_week(batch)
-        by_step, totals = self._outputs.columns(predictive)
-        frame = forecast_frame(self.panel, batch, {"forecast": predicted, "last_week": baseline, **by_step})
-        self._by_step.write(pd.DataFrame({"id": frame["id"], **self._stream, **frame}))
-        whole = {"forecast": predicted.sum(1), "observed": observed.sum(1), "last_week": baseline.sum(1)}
-        whole |= totals
-        ids = [self.panel.ids[row] for row in batch.rows.tolist()]
-        numbers = {name: values.numpy() for name, values in whole.items()}
-        self._by_series.write(pd.DataFrame({"id": ids, **self._stream, **labels, **numbers}))
-
+        self._files.write(self.panel, batch, predicted, predictive, self._stream, labels)
         self._filled[batch.rows] = torch.stack([batch.filled, batch.ahead.filled], dim=1)
         self._unforecast += int(predicted.isnan().any(1).sum())
+        self._forecasts += int((~predicted.isnan()).sum())
+        self._left_out += left_out(predicted, predictive.quantiles(WIDEST))
         # What happened is no test of what would have.
         counted = torch.as_tensor(scored, device="cpu").reshape(-1, 1) & (not self.drivers.extra)
         observed = torch.where(counted, observed, torch.nan)
         self._digests.append(digest([predicted, baseline], observed))
-        of_totals = coverage(whole["q10"][:, None], whole["q90"][:, None], observed.sum(1, keepdim=True))
-        self._covered.append(torch.stack([coverage(by_step["q10"], by_step["q90"], observed), of_totals]))
+        of_totals = coverage(*predictive.total_quantiles(_BAND).split(1, 1), observed.sum(1, keepdim=True))
+        self._covered.append(torch.stack([coverage(*predictive.quantiles(_BAND).unbind(2), observed), of_totals]))
+        if not (observed := observed.masked_fill(predicted.isnan().any(1, keepdim=True), torch.nan)).isnan().all():
+            both = [list(proper_scores(one, observed).values()) for one in (predictive, flat_line(batch)[1])]
+            self._proper.append(torch.stack([torch.stack(scores) for scores in both]))
 
     def metrics(self, calibration: Calibration | None) -> dict[str, Any]:
         """The forecasts' part of ``metrics.json``. Intervals from sample paths have no calibration."""
@@ -85,6 +80,7 @@ class ForecastTables:
         if gaps := int(self._filled[:, 1].sum()):
             described += f"; {gaps:,} values that the data lack were filled by the policy {self.panel.missing_drivers}"
             described += " (a covariate's always by its recent mean)" * bool(self.panel.covariate_names)
+        warn_of_left_out(self._left_out, self._forecasts)
         return missing_driver_metrics(self.panel, self._filled) | {
             "future_drivers": described or None,
             "what_if": self.drivers.extra,
@@ -94,6 +90,17 @@ class ForecastTables:
                 "held_out_steps": calibration and calibration.reach,
                 "coverage_80": shares[0],
                 "total_coverage_80": shares[1],
+                "forecasts": self._forecasts,
+                "forecasts_outside": self._left_out,
             },
             "scores": score_digests(["model", "last_week"], self._digests),
+            "proper_scores": self._proper_means(),
+        }
+
+    def _proper_means(self) -> dict[str, dict[str, float | None]]:
+        """JSON has no infinity, which paths that overflow may score."""
+        means = torch.cat(self._proper, 2).nanmean(2).tolist() if self._proper else []
+        return {
+            name: {key: x if math.isfinite(x) else None for key, x in zip(PROPER_SCORES, scores, strict=True)}
+            for name, scores in zip(("model", "flat"), means, strict=False)
         }

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, SamplePaths
 from torch_mbpp.forecasting.paths import default_paths
-from torch_mbpp.forecasting.predictive import Calibrated
+from torch_mbpp.forecasting.predictive import Calibrated, Predictive
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.nowcast import nowcast
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
@@ -40,7 +40,7 @@ class Predictions:
 
     batch: Batch
     forecast: Tensor
-    predictive: SamplePaths | Calibrated
+    predictive: Predictive
 
 
 @dataclass(eq=False)

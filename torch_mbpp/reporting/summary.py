@@ -1,11 +1,14 @@
 """The few lines that a run prints."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.inference.summary import describe_rows
 from torch_mbpp.io.tables.table import WARNING_MARK
+from torch_mbpp.reporting._format import number
 from torch_mbpp.reporting._one_step import one_step_line
 from torch_mbpp.reporting.predictors import Predictor
 
@@ -15,6 +18,7 @@ _NAMES = {
     "scaled_median": "scaled last-week median",
     "seasonal_naive": "seasonal naive",
     "hip": "HIP",
+    "flat": "flat line",
 }
 _COLUMNS = {
     "ape_mean": "mean APE",
@@ -28,6 +32,14 @@ _BACKTEST_COLUMNS = {
     "quantile_score": "quantiles",
     "coverage": "counts in",
     "total_coverage": "totals in",
+}
+_PROPER_COLUMNS = {
+    "wis": "WIS",
+    "wis_log": "on logs",
+    "log_score": "log score",
+    "rps": "RPS",
+    "coverage_50": "in 50%",
+    "coverage_95": "in 95%",
 }
 
 
@@ -103,19 +115,29 @@ def _accuracy_lines(metrics: dict[str, Any]) -> list[str]:
         totals = intervals["total_coverage_80"]
         of_totals = "" if totals is None else f" and {totals:.0%} of the totals"
         lines.append(f"The 80% intervals hold {intervals['coverage_80']:.0%} of the counts{of_totals}.")
-    return lines
+    return [*lines, against_flat(metrics["proper_scores"])[0]] if metrics["proper_scores"] else lines
+
+
+def against_flat(scores: Mapping[str, Mapping[str, float | None]]) -> tuple[str, bool]:
+    """The verdict of the weighted interval score, and whether the model lost."""
+    own, flat = (math.inf if (wis := scores[name]["wis"]) is None else wis for name in ("model", "flat"))
+    verdict = "worse than" if own > flat else "better than" if own < flat else "as good as"
+    return f"The forecast was {verdict} a flat line: a WIS of {number(own)} against {number(flat)}.", own > flat
 
 
 def backtest_table(summary: Any) -> str:
     shown = summary.dropna(axis=1, how="all").drop(columns="forecasts")
     if shown.columns.empty:
         return "No count after an origin was observed, so nothing is scored. Choose earlier origins."
-    lines = [f"{'':24}" + "".join(f"{_BACKTEST_COLUMNS[key]:>11}" for key in shown.columns)]
-    for name, row in shown.iterrows():
-        cells = (f"{value:11.0%}" if "coverage" in key else f"{value:11.4g}" for key, value in row.items())
-        lines.append(f"{_NAMES[name]:24}" + "".join(cells))
+    lines = []
+    for titles in (_PROPER_COLUMNS, _BACKTEST_COLUMNS):
+        keys = [key for key in titles if key in shown]
+        lines.append(f"{'':24}" + "".join(f"{titles[key]:>11}" for key in keys))
+        for name, row in shown[keys].iterrows():
+            cells = (f"{value:11.0%}" if "coverage" in key else f"{value:11.4g}" for key, value in row.items())
+            lines.append(f"{_NAMES[name]:24}" + "".join(cells))
     count = summary["forecasts"].iloc[0]
-    return "\n".join([*lines, f"Means of {count:,} forecasts. Lower is better; the intervals should hold 80%."])
+    return "\n".join([*lines, f"Means of {count:,} forecasts. Lower is better; the last intervals should hold 80%."])
 
 
 def _score_table(scores: dict[str, dict[str, Any]]) -> str:

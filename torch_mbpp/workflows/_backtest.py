@@ -1,17 +1,21 @@
 """The work of ``backtest``."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from torch_mbpp.config.options import BacktestOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import FutureDrivers
 from torch_mbpp.forecasting.baselines import WEEK
-from torch_mbpp.inference.backtesting import BASELINES, backtest, has_unit_intervals
+from torch_mbpp.inference.backtesting import BASELINES, Watcher, backtest, has_unit_intervals
 from torch_mbpp.io.writer import TableWriter
+from torch_mbpp.reporting.hub import write_hub
+from torch_mbpp.reporting.outputs import ForecastFiles
 from torch_mbpp.reporting.summary import backtest_table
 from torch_mbpp.workflows._job import Job, Outcome
-from torch_mbpp.workflows._steps import choose_model, read_data
+from torch_mbpp.workflows._steps import choose_model, outputs_of, read_data
 
 _DEFAULT_ORIGINS = 3
 
@@ -31,20 +35,25 @@ def work(job: Job) -> Outcome:
     job.say(f"Forecasting {options.horizon} intervals by the rule {rule}, after {', '.join(map(str, origins))}.")
     job.say(f"Future drivers: {drivers.in_words(panel)}." if panel.storage.drivers else "")
 
-    result = backtest(
-        task.model,
-        panel,
-        task.loss,
-        origins=origins,
-        horizon=options.horizon,
-        rule=rule,
-        drivers=drivers,
-        baselines=baselines,
-        season=model.season or WEEK,
-        starts=options.starts,
-        seed=options.seed,
-        joint=options.joint,
-    )
+    with _keeping_forecasts(job, panel) as watch:
+        result = backtest(
+            task.model,
+            panel,
+            task.loss,
+            origins=origins,
+            horizon=options.horizon,
+            rule=rule,
+            drivers=drivers,
+            baselines=baselines,
+            season=model.season or WEEK,
+            starts=options.starts,
+            seed=options.seed,
+            joint=options.joint,
+            max_iterations=options.max_iterations,
+            tolerance=options.tolerance,
+            paths=options.paths,
+            watch=watch,
+        )
     with TableWriter(job.folder.staging / "backtest") as writer:
         writer.write(result.scores)
     metrics = {
@@ -57,6 +66,18 @@ def work(job: Job) -> Outcome:
     short = int((panel.lengths <= min(origins)).sum())
     unscored = f"{short:,} series end before the first origin, and are not scored." if short else ""
     return Outcome(result, metrics, [unscored, backtest_table(result.summary())])
+
+
+@contextmanager
+def _keeping_forecasts(job: Job, panel: Panel) -> Iterator[Watcher]:
+    """With levels or a threshold, the model's forecasts from every origin are written too."""
+    if not job.settings["levels"] and job.settings["threshold"] is None:
+        yield lambda *_: None
+        return
+    outputs = outputs_of(job, panel)
+    with ForecastFiles(job.folder.staging, outputs) as files:
+        yield lambda batch, *made: files.write(panel, batch, *made, {"origin": int(batch.lengths[0])})
+    write_hub(job.folder.staging, outputs.hub_target)
 
 
 def _origins(options: BacktestOptions, panel: Panel) -> list[int]:

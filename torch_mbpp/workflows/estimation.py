@@ -128,6 +128,7 @@ def backtest(
     drivers: FutureDrivers = KNOWN,
     baselines: Sequence[str] = backtesting.BASELINES,
     season: int = WEEK,
+    paths: int | None = None,
     shared: Names = (),
     pooled: Names = (),
     priors: Mapping[str, Any] | None = None,
@@ -135,7 +136,7 @@ def backtest(
 ) -> Backtest:
     """Fit to the intervals up to each origin, forecast, and score the counts that came next.
 
-    Every method's intervals are calibrated in the same way, on what came before the origin.
+    Every method's intervals rest on what came before the origin, and revised counts are seen as they then stood.
 
     Args:
         model: As for :func:`~torch_mbpp.fit`, like ``data`` and ``loss``; but the loss ``"auto"`` is that which
@@ -144,8 +145,9 @@ def backtest(
         horizon: The number of intervals to forecast from each.
         rule: As for :meth:`FitResult.forecast`, like ``drivers``. ``"auto"`` chooses as the command does.
         baselines: Any of ``"last_week"``; ``"scaled_median"``, the last week's median times a factor learnt before
-            the origin; ``"seasonal_naive"``; and ``"hip"``, which needs unit intervals.
+            the origin; ``"seasonal_naive"``; ``"hip"``, which needs unit intervals; and, only if named, ``"flat"``.
         season: The number of intervals in the season of ``"seasonal_naive"``.
+        paths: How many the rule ``"paths"`` draws, as in :meth:`FitResult.predictive`.
         shared: As for ``fit``, like ``pooled`` and ``priors``. They apply to the model alone.
         fitting: Further arguments of ``fit``, such as ``starts``.
     """
@@ -157,16 +159,20 @@ def backtest(
         warn_of_no_effect("drivers", "the data have none")
     one_set = fitting.get("joint") or len(panel) == 1
     process, criterion = _linked(*complete(model, loss, panel, horizon), shared, pooled, priors, one_set)
+    rule = resolve_rule(rule, options_of(model, loss), horizon, panel)
+    if paths is not None and rule != "paths":
+        warn_of_no_effect("paths", "it is for the rule paths")
     return backtesting.backtest(
         process,
         panel,
         criterion,
         origins=origins,
         horizon=horizon,
-        rule=resolve_rule(rule, options_of(model, loss), horizon, panel),
+        rule=rule,
         drivers=drivers,
         baselines=baselines,
         season=season,
+        paths=paths,
         **fitting,
     )
 
