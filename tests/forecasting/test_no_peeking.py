@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from torch_mbpp import workflows
+from torch_mbpp.io.tables import read_table
 
 ORIGIN, WEEKS = 20, pd.date_range("2023-01-07", periods=24, freq="7D")
 COLUMNS = {"id": "place", "time": "date", "count": "cases", "as_of": "issued", "population": "people"}
@@ -44,3 +45,12 @@ def test_later_counts_versions_and_inputs_move_nothing(case):
     assert before.q30.notna().all()
     latest = changed[changed.date.isin(after.time)].sort_values("issued").groupby(["place", "date"]).cases.last()
     assert after.observed.tolist() == latest.tolist()
+
+
+@pytest.mark.parametrize("stamp", ["start", "end"])
+@pytest.mark.parametrize("times", [WEEKS, pd.date_range("2023-01-07", periods=24, freq="h"), np.arange(24)])
+def test_a_release_under_the_next_intervals_stamp_is_not_seen(times, stamp):
+    rows = [pd.DataFrame({"time": times[:8], "issued": times[age : age + 8], "count": age}) for age in range(3)]
+    batch = read_table(pd.concat(rows), time="time", as_of="issued", stamp=stamp).batch(train=4, horizon=1)
+    assert batch.mask.all()
+    assert (batch.counts.tolist(), batch.ahead.observed.tolist()) == ([[2, 2, 1, 0]], [[2]])

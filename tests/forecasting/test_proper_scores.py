@@ -90,7 +90,7 @@ def test_a_backtest_and_a_run_score_the_paths_that_they_publish(tmp_path):
 def test_intervals_that_leave_out_their_forecast_are_warned_of(tmp_path):
     # A constant rate lags far behind steady growth, and the calibration moves the intervals to make up for it.
     counts = np.round(100 * 1.08 ** np.arange(40))[None]
-    options = {"loss": "icll", "background": "constant", "parameters": {"kappa": 0.01}, "frozen": ["kappa", "theta"]}
+    options = {"loss": "icll", "background": "constant", "parameters": {"kappa": 0.01}, "frozen": ["kappa"]}
     with pytest.warns(MBPPWarning, match="3 of 3 forecasts lie outside"):
         run = workflows.fit(counts, horizon=3, **options, forecast="model", starts=1, out=tmp_path)
     assert (run.table("forecast").eval("forecast < q05")).all()

@@ -31,6 +31,10 @@ class Common:
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, rows=self.rows[rows])
 
+    def until(self, train: int | None) -> Self:
+        """For a panel cut short within a window: it is given nothing that was published after that."""
+        return replace(self, gather=lambda asked: self.gather(train if asked is None else asked))
+
     def drivers(self, rows: np.ndarray, train: int | np.ndarray | None, training: np.ndarray) -> dict[str, Observation]:
         found = self.gather(None if train is None else int(np.max(train)))[:, self.rows[rows]]
         padded = (resize_time(part, training.shape[1]) * torch.from_numpy(training) for part in found)

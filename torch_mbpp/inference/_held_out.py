@@ -46,6 +46,7 @@ class HeldOut:
         self._drivers = replace(drivers, extra={})
         if len(self.series):
             self._panel = _cut(data.select(self.series), self._cuts)
+            self._panel.common = self._panel.common and self._panel.common.until(train)
 
     def calibrate(self, forecaster: Forecaster) -> Calibration:
         return Calibration.fit_many(self.forecasts(forecaster))

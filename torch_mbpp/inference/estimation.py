@@ -22,6 +22,7 @@ from torch_mbpp.fitting.setup import (
 from torch_mbpp.inference.result import FitResult
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective
+from torch_mbpp.modulation.column import covariates_until
 from torch_mbpp.processes import Process
 
 
@@ -47,7 +48,7 @@ def fit(
     model = default_model(model, panel) if isinstance(model, Kernel) else model
     problem, names = problem_of_each_series(panel, groups, joint)
     with recording_gradients():
-        task = make_task(model, loss, panel, default_device() if device is None else device)
+        task = make_task(model, loss, covariates_until(panel, train), default_device() if device is None else device)
         check_rows(task, len(names), len(panel))
         check_links(task, len(names), joint)
         pool_marks(task, panel, len(names) < len(panel))

@@ -1,5 +1,8 @@
 """A column of the data that a module reads, with a number of any sign for each interval."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
@@ -63,6 +66,19 @@ class Column(Parametrised):
         seen = self._drivers.get(self.name)
         is_batched = seen.batched if isinstance(seen, Counts) else seen is not None and seen.rows > 1
         return {f"covariate {self.name!r}": seen.rows} if seen is not None and is_batched else {}
+
+
+def covariates_until(panel: Panel, train: int | None) -> Panel:
+    """For preparing a model: without the covariates' values after a training window, which must not shape it."""
+    if train is None or not panel.covariate_names:
+        return panel
+    known, drivers = copy.copy(panel), dict(panel.storage.drivers)
+    for name in panel.covariate_names:
+        if isinstance(seen := drivers[name], Ragged):
+            position = np.arange(len(seen.values)) - np.repeat(seen.offsets[:-1], seen.lengths)
+            drivers[name] = Ragged(np.where(position < max(train, 1), seen.values, np.nan), seen.offsets)
+    known.storage = replace(panel.storage, drivers=drivers)
+    return known
 
 
 def known_values(panel: Panel, name: str) -> np.ndarray:

@@ -15,6 +15,7 @@ from torch_mbpp.io.model_file import write_model_file
 from torch_mbpp.io.saved_regions import regions_content, restore_regions
 from torch_mbpp.io.saved_result import plain_panel
 from torch_mbpp.io.tables.neighbours import read_neighbours
+from torch_mbpp.modulation.column import covariates_until
 from torch_mbpp.reporting.regions import RegionTables
 from torch_mbpp.workflows._job import Job, Outcome
 from torch_mbpp.workflows._steps import for_later_forecasts, outputs_of, warn_of_idle
@@ -30,7 +31,7 @@ def fit(job: Job, panel: Panel) -> Outcome:
         future_of(panel, options.train, options.horizon, drivers)
     both_ways = settings["neighbour_options"].get("both_ways", False)
     links = read_neighbours(settings["neighbours"], panel.ids, both_ways, settings.group(TableOptions))
-    model = build_regions(settings, panel, links)
+    model = build_regions(settings, covariates_until(panel, options.train), links)
     warn_of_idle(job, panel)
     job.settle(**RESOLVED)
     job.say(f"Regions: {len(model.neighbours):,} links, with spread across up to {model.borders.max():g} of them.")

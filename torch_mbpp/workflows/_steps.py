@@ -12,6 +12,7 @@ from torch_mbpp.data import Panel
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule
 from torch_mbpp.io.sources import as_panel, form_of, locate
+from torch_mbpp.modulation.column import covariates_until
 from torch_mbpp.reporting.outputs import Outputs
 from torch_mbpp.reporting.predictors import Predictor
 from torch_mbpp.reporting.summary import model_line, reading_line, result_lines
@@ -41,6 +42,7 @@ def warn_of_idle(job: Job, panel: Panel) -> None:
 
 
 def choose_model(job: Job, panel: Panel) -> tuple[ModelOptions, Task, ForecastRule]:
+    panel = covariates_until(panel, min(job.settings.given.get("origins") or [job.settings["train"]]))
     asked, horizon = job.settings.group(ModelOptions), job.settings["horizon"]
     rule = resolve_rule(job.settings["forecast"], asked, horizon, panel)
     model, reason = resolve(asked, panel, horizon)

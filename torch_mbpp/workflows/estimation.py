@@ -21,6 +21,7 @@ from torch_mbpp.inference.forecasts import KNOWN
 from torch_mbpp.io.sources import as_panel
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective
+from torch_mbpp.modulation.column import covariates_until
 from torch_mbpp.parameters.module import is_view
 from torch_mbpp.processes import Process
 from torch_mbpp.processes.regions import Regions
@@ -88,7 +89,9 @@ def fit(
     panel = as_panel(data)
     if train is not None and panel.has_event_times:
         warn_of_no_effect("train", "it counts intervals, and all the event times are fitted. Give an earlier end")
-    process, criterion = _linked(*complete(model, loss, panel), shared, pooled, priors, joint or len(panel) == 1)
+    process, criterion = _linked(
+        *complete(model, loss, covariates_until(panel, train)), shared, pooled, priors, joint or len(panel) == 1
+    )
     result = estimation.fit(
         process,
         panel,
@@ -158,7 +161,9 @@ def backtest(
     if drivers != KNOWN and not panel.storage.drivers:
         warn_of_no_effect("drivers", "the data have none")
     one_set = fitting.get("joint") or len(panel) == 1
-    process, criterion = _linked(*complete(model, loss, panel, horizon), shared, pooled, priors, one_set)
+    process, criterion = _linked(
+        *complete(model, loss, covariates_until(panel, min(origins)), horizon), shared, pooled, priors, one_set
+    )
     rule = resolve_rule(rule, options_of(model, loss), horizon, panel)
     if paths is not None and rule != "paths":
         warn_of_no_effect("paths", "it is for the rule paths")

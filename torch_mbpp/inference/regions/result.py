@@ -23,7 +23,7 @@ from torch_mbpp.inference.regions.doubts import doubts_about
 from torch_mbpp.inference.regions.offspring import Offspring
 from torch_mbpp.inference.uncertainty import RATIO, Estimate
 from torch_mbpp.modulation import Modulation
-from torch_mbpp.modulation.column import known_values
+from torch_mbpp.modulation.column import covariates_until, known_values
 from torch_mbpp.processes.regions import Regions
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def fit_regions(model: Regions, panel: Panel, train: int | None = None, max_iter
         raise InputError(f"Regions need {_LEAST_INTERVALS} or more intervals, with events, but {length} are fitted.")
     for part in model.parametrised_parts():
         if isinstance(part, Modulation):
-            part.prepare(panel)
+            part.prepare(covariates_until(panel, train))
     solution = solve(RegionSpace(model), batch, max_iterations)
     return RegionsResult(model, solution, panel, train)
 

@@ -19,6 +19,7 @@ from torch_mbpp.io.tables.times import DAY, as_dates, read_times
 
 _UNVERSIONED = ("wide", "cumulative", "accumulated", "count_includes_immigrants", "reported", "duplicates")
 _KEY = "(version key)"
+_JUST_AFTER = 1e-6
 
 
 def read_versions(table: Table, options: TableOptions) -> tuple[CountSeries, Versions]:
@@ -36,7 +37,7 @@ def read_versions(table: Table, options: TableOptions) -> tuple[CountSeries, Ver
     times = read_row_times(table, time, series, options)
     clock = Clock.of(times, whole_days=not np.ptp(times.wall % DAY))
     ticks = clock.ticks(times, table, time[0])
-    published = _published(table, column, clock, options)
+    published, by_day = _published(table, column, clock, options)
 
     order = _in_order(table, column, series, ticks, published, clock.bound(table, series, options, "end"))
     is_latest = np.append((np.diff(series[order]) != 0) | (np.diff(ticks[order]) != 0), True)
@@ -48,7 +49,7 @@ def read_versions(table: Table, options: TableOptions) -> tuple[CountSeries, Ver
     values = np.sum([read_numbers(table, one, options) for one in (count, *added)], axis=0)
     owner, interval = np.nonzero(~np.isnan(keys))
     kept, owner, interval = _matched(key, keys[owner, interval].astype(np.int64), owner, interval)
-    starts, when = _in_intervals(read, published[order])
+    starts, when = _in_intervals(read, published[order], by_day)
     versions = Versions(
         series=owner,
         interval=interval,
@@ -65,11 +66,12 @@ def read_versions(table: Table, options: TableOptions) -> tuple[CountSeries, Ver
     return read, versions
 
 
-def _published(table: Table, column: int, clock: Clock, options: TableOptions) -> np.ndarray:
-    """In ticks. What is dated by a day is known only by its end."""
+def _published(table: Table, column: int, clock: Clock, options: TableOptions) -> tuple[np.ndarray, bool]:
+    """In ticks, and whether they are days. What is dated by a day is known only by its end."""
     times = read_times(table, [column], clock.alike(options))
     ticks = clock.ticks(times, table, column)
-    return ticks + DAY * (times.dates and not (times.wall % DAY).any())
+    by_day = bool(times.dates and not (times.wall % DAY).any())
+    return ticks + DAY * by_day, by_day
 
 
 def _in_order(
@@ -128,7 +130,7 @@ def _matched(key: np.ndarray, placed: np.ndarray, owner: np.ndarray, interval: n
     return kept, owner[place[key[kept]]], interval[place[key[kept]]]
 
 
-def _in_intervals(read: CountSeries, published: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _in_intervals(read: CountSeries, published: np.ndarray, by_day: bool) -> tuple[np.ndarray, np.ndarray]:
     """The series' starts and the times of publication, in intervals since the earliest start."""
     axis, edges = read.axis, read.edges
     ticks = np.concatenate([axis.origins, published])
@@ -143,5 +145,7 @@ def _in_intervals(read: CountSeries, published: np.ndarray) -> tuple[np.ndarray,
             raise InputError("--as-of compares counts of the same age, so the intervals must be equally long.")
         times = (ticks - axis.origins.min()) / (widths[0] * axis.scale)
     starts, when = np.split(times - times[: len(axis.origins)].min(), [len(axis.origins)])
-    # A number that starts its interval names the whole of it, as a date does its day.
-    return starts, when + (not axis.clock.dates and axis.timeline.stamp == "start")
+    if by_day or axis.timeline.stamp == "end":
+        return starts, when
+    # A moment on an edge lies in the interval that it starts. A number names the whole of that, as a date does its day.
+    return starts, when + (_JUST_AFTER if axis.clock.dates else 1)
