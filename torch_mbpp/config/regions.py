@@ -47,5 +47,6 @@ def build_regions(settings: Settings, panel: Panel, links: Sequence[Sequence[Any
     if population:
         # Over several waves people become susceptible again, so depletion must be asked for.
         options = replace(options, modulation_options={"population": "background"} | options.modulation_options)
-    model = Regions(panel.ids, links, kernel, population=population, **modulations(options, panel), **given)
+    arguments: dict[str, Any] = modulations(options, panel) | given
+    model = Regions(panel.ids, links, kernel, population=population, **arguments)
     return constrain(model, options)
