@@ -31,15 +31,23 @@ class HeldOut:
     Nothing after the training window is read, not even to choose the sample.
     """
 
-    def __init__(self, data: Panel, train: int | None, horizon: int, drivers: FutureDrivers) -> None:
+    def __init__(
+        self,
+        data: Panel,
+        train: int | None,
+        horizon: int,
+        drivers: FutureDrivers,
+        cases: int = _ENOUGH_CASES,
+        apart: int = 1,
+    ) -> None:
+        """Series are cut until there are so many ``cases``. The cuts lie up to ``apart`` horizons apart."""
         lengths = data.workloads(train)
-        series = np.flatnonzero(lengths >= _SHORTEST)
-        series = series[np.linspace(0, len(series) - 1, min(len(series), _MOST_SERIES)).astype(int)]
-        origins = int(np.clip(_ENOUGH_CASES // max(1, len(series)), 1, _MOST_ORIGINS))
+        series = sample_of(np.flatnonzero(lengths >= _SHORTEST))
+        origins = int(np.clip(cases // max(1, len(series)), 1, _MOST_ORIGINS))
         self.series, self.origin = np.repeat(series, origins), np.tile(np.arange(origins), len(series))
         ends = lengths[self.series]
         reach = np.minimum(horizon, ends // 3)
-        cuts = ends - reach - self.origin * np.clip(ends // (3 * origins), 1, reach)
+        cuts = ends - reach - self.origin * np.clip(apart * ends // (3 * origins), 1, apart * reach)
         keep = cuts >= ends / 3
         self.series, self.origin, self._cuts, self._ends = (a[keep] for a in (self.series, self.origin, cuts, ends))
         self._data, self._train, self._horizon = data, train, int(reach.max(initial=1))
@@ -90,6 +98,10 @@ class HeldOut:
             return torch.where(solution.status[own, None] < NO_DATA, predicted, torch.nan).cpu()
 
         return forecaster
+
+
+def sample_of(series: np.ndarray) -> np.ndarray:
+    return series[np.linspace(0, len(series) - 1, min(len(series), _MOST_SERIES)).astype(int)]
 
 
 def _cut(panel: Panel, lengths: np.ndarray) -> Panel:

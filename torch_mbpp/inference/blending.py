@@ -1,0 +1,95 @@
+"""Choosing the default forecast by backtests inside the training window, and sampling from it."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mbpp.data import Batch, Panel
+from torch_mbpp.data.batching import plan_batches
+from torch_mbpp.exogenous import Seasonal
+from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.forecasting.baselines import WEEK
+from torch_mbpp.forecasting.blend import Blend
+from torch_mbpp.forecasting.candidates import Candidates, ends_of, shared_rises
+from torch_mbpp.forecasting.local import Local
+from torch_mbpp.inference._held_out import HeldOut, sample_of
+
+#: The weights before any backtest. A model with parts that the user chose starts with more.
+_PRIOR = {"model": 1.0, "flat": 1.0, "growth": 2.0, "shared": 2.0, "fading": 0.5, "driven": 0.5}
+_CHOSEN_MODEL = 2.0
+_ENOUGH_CASES = 800
+#: By the days in an interval: hours, days, months and quarters.
+_PERIODS = {1 / 24: 24, 1.0: WEEK, 30.4: 12, 91.3: 4}
+
+
+class Blending:
+    """The candidates for a fitted task on a panel. ``rows`` is each series' row of its parameters."""
+
+    def __init__(self, task: Task, rows: Tensor, data: Panel, train: int | None) -> None:
+        self._task, self._rows, self._data, self._train = task, rows, data, train
+        model = task.model
+        self._seasons = [part.period for part in model.modules() if isinstance(part, Seasonal)]
+        self._is_plain = not (self._seasons or model.needs_filter or model.background is not None)
+        self._drivers = [name for name in data.driver_names if name in model.drivers_read()]
+        self._shared: dict[int, dict[float, Tensor]] = {}
+
+    @property
+    def rule(self) -> ForecastRule:
+        """That of the candidate ``model``. The rule ``robust`` would flatten seasons and factors."""
+        return "robust" if self._is_plain else "model"
+
+    @torch.no_grad()
+    def choose(self, horizon: int, drivers: FutureDrivers) -> Blend:
+        prior = _PRIOR | ({} if self._is_plain else {"model": _CHOSEN_MODEL})
+        absent = {"shared": len(self._data) == 1, "driven": not self._drivers}
+        if absent["shared"]:
+            prior["growth"] += prior["shared"]
+        prior = {name: weight for name, weight in prior.items() if not absent.get(name)}
+        prior = {name: weight / sum(prior.values()) for name, weight in prior.items()}
+        held_out = HeldOut(self._data, self._train, horizon, drivers, _ENOUGH_CASES, apart=2)
+        parts, outcomes = [], []
+        for predicted, observed, batch in held_out.forecasts(held_out.refitted(self._task, self._rows, self.rule)):
+            parts.append(self._candidates(batch, predicted))
+            # A dead series is forecast without error, which says nothing about the others.
+            observed = observed.where(batch.counts.sum(1, keepdim=True) > 0, torch.nan)
+            outcomes.append(torch.nn.functional.pad(observed, (0, horizon - observed.shape[1]), value=torch.nan))
+        if not parts:
+            return Blend(prior)
+        cases = Candidates.join(parts)
+        cases = cases.sharing(shared_rises(cases.ends, cases.own_rise))
+        return Blend.fit(prior, cases, torch.cat(outcomes)[:, : cases.drift.shape[1]])
+
+    @torch.no_grad()
+    def paths(self, blend: Blend, batch: Batch, predicted: Tensor, paths: int, seed: int) -> Tensor:
+        """``predicted`` is the fitted model's forecast for the batch, by :attr:`rule`."""
+        batch, horizon = batch.to("cpu"), predicted.shape[1]
+        if horizon not in self._shared:
+            self._shared[horizon] = self._shared_rises(horizon) if "shared" in blend.weights else {}
+        own = self._candidates(batch, predicted.cpu()).sharing(self._shared[horizon])
+        return blend.paths(own, batch.rows, paths, seed).to(predicted.device)
+
+    def _candidates(self, batch: Batch, predicted: Tensor) -> Candidates:
+        return Candidates.of(batch, predicted, self._period, self._drivers, self._is_plain)
+
+    def _shared_rises(self, horizon: int) -> dict[float, Tensor]:
+        """From a sample of the whole panel, so that a series' forecast does not depend on its batch."""
+        lengths, ends, rises = self._data.workloads(self._train), [], []
+        series = sample_of(np.arange(len(lengths)))
+        for part in plan_batches(lengths[series], 1024):
+            batch = FutureDrivers("zero").batch(self._data, series[part], train=self._train, horizon=horizon)
+            ends.append(ends_of(batch))
+            rises.append(Local.of(batch, self._period).rise)
+        return shared_rises(torch.cat(ends), torch.cat(rises))
+
+    @cached_property
+    def _period(self) -> int:
+        """The intervals in a cycle that the counts may have. Without dates or a season, it is seven."""
+        batch = self._data.batch([int(self._data.workloads(self._train).argmax())], train=self._train)
+        width = float(batch.edges.diff().median())
+        if self._seasons:
+            return max(1, round(max(self._seasons) / width))
+        days = 1.0 if batch.calendar is None else width * float(batch.calendar[0, 1])
+        return next((period for length, period in _PERIODS.items() if abs(days / length - 1) < 0.1), 1)
