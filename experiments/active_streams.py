@@ -27,7 +27,7 @@ def run(run: Run, data: str, count: int, train: int, starts: int, coupled: list[
         panel, options = (streams, coupled[place]) if is_coupled else (driven, single[place])
         started, (process, loss) = time.process_time(), model_and_loss(panel, HORIZON, **options)
         result = mb.fit(process, panel, loss, train=train, starts=starts)
-        rule = resolve_rule("auto", ModelOptions(**options), HORIZON, panel)
+        rule = resolve_rule("auto", ModelOptions(**options, blend="off"), HORIZON, panel)
         forecast = result.forecast(HORIZON, rule, drivers=mb.FutureDrivers("recent_mean"))
         kind, seconds = "coupled" if is_coupled else "one stream", time.process_time() - started
         return [f"{kind} {options}", *scores(forecast[:, 0, :HORIZON] if is_coupled else forecast), f"{seconds:.0f}"]

@@ -16,7 +16,7 @@ def run(run: Run, data: str, driver: str, count: int) -> None:
     # The model and rule that `mbpp fit --horizon` chooses by itself.
     task = build(resolve(ModelOptions(), panel, HORIZON)[0], panel.driver_names, panel.separable)
     rule = resolve_rule("auto", ModelOptions(), HORIZON)
-    result = mb.fit(task.model, panel, task.loss, train=TRAIN)
+    result = mb.fit(task.model, panel, task.loss, train=TRAIN).blended(HORIZON)
     errors = smape(result.forecast(HORIZON, rule), panel.batch(train=TRAIN, horizon=HORIZON).ahead.observed)
     error, position = errors.nanmedian(0)
     name = panel.ids[int(position)]

@@ -94,6 +94,7 @@ def _backtest(
             origins=origins,
             horizon=horizon,
             rule=resolve_rule(forecast, options, horizon),
+            blend="on" if options.loss == "auto" and forecast == "auto" else "off",
             drivers=mb.FutureDrivers(drivers),
             baselines=baselines,
             starts=starts,

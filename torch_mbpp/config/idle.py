@@ -65,6 +65,12 @@ _RULES = (
         "a backtest reports no branching ratio",
         lambda s, _: s.command == "backtest" and s["rivals"] == "on",
     ),
+    Idle(
+        ("blend",),
+        "it is for --horizon with the forecast rule paths, of one stream of counts",
+        lambda s, panel: s["blend"] == "on"
+        and (s["forecast"] != "paths" or not s["horizon"] or panel.has_event_times or panel.stream_names),
+    ),
     Idle(("mark_kind",), "the data have no marks. Name them with --marks", lambda _, panel: not panel.has_marks),
     Idle(("neighbour_options",), "there is no --neighbours", lambda s, _: not s["neighbours"]),
     Idle(

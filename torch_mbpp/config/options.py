@@ -29,6 +29,7 @@ class ModelOptions:
         reporting: Effects of reporting: any of weekday, batched and noise.
         reporting_options: What is known of reporting, such as {rate: 0.4} or {delay: [0.2, 0.5, 0.3]}.
         rivals: Set self-excitation against a moving background, a weekly pattern and noise. auto: with --loss auto.
+        blend: Blend the forecast with a flat line and a few trends, by backtests. auto: with --loss auto.
         loss: auto, icll, sse, gamma, tweedie, negative_binomial, conditional or whittle; ppll for event times.
             Named, conditional has no dispersion unless --loss-options asks for it.
         loss_options: Options of the loss, such as {dispersion: true} or {half_life: 14}.
@@ -69,6 +70,7 @@ class ModelOptions:
     fading: bool = False
     mark_kind: Literal["auto", "size", "magnitude"] = "auto"
     stream_options: dict[str, Any] = field(default_factory=dict)
+    blend: Literal["auto", "on", "off"] = "auto"
 
 
 @dataclass(frozen=True)

@@ -113,15 +113,27 @@ def resolve_rule(
 ) -> ForecastRule:
     """``options`` are as the user gave them: whoever names a loss gets that model's own forecast.
 
-    A model with a drift, factors or reporting is forecast by its paths.
+    A blend is forecast by paths, and so is a model with a drift, factors or reporting.
     """
     if rule != "auto":
         return rule
     if not horizon or (panel is not None and (panel.has_event_times or panel.stream_names)):
         return "model"
+    if _asks_for_blend(options):
+        return "paths"
     if options.drift != "none" or has_reporting(options, panel) or is_modulated(options, panel):
         return "model" if options.method in APPROXIMATE_METHODS else "paths"
     return "robust" if options.loss == "auto" and not options.season else "model"
+
+
+def wants_blend(asked: ModelOptions, rule: ForecastRule, horizon: int, panel: Panel) -> bool:
+    """``asked`` are the options as the user gave them, and ``rule`` is resolved."""
+    is_one_count = not (panel.has_event_times or panel.stream_names)
+    return _asks_for_blend(asked) and rule == "paths" and horizon > 0 and is_one_count
+
+
+def _asks_for_blend(asked: ModelOptions) -> bool:
+    return choose({"auto": asked.loss == "auto", "on": True, "off": False}, asked.blend, "blend")
 
 
 def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[str, dict[str, Any], str]:

@@ -1,23 +1,22 @@
 """The default forecast: a blend of candidates, weighed on held-out counts, and sample paths about it."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients
-from torch_mbpp.forecasting.candidates import CANDIDATES, OFFSET, Candidates
-from torch_mbpp.forecasting.local import DEGREES_OF_FREEDOM
+from torch_mbpp.forecasting.candidates import CANDIDATES, Candidates
+from torch_mbpp.forecasting.outlook import Outlook
 
 # Student's quantiles, for the degrees of freedom of the paths.
 _LEVELS, _SCORES = (0.05, 0.1, 0.3, 0.5, 0.7, 0.9, 0.95), (-1.943, -1.440, -0.553, 0.0, 0.553, 1.440, 1.943)
 #: Held-out errors change the spread by this factor at most, either way.
 MOST_RESCALING = 3.0
-_STRONGEST_BRAKE, _WIDEST, _SCORED_STEPS = 4.0, 2.0, 6
+_STRONGEST_BRAKE, _SCORED_STEPS = 4.0, 6
 #: The prior counts as so many held-out forecasts.
-_PRIOR = 0.15
+_PRIOR, _WORTH = 0.15, 0.75
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +25,7 @@ class Blend:
 
     Attributes:
         weights: Of each candidate, by name. They add up to 1.
-        brake: How strongly a rise slows down as a series nears its peak so far; 0 is not at all.
+        brake: How strongly a rise slows down as a series nears its past peak; 0 is not at all.
         lasting: The factor on the spread of the level and growth to come.
         passing: That on the spread of the noise which leaves no trace.
         correlation: Of the lasting errors of different series.
@@ -59,14 +58,14 @@ class Blend:
         cases, observed = cases.take(rows, steps), observed.where(is_seen, torch.nan)[rows][:, steps]
         _, groups, sizes = cases.ends.unique(return_inverse=True, return_counts=True)
         # Forecasts from one date err together, so they are worth less than their number.
-        worth = float(sizes.double().sqrt().sum())
+        worth = float(sizes.double().pow(_WORTH).sum())
         (found, scores), (_, flat) = (_minimise(start, cases, observed, worth) for start in (prior, {"flat": 1.0}))
         weights, brake, lasting, passing = (part.tolist() for part in found)
         blend = cls({k: w for k, w in zip(CANDIDATES, weights, strict=True) if k in prior}, brake, lasting, passing)
         gains = flat - scores
         return replace(
             blend,
-            correlation=_correlation(blend._errors(cases, observed), groups, sizes),
+            correlation=_correlation(blend._outlook(cases).errors(observed), groups, sizes),
             cases=len(rows),
             reach=reach,
             over_flat=float((scores.sum() + 1e-9) / (flat.sum() + 1e-9)),
@@ -91,62 +90,11 @@ class Blend:
 
     def paths(self, own: Candidates, rows: Tensor, paths: int, seed: int) -> Tensor:
         """Counts ``(series, paths, horizon)``. Each series' draws depend on the seed and its row alone."""
-        centre, rise = self._centre(own)
-        known = centre.isfinite().all(1)
-        doubt, drift = (self.lasting * part for part in _lasting(own))
-        passing, braking = self.passing * own.passing.sqrt(), self.brake * own.fullness + 1e-6
-        horizon, pairs = centre.shape[1], (paths + 1) // 2
-        generators = [np.random.default_rng([seed, 1, row]) for row in rows.tolist()]
-        # Each draw is used twice, with either sign, which steadies the middle of a few paths.
-        normals = np.stack([one.standard_normal((pairs, 2 * horizon + 1), np.float32) for one in generators])
-        tails = np.stack([one.chisquare(DEGREES_OF_FREEDOM, (pairs, 1)) for one in generators]) / DEGREES_OF_FREEDOM
-        shocks, noise = torch.from_numpy(normals).tensor_split([horizon + 1], 2)
-        common = np.random.default_rng([seed, 0]).standard_normal((pairs, horizon + 1), np.float32)
-        shocks = (1 - self.correlation) ** 0.5 * shocks + self.correlation**0.5 * torch.from_numpy(common)
-        centre, rise, doubt, drift, passing, braking, exposure = (
-            part.nan_to_num(0).float().cpu()[:, None]
-            for part in (centre, rise, doubt, drift / _steps(drift).sqrt(), passing, braking, own.exposure)
-        )
-        heavy = torch.from_numpy(tails).float().rsqrt()
-        lasting, noise = (doubt * shocks[..., :1] + drift * shocks[..., 1:].cumsum(2)) * heavy, passing * noise * heavy
-        change = _braked(rise + torch.cat([lasting, -lasting], 1), braking + 1e-6) + torch.cat([noise, -noise], 1)
-        means = (centre * exposure * change[:, :paths].clamp_max(12).exp()).clamp_max(1e18).numpy()
-        counts = np.stack([one.poisson(mean) for one, mean in zip(generators, means, strict=True)])
-        return torch.from_numpy(counts).to(own.drift).masked_fill(~known[:, None, None], torch.nan)
+        return self._outlook(own).paths(self.correlation, rows, paths, seed)
 
-    def state_dict(self) -> dict[str, Any]:
-        """Builtins, from which ``Blend(**state)`` makes it again."""
-        return dict(vars(self))
-
-    def _centre(self, own: Candidates) -> tuple[Tensor, Tensor]:
-        return _centre(own, own.drift.new_tensor([self.weights.get(name, 0.0) for name in CANDIDATES]))
-
-    def _errors(self, cases: Candidates, observed: Tensor) -> Tensor:
-        """Each case's mean error, in standard deviations."""
-        centre, rise = self._centre(cases)
-        mean = centre * cases.exposure * _braked(rise, self.brake * cases.fullness + 1e-6).exp()
-        spread = (cases.doubt + cases.drift + cases.passing + 1 / (mean + 1)).sqrt()
-        return ((observed.log1p() - mean.log1p()) / spread).nanmean(1).clamp(-3, 3)
-
-
-def _centre(own: Candidates, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The blended rate before growth, and the growth."""
-    return ((own.centres @ weights).exp() - OFFSET).clamp_min(1e-9), own.rises @ weights
-
-
-def _steps(like: Tensor) -> Tensor:
-    return torch.arange(1, like.shape[1] + 1).to(like)
-
-
-def _lasting(own: Candidates) -> tuple[Tensor, Tensor]:
-    """Two standard deviations. Far ahead they level off: no series wanders over many powers of ten."""
-    shrink = (1 + (own.doubt + own.drift) / _WIDEST**2).rsqrt()
-    return own.doubt.clamp_min(0).sqrt() * shrink, own.drift.sqrt() * shrink
-
-
-def _braked(change: Tensor, strength: Tensor) -> Tensor:
-    """A change in log rate. A fall is left as it is; under a strength of 1, an exponential rise becomes linear."""
-    return change.clamp_max(0) + (strength * change.clamp_min(0)).log1p() / strength
+    def _outlook(self, own: Candidates) -> Outlook:
+        weights = own.drift.new_tensor([self.weights.get(name, 0.0) for name in CANDIDATES])
+        return own.blended(weights, self.brake, self.lasting, self.passing)
 
 
 def _minimise(
@@ -155,32 +103,22 @@ def _minimise(
     """The weights, the brake and the two factors on the spread; and each case's score under them."""
     with recording_gradients():
         cases = Candidates(**{name: part.nan_to_num(0).clone() for name, part in vars(cases).items()})
-        is_seen, actual = ~observed.isnan(), observed.nan_to_num(0).log1p()[..., None]
+        is_seen, actual = ~observed.isnan(), observed.nan_to_num(0)
         start = actual.new_tensor([prior.get(name, 0.0) for name in CANDIDATES]).log()
         levels, scores = actual.new_tensor(_LEVELS), actual.new_tensor(_SCORES)
-        doubt, drift = _lasting(cases)
-        lasting_variance = doubt**2 + drift**2
 
         def settings(raw: Tensor) -> tuple[Tensor, ...]:
             factors = MOST_RESCALING ** (raw[-2:] / 2).tanh()
             return (start + raw[:-3]).softmax(0), _STRONGEST_BRAKE * raw[-3].sigmoid(), *factors
 
         def score(raw: Tensor) -> Tensor:
-            # The paths' quantiles in closed form: each source of error takes its share of the whole deviation.
-            weights, brake, lasting, passing = settings(raw)
-            centre, rise = _centre(cases, weights)
-            mean, wander = centre * cases.exposure, lasting**2 * lasting_variance
-            variance = wander + passing**2 * cases.passing + 0.8 / (mean + 1)
-            deviation, share = variance.sqrt()[..., None] * scores, (wander / variance)[..., None]
-            change = _braked(rise[..., None] + share * deviation, (brake * cases.fullness + 1e-6)[..., None])
-            middle = (mean[..., None] * change.exp() + 0.5).log()
-            miss = actual - (((middle + (1 - share) * deviation).exp() - 0.5).clamp_min(0)).log1p()
+            miss = actual.log1p()[..., None] - cases.blended(*settings(raw)).quantiles(scores).log1p()
             # The pinball loss, with its corner rounded for the optimiser.
             losses = ((levels - 0.5) * miss + (miss**2 + 1e-5).sqrt() / 2).mean(2)
             return (losses * is_seen).sum(1) / is_seen.sum(1)
 
         raw = actual.new_zeros(len(CANDIDATES) + 3).requires_grad_()
-        optimiser = torch.optim.LBFGS([raw], max_iter=20, tolerance_change=1e-5, line_search_fn="strong_wolfe")
+        optimiser = torch.optim.LBFGS([raw], max_iter=30, tolerance_change=1e-5, line_search_fn="strong_wolfe")
 
         def loss() -> Tensor:
             optimiser.zero_grad()

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_mbpp.data import Batch
 from torch_mbpp.forecasting.future_drivers import per_interval
 from torch_mbpp.forecasting.local import Local, last
+from torch_mbpp.forecasting.outlook import Outlook
 
 #: Each candidate, in words.
 CANDIDATES = {
@@ -22,7 +23,7 @@ CANDIDATES = {
 }
 #: Rates are blended as log(rate + OFFSET): geometrically, but for those near 0.
 OFFSET = 0.25
-_FEW_EVENTS, _HEADROOM = 5, 4
+_FEW_EVENTS, _HEADROOM, _WIDEST = 5, 4, 2.0
 _DRIVER_MEMORY, _RATIO_HALF_LIFE, _RATIO_WINDOW = 0.7, 10, 60
 
 
@@ -33,7 +34,7 @@ class Candidates:
     Attributes:
         centres: ``(series, horizon, candidates)``, as log(rate + OFFSET), before any growth.
         rises: The growth that each adds to that, in the same shape.
-        fullness: The level as a share of the series' peak, ``(series, 1)``.
+        fullness: How near the level is to the series' past peak, from 0 to 1, ``(series, 1)``.
         ends: When each training window ends, on the panel's clock.
     """
 
@@ -77,7 +78,9 @@ class Candidates:
         # A handful of events supports nothing but a flat line.
         events = batch.counts.sum(1)[:, None, None]
         centres = torch.lerp((local.flat[..., None] + OFFSET).log(), centres, events / (events + _FEW_EVENTS))
-        fullness = (local.level / (local.peak + 1)).clamp_max(1)
+        # Far beyond its past peak, a series is in a new regime, of which that peak says nothing.
+        height = local.level / (local.past_peak + 1)
+        fullness = height.minimum(_HEADROOM / height).clamp_max(1)
         return cls(centres, rises, local.exposure, fullness, local.doubt, local.drift, local.passing, ends_of(batch))
 
     def sharing(self, rises: Mapping[float, Tensor]) -> Self:
@@ -90,6 +93,19 @@ class Candidates:
     @property
     def own_rise(self) -> Tensor:
         return self.rises[..., list(CANDIDATES).index("growth")]
+
+    def blended(self, weights: Tensor, brake: Tensor | float, lasting: Tensor | float, passing: Tensor | float) -> Outlook:
+        """The arguments are those of :class:`~torch_mbpp.forecasting.blend.Blend`."""
+        # Far ahead the spread levels off: no series wanders over many powers of ten.
+        factor = lasting * (1 + (self.doubt + self.drift) / _WIDEST**2).rsqrt()
+        return Outlook(
+            base=((self.centres @ weights).exp() - OFFSET).clamp_min(1e-9) * self.exposure,
+            rise=self.rises @ weights,
+            brake=brake * self.fullness + 1e-3,
+            doubt=factor * self.doubt.clamp_min(0).sqrt(),
+            drift=factor * self.drift.sqrt(),
+            passing=passing * self.passing.sqrt(),
+        )
 
     def take(self, rows: Tensor, steps: Tensor) -> Self:
         parts = {name: part[rows] for name, part in vars(self).items()}

@@ -32,10 +32,11 @@ class Local:
         exposure: What turns a rate into each step's count: its width and its place in the cycle.
         cycle: The second of those alone.
         flat: The rate according to the filters without growth.
-        level: That according to the others, which expect its logarithm to change by ``rise``.
+        level: That according to all of them, which expect its logarithm to change by ``rise``.
         recent: The latest rates, without the cycle, ``(series, intervals)``; NaN where there is none.
         median: The median rate of the last seven intervals.
         peak: The largest rate so far.
+        past_peak: The largest that a fall to half has followed; 0 if the series has only risen.
         doubt: The variance that comes from not knowing today's level and growth.
         drift: That from their changes to come.
         passing: That of the noise, beyond Poisson's, that leaves no trace in the next interval.
@@ -49,6 +50,7 @@ class Local:
     recent: Tensor
     median: Tensor
     peak: Tensor
+    past_peak: Tensor
     doubt: Tensor
     drift: Tensor
     passing: Tensor
@@ -67,12 +69,14 @@ class Local:
             cycle[:, torch.arange(*span, device=cycle.device) % period] for span in ((-_WINDOW, 0), (widths.shape[1],))
         )
         exposure, recent = last(exposure, batch, _WINDOW).nan_to_num(1) * before, last(rates, batch, _WINDOW) / before
+        lowest_since = rates.nan_to_num(torch.inf).flip(1).cummin(1).values.flip(1)
         return cls(
             exposure=ahead * widths / widths[:, :1],
             cycle=ahead,
             recent=recent,
             median=recent[:, -7:].nanmedian(1, keepdim=True).values,
             peak=rates.nan_to_num(0).amax(1, keepdim=True),
+            past_peak=rates.where(rates > 2 * lowest_since, 0).amax(1, keepdim=True),
             **_filtered(recent, exposure, last(revision, batch, _WINDOW).nan_to_num(0), widths.shape[1]),
         )
 
@@ -140,15 +144,15 @@ def _filtered(rates: Tensor, exposure: Tensor, revision: Tensor, horizon: int) -
 
     steps, flat = torch.arange(1, horizon + 1).to(rates), len(_FLAT)
     of_shock = (kept[:, None] ** (steps - 1)).cumsum(1)
-    reach, weights, growing = kept[:, None] * of_shock, score.softmax(1), score[:, flat:].softmax(1)
+    reach, weights = kept[:, None] * of_shock, score.softmax(1)
 
     def averaged(values: Tensor, by: Tensor = weights) -> Tensor:
         return (by * values).sum(1, keepdim=True)
 
     return {
         "flat": averaged(level[:, :flat], score[:, :flat].softmax(1)).exp(),
-        "level": averaged(level[:, flat:], growing).exp(),
-        "rise": (growing * growth[:, flat:]) @ reach[flat:],
+        "level": averaged(level).exp(),
+        "rise": (weights * growth) @ reach,
         "doubt": averaged(variance) + 2 * (weights * covariance) @ reach + (weights * growth_variance) @ reach**2,
         "drift": averaged(level_shock) * steps + (weights * growth_shock) @ of_shock.square().cumsum(1),
         "passing": averaged(passing),

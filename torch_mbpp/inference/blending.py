@@ -15,12 +15,14 @@ from torch_mbpp.forecasting.baselines import WEEK
 from torch_mbpp.forecasting.blend import Blend
 from torch_mbpp.forecasting.candidates import Candidates, ends_of, shared_rises
 from torch_mbpp.forecasting.local import Local
+from torch_mbpp.forecasting.paths import Sampler
 from torch_mbpp.inference._held_out import HeldOut, sample_of
+from torch_mbpp.inference.predictions import predicted_future
 
 #: The weights before any backtest. A model with parts that the user chose starts with more.
 _PRIOR = {"model": 1.0, "flat": 1.0, "growth": 2.0, "shared": 2.0, "fading": 0.5, "driven": 0.5}
 _CHOSEN_MODEL = 2.0
-_ENOUGH_CASES = 800
+_ENOUGH_CASES, _ENOUGH_SLOW_CASES = 800, 200
 #: By the days in an interval: hours, days, months and quarters.
 _PERIODS = {1 / 24: 24, 1.0: WEEK, 30.4: 12, 91.3: 4}
 
@@ -49,7 +51,8 @@ class Blending:
             prior["growth"] += prior["shared"]
         prior = {name: weight for name, weight in prior.items() if not absent.get(name)}
         prior = {name: weight / sum(prior.values()) for name, weight in prior.items()}
-        held_out = HeldOut(self._data, self._train, horizon, drivers, _ENOUGH_CASES, apart=2)
+        enough = _ENOUGH_SLOW_CASES if self._task.model.needs_filter else _ENOUGH_CASES
+        held_out = HeldOut(self._data, self._train, horizon, drivers, enough, apart=2)
         parts, outcomes = [], []
         for predicted, observed, batch in held_out.forecasts(held_out.refitted(self._task, self._rows, self.rule)):
             parts.append(self._candidates(batch, predicted))
@@ -62,14 +65,17 @@ class Blending:
         cases = cases.sharing(shared_rises(cases.ends, cases.own_rise))
         return Blend.fit(prior, cases, torch.cat(outcomes)[:, : cases.drift.shape[1]])
 
-    @torch.no_grad()
-    def paths(self, blend: Blend, batch: Batch, predicted: Tensor, paths: int, seed: int) -> Tensor:
-        """``predicted`` is the fitted model's forecast for the batch, by :attr:`rule`."""
-        batch, horizon = batch.to("cpu"), predicted.shape[1]
-        if horizon not in self._shared:
-            self._shared[horizon] = self._shared_rises(horizon) if "shared" in blend.weights else {}
-        own = self._candidates(batch, predicted.cpu()).sharing(self._shared[horizon])
-        return blend.paths(own, batch.rows, paths, seed).to(predicted.device)
+    def sampler(self, blend: Blend) -> Sampler:
+        @torch.no_grad()
+        def sample(batch: Batch, paths: int, seed: int) -> Tensor:
+            on_device, horizon = batch.to(self._task.device), batch.ahead.steps.shape[1]
+            predicted = predicted_future(self._task.take(self._rows[on_device.rows]), on_device, self.rule)
+            if horizon not in self._shared:
+                self._shared[horizon] = self._shared_rises(horizon) if "shared" in blend.weights else {}
+            own = self._candidates(batch.to("cpu"), predicted.cpu()).sharing(self._shared[horizon])
+            return blend.paths(own, batch.rows, paths, seed)
+
+        return sample
 
     def _candidates(self, batch: Batch, predicted: Tensor) -> Candidates:
         return Candidates.of(batch, predicted, self._period, self._drivers, self._is_plain)

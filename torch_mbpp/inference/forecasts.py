@@ -1,8 +1,9 @@
 """The part of a fit's result that looks past the training window."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
@@ -16,11 +17,13 @@ from torch_mbpp.fitting.setup import warn_of_filled
 from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, SamplePaths, last_week, score
+from torch_mbpp.forecasting.blend import Blend
 from torch_mbpp.forecasting.calibration import LEVELS
 from torch_mbpp.forecasting.paths import Sampler, default_paths
 from torch_mbpp.forecasting.predictive import WIDEST, left_out, warn_of_left_out
 from torch_mbpp.forecasting.rules import check_rule, require_counts
 from torch_mbpp.inference._held_out import HeldOut
+from torch_mbpp.inference.blending import Blending
 from torch_mbpp.inference.event_forecasts import PATHS, EventForecasts, path_mean, path_quantiles
 from torch_mbpp.inference.one_step import check_one_step, one_step_of
 from torch_mbpp.inference.parameter_draws import Neighbourhood
@@ -43,6 +46,8 @@ class Forecasts(EventForecasts):
     task: Task
     solution: Solution
     _calibrations: dict[tuple[int, str, str], Calibration]
+    #: What :meth:`blended` chose, which the rule ``"paths"`` then samples from.
+    blend: Blend | None = None
 
     if TYPE_CHECKING:
 
@@ -71,6 +76,19 @@ class Forecasts(EventForecasts):
         if rule == "paths":
             return self._from_paths(SamplePaths.forecast, horizon, drivers)
         return self._from_forecast(lambda predicted, _: predicted, horizon, rule, drivers)
+
+    def blended(self, horizon: int, *, drivers: FutureDrivers = KNOWN) -> Self:
+        """The same fit, whose rule ``"paths"`` is the default forecast of ``mbpp fit``.
+
+        That blends the model's forecast with a flat line and a few trends, by backtests of up to ``horizon`` intervals
+        inside the training window. :attr:`blend` says what they chose. The other rules stay as they are.
+        """
+        check_forecast(horizon, "paths", drivers)
+        if self.data.has_event_times or self.data.stream_names:
+            raise InputError("A blend is of one stream of counts. Forecast event times and streams by their model.")
+        result = copy.copy(self)
+        result.blend = self._blending.choose(horizon, drivers)
+        return result
 
     def predictive(
         self, horizon: int, *, paths: int | None = None, seed: int = 0, drivers: FutureDrivers = KNOWN
@@ -205,7 +223,12 @@ class Forecasts(EventForecasts):
         return self.event_paths(horizon, paths=paths, seed=seed)
 
     def _sampler(self, horizon: int, drivers: FutureDrivers) -> Sampler:
-        return self._own_sampler
+        return self._own_sampler if self.blend is None else self._blending.sampler(self.blend)
+
+    @cached_property
+    def _blending(self) -> Blending:
+        require_counts(self.task.model, self.data.batch([0], train=self.train))
+        return Blending(self.task, self.rows, self.data, self.train)
 
     @cached_property
     def _own_sampler(self) -> Sampler:

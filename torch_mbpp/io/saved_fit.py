@@ -14,6 +14,7 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import STATUSES
 from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting.blend import Blend
 from torch_mbpp.inference import FitResult
 from torch_mbpp.io import _format_1
 from torch_mbpp.io._plain import from_plain, to_plain
@@ -49,6 +50,7 @@ def fit_content(result: FitResult, task: dict[str, Any], run: dict[str, Any]) ->
         "task": task,
         "solution": to_plain(result.solution),
         "contest": {name: column.cpu() for name, column in result.contest.items()},
+        "blend": result.blend and asdict(result.blend),
         "drivers": to_plain(result.data.driver_names),
         "separable": result.data.separable,
         "ids": result.ids,
@@ -107,7 +109,13 @@ def restore_fit(content: dict[str, Any], panel: Panel, train: int | None, classe
             "first row, followed by the new counts."
         )
     rows = content["rows"].numpy()[positions]
-    return FitResult(*task_and_solution(content, classes), panel, content["ids"], rows, train, content.get("contest"))
+    result = FitResult(*task_and_solution(content, classes), panel, content["ids"], rows, train, content.get("contest"))
+    return with_saved_blend(result, content)
+
+
+def with_saved_blend(result: FitResult, content: dict[str, Any]) -> FitResult:
+    result.blend = Blend(**content["blend"]) if content.get("blend") else None
+    return result
 
 
 def _clock(panel: Panel) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from torch_mbpp.io._plain import from_plain, to_plain
 from torch_mbpp.io.description import Classes, describe_with_classes, rebuild
 from torch_mbpp.io.model_file import MODEL_FILE, read_model_file, write_model_file
 from torch_mbpp.io.record import Record
-from torch_mbpp.io.saved_fit import fit_content, read_fit, restore_fit, task_and_solution
+from torch_mbpp.io.saved_fit import fit_content, read_fit, restore_fit, task_and_solution, with_saved_blend
 from torch_mbpp.io.saved_regions import REGIONS, regions_content, restore_regions
 from torch_mbpp.io.sources import as_panel
 
@@ -105,7 +105,8 @@ def load_result(path: str | Path, data: Any = None, classes: Classes = ()) -> Fi
         return restore_regions(content, panel, content["run"]["train"] if is_own else None, classes)
     if data is not None and fingerprint(panel) != content["run"]["fingerprint"]:
         moved = restore_fit(content, panel, None, classes)
-        return _OnOtherData(moved.task, moved.solution, panel, moved.ids, moved.rows.numpy(), None, moved.contest)
+        other = _OnOtherData(moved.task, moved.solution, panel, moved.ids, moved.rows.numpy(), None, moved.contest)
+        return with_saved_blend(other, content)
     kind = AdoptedResult if content.get("adopted") else FitResult
     task, solution = task_and_solution(content, classes)
     rows, train = content["rows"].numpy(), content["run"]["train"]
@@ -116,7 +117,7 @@ def load_result(path: str | Path, data: Any = None, classes: Classes = ()) -> Fi
             "saved. Unless that code is as it was then, the parameters do not fit it."
         )
         warn(message)
-    return result
+    return with_saved_blend(result, content)
 
 
 def plain_panel(panel: Panel) -> Any:

@@ -36,6 +36,8 @@ def scores(metrics: Mapping[str, Any], stream: str = "") -> Html:
     heading = tag("h2", f"How good the forecast of {label(stream)} is" if stream else "How good the forecast is")
     if tested := metrics.get("splits", {}).get("test"):
         heading = join(heading, tag("p", f"Scores are of the {tested:,} series that were set aside for testing."))
+    if blend := metrics.get("blend"):
+        heading = join(heading, tag("p", blend["in_words"]) if blend["beats_flat"] else warning(blend["in_words"]))
     if metrics.get("what_if"):
         return join(heading, tag("p", "This forecast is a what-if, so it is not scored."), assumed)
     return join(

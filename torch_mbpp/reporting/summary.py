@@ -85,12 +85,14 @@ def forecast_lines(metrics: dict[str, Any]) -> list[str]:
     intervals, splits = metrics["intervals"], metrics.get("splits")
     where = "of validation series" if splits else "held out inside the training window"
     if (cases := intervals["held_out_forecasts"]) is None:
-        basis = "come from sample paths of the model"
+        basis = f"come from sample paths of the {'blend' if 'blend' in metrics else 'model'}"
     elif cases:
         basis = f"are calibrated on {cases:,} forecasts {where}"
     else:
         basis = "are a guess from each series' volatility: too little could be held out to calibrate them"
     lines = [f"Forecast rule: {metrics['forecast_rule']}. Intervals {basis}."]
+    if "blend" in metrics:
+        lines.append(metrics["blend"]["in_words"])
     if "streams" in metrics:
         lines.append("  Note: Joint forecasts assume steady links and backgrounds. Where the counts have a trend, as")
         lines.append("    views do, each stream alone forecasts far better. Compare the two with --train.")

@@ -1,5 +1,6 @@
 """A run's tables and scores, made a few thousand series at a time."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -38,4 +39,6 @@ def _write_forecasts(predictor: Predictor, folder: Path) -> dict[str, Any]:
             labels = {} if predictor.splits is None else {"split": predictor.splits[rows]}
             scored = np.isin(labels["split"], ["test", "new"]) if labels else True
             tables.write(made.batch, made.forecast, made.predictive, scored, **labels)
-    return {"forecast_rule": predictor.rule, **tables.metrics(predictor.calibration)}
+    blend = predictor.result.blend if isinstance(predictor, SavedFitPredictor) and predictor.rule == "paths" else None
+    chosen = {"blend": {**asdict(blend), "in_words": str(blend)}} if blend else {}
+    return {"forecast_rule": predictor.rule, **chosen, **tables.metrics(predictor.calibration)}

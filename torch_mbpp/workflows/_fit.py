@@ -42,12 +42,13 @@ def fit_panel(job: Job, panel: Panel) -> Outcome | None:
     elif options.horizon and panel.has_event_times:
         check_for_events(rule, drivers)
         check_event_forecast(task, panel, options.horizon, options.horizon_step)
-    elif options.horizon and rule == "paths":
+    elif options.horizon and rule == "paths" and model.blend == "off":
         check_exact(task.model)
     result = _solve(job, task, panel, options, rule)
     if not is_first_process():
         return None
     result = with_rivals(result, insist) if model.rivals == "on" else result
+    result = result.blended(options.horizon, drivers=drivers) if model.blend == "on" else result
     predictor = predictor_of(result, options.horizon, rule, drivers, options.horizon_step, options.seed)
     predictor.paths = options.paths
     outcome = write_results(job, predictor, result)

@@ -58,6 +58,9 @@ def _from_fit(job: Job, content: dict[str, Any], panel: Panel, drivers: FutureDr
         step = job.settings["horizon_step"]
         job.settle(horizon_step=saved.get("horizon_step", 1.0) if step is None else step)
         return write_results(job, predictor_of(result, horizon, rule, drivers, job.settings["horizon_step"]), result)
+    if result.blend and rule == "paths" and drivers.rule != saved["future_drivers"]:
+        job.say("The saved blend is for other future drivers, so backtests on a sample choose it afresh.")
+        result = result.blended(horizon, drivers=drivers)
     predictor = SavedFitPredictor(result, horizon, rule, drivers)
     predictor.paths = saved.get("paths") if job.settings["paths"] is None else job.settings["paths"]
     predictor.seed = saved.get("seed", 0)

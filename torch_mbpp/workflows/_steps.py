@@ -1,12 +1,12 @@
 """The steps that commands share: read the data, choose the model, write the tables and the report."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from torch_mbpp.config.idle import idle_options
 from torch_mbpp.config.options import ModelOptions, QuantileOptions
-from torch_mbpp.config.recipes import build_for, resolve, resolve_rule
+from torch_mbpp.config.recipes import build_for, resolve, resolve_rule, wants_blend
 from torch_mbpp.config.table_options import SIDE_FILES, TableOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.fitting.task import Task
@@ -46,7 +46,8 @@ def choose_model(job: Job, panel: Panel) -> tuple[ModelOptions, Task, ForecastRu
     asked, horizon = job.settings.group(ModelOptions), job.settings["horizon"]
     rule = resolve_rule(job.settings["forecast"], asked, horizon, panel)
     model, reason = resolve(asked, panel, horizon)
-    job.settle(**asdict(model), forecast=rule)
+    model = replace(model, blend="on" if wants_blend(asked, rule, horizon, panel) else "off")
+    job.settle(**asdict(model) | {"blend": "on" if asked.blend == "on" else model.blend}, forecast=rule)
     warn_of_idle(job, panel)
     job.say(reason)
     job.say(model_line(model, panel.scenario, len(panel.stream_names)))

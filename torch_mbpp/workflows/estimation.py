@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 
 from torch_mbpp.config.modules import complete, options_of
-from torch_mbpp.config.recipes import resolve_rule, wants_rivals
+from torch_mbpp.config.recipes import resolve_rule, wants_blend, wants_rivals
 from torch_mbpp.config.sharing import Names, declare_sharing
 from torch_mbpp.errors import InputError, warn_of_no_effect
 from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
@@ -132,6 +132,7 @@ def backtest(
     baselines: Sequence[str] = backtesting.BASELINES,
     season: int = WEEK,
     paths: int | None = None,
+    blend: Literal["auto", "on", "off"] = "auto",
     shared: Names = (),
     pooled: Names = (),
     priors: Mapping[str, Any] | None = None,
@@ -151,6 +152,8 @@ def backtest(
             the origin; ``"seasonal_naive"``; ``"hip"``, which needs unit intervals; and, only if named, ``"flat"``.
         season: The number of intervals in the season of ``"seasonal_naive"``.
         paths: How many the rule ``"paths"`` draws, as in :meth:`FitResult.predictive`.
+        blend: Under the rule ``"paths"``, forecast by :meth:`FitResult.blended`. ``"auto"`` does so if the loss is
+            ``"auto"``.
         shared: As for ``fit``, like ``pooled`` and ``priors``. They apply to the model alone.
         fitting: Further arguments of ``fit``, such as ``starts``.
     """
@@ -164,7 +167,11 @@ def backtest(
     process, criterion = _linked(
         *complete(model, loss, covariates_until(panel, min(origins)), horizon), shared, pooled, priors, one_set
     )
-    rule = resolve_rule(rule, options_of(model, loss), horizon, panel)
+    asked = replace(options_of(model, loss), blend=blend)
+    rule = resolve_rule(rule, asked, horizon, panel)
+    blends = wants_blend(asked, rule, horizon, panel)
+    if blend == "on" and not blends:
+        warn_of_no_effect("blend", "it is for the rule paths")
     if paths is not None and rule != "paths":
         warn_of_no_effect("paths", "it is for the rule paths")
     return backtesting.backtest(
@@ -178,6 +185,7 @@ def backtest(
         baselines=baselines,
         season=season,
         paths=paths,
+        prepare=lambda result: result.blended(horizon, drivers=drivers) if blends else result,
         **fitting,
     )
 
