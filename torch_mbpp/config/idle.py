@@ -68,8 +68,10 @@ _RULES = (
     Idle(
         ("blend",),
         "it is for --horizon with the forecast rule paths, of one stream of counts",
-        lambda s, panel: s["blend"] == "on"
-        and (s["forecast"] != "paths" or not s["horizon"] or panel.has_event_times or panel.stream_names),
+        lambda s, panel: (
+            s["blend"] == "on"
+            and (s["forecast"] != "paths" or not s["horizon"] or panel.has_event_times or panel.stream_names)
+        ),
     ),
     Idle(("mark_kind",), "the data have no marks. Name them with --marks", lambda _, panel: not panel.has_marks),
     Idle(("neighbour_options",), "there is no --neighbours", lambda s, _: not s["neighbours"]),

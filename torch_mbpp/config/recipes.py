@@ -152,7 +152,7 @@ def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[
         half_life = max(_HALF_LIFE, horizon / 2, 2 * (options.season or 0))
         half_life = options.loss_options.get("half_life", half_life)
         reason = (
-            f"Chose the loss gamma with half_life {half_life}, which forecast best in backtests on ACTIVE. A kappa "
+            f"Chose the loss gamma with half_life {half_life}, which follows the latest counts. A kappa "
             "tuned for forecasts is no estimate of the branching ratio: for that, leave out --horizon."
         )
         return "gamma", {"half_life": half_life, "shift": 1.0}, reason

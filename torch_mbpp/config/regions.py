@@ -24,7 +24,14 @@ _SERVED = {
     *("train", "horizon", "future_drivers", "what_if", "seed", "max_iterations"),
 }
 #: What ``auto`` means for regions.
-RESOLVED = {"loss": "conditional", "background": "constant", "rivals": "off", "blend": "off", "forecast": "paths", "process": "mbpp"}
+RESOLVED = {
+    "loss": "conditional",
+    "background": "constant",
+    "rivals": "off",
+    "blend": "off",
+    "forecast": "paths",
+    "process": "mbpp",
+}
 
 
 def check_for_regions(settings: Settings) -> None:

@@ -94,7 +94,9 @@ class Candidates:
     def own_rise(self) -> Tensor:
         return self.rises[..., list(CANDIDATES).index("growth")]
 
-    def blended(self, weights: Tensor, brake: Tensor | float, lasting: Tensor | float, passing: Tensor | float) -> Outlook:
+    def blended(
+        self, weights: Tensor, brake: Tensor | float, lasting: Tensor | float, passing: Tensor | float
+    ) -> Outlook:
         """The arguments are those of :class:`~torch_mbpp.forecasting.blend.Blend`."""
         # Far ahead the spread levels off: no series wanders over many powers of ten.
         factor = lasting * (1 + (self.doubt + self.drift) / _WIDEST**2).rsqrt()

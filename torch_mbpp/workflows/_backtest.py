@@ -3,12 +3,15 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 
 from torch_mbpp.config.options import BacktestOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import FutureDrivers
 from torch_mbpp.forecasting.baselines import WEEK
+from torch_mbpp.forecasting.blend import Blend
+from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.backtesting import BASELINES, Watcher, backtest, has_unit_intervals
 from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting.hub import write_hub
@@ -35,6 +38,15 @@ def work(job: Job) -> Outcome:
     job.say(f"Forecasting {options.horizon} intervals by the rule {rule}, after {', '.join(map(str, origins))}.")
     job.say(f"Future drivers: {drivers.in_words(panel)}." if panel.storage.drivers else "")
 
+    blends: list[Blend] = []
+
+    def prepare(fitted: FitResult) -> FitResult:
+        fitted = fitted.blended(options.horizon, drivers=drivers) if model.blend == "on" else fitted
+        if fitted.blend:
+            blends.append(fitted.blend)
+            job.say(f"After {fitted.train}: {fitted.blend}")
+        return fitted
+
     with _keeping_forecasts(job, panel) as watch:
         result = backtest(
             task.model,
@@ -52,6 +64,7 @@ def work(job: Job) -> Outcome:
             max_iterations=options.max_iterations,
             tolerance=options.tolerance,
             paths=options.paths,
+            prepare=prepare,
             watch=watch,
         )
     with TableWriter(job.folder.staging / "backtest") as writer:
@@ -63,6 +76,8 @@ def work(job: Job) -> Outcome:
         "scores": json.loads(result.summary().to_json(orient="index")),
         "by_origin": json.loads(result.summary(by_origin=True).reset_index().to_json(orient="records")),
     }
+    if blends:
+        metrics["blends"] = [{"origin": origin, **asdict(own)} for origin, own in zip(origins, blends, strict=True)]
     short = int((panel.lengths <= min(origins)).sum())
     unscored = f"{short:,} series end before the first origin, and are not scored." if short else ""
     return Outcome(result, metrics, [unscored, backtest_table(result.summary())])
