@@ -23,16 +23,18 @@ def videos():
 
 
 def test_the_default_says_what_it_chose_and_its_config_repeats_it(mbpp):
-    assert "no estimate of the branching ratio" in mbpp(f"{FIT} --out run")
+    said, chosen = mbpp(f"{FIT} --out run"), json.loads(Path("run/metrics.json").read_text())["blend"]
+    assert "no estimate of the branching ratio" in said and chosen["in_words"] in said
+    assert "The forecast blends" in Path("run/report.html").read_text(encoding="utf-8")
     config = yaml.safe_load(Path("run/config.yaml").read_text(encoding="utf-8"))
-    assert (config["loss"], config["loss_options"]["half_life"], config["forecast"]) == ("gamma", 14, "robust")
+    assert (config["loss"], config["loss_options"]["half_life"], config["forecast"]) == ("gamma", 14, "paths")
     mbpp("fit --config run/config.yaml --out again")
     pd.testing.assert_frame_equal(table("run"), table("again"))
 
     panel = read_table("videos.csv", id="id", time="day", count="views", exogenous="shares")
-    result = mb.fit(mb.ExponentialKernel(), panel, mb.GammaLoss(half_life=14), train=30, starts=2)
-    assert_close(table("run")["q90"], result.quantiles(10, "robust", levels=[0.9]).flatten(), 1e-6)
-    assert_close(table("run", "totals")["q10"], result.total_quantiles(10, "robust", levels=[0.1])[:, 0], 1e-6)
+    result = mb.fit(mb.ExponentialKernel(), panel, mb.GammaLoss(half_life=14), train=30, starts=2).blended(10)
+    assert_close(table("run")["q90"], result.quantiles(10, "paths", levels=[0.9]).flatten(), 1e-6)
+    assert_close(table("run", "totals")["q10"], result.total_quantiles(10, "paths", levels=[0.1])[:, 0], 1e-6)
 
 
 def test_counts_after_the_cut_off_move_nothing(mbpp):
@@ -61,7 +63,8 @@ def test_a_saved_fit_forecasts_without_fitting_again(mbpp, monkeypatch):
     monkeypatch.delattr("torch_mbpp.fitting.fitter.Fitter.solve")
     mbpp("forecast run --out longer --horizon 25")
     first_ten = table("longer").query("step <= 10").reset_index(drop=True)
-    pd.testing.assert_frame_equal(first_ten, table("run"), rtol=1e-6)
+    # The point forecast ranks the paths by their totals over the whole horizon.
+    pd.testing.assert_frame_equal(first_ten.drop(columns="forecast"), table("run").drop(columns="forecast"), rtol=1e-6)
 
     videos().query("id == 'NA'").to_csv("one.csv", index=False)
     assert "4 fitted series are not in these data" in mbpp("forecast run one.csv --out new --forecast robust")
@@ -74,7 +77,7 @@ def test_a_saved_fit_forecasts_without_fitting_again(mbpp, monkeypatch):
     assert table("new")["time"].tolist() == list(range(41, 51))
 
     mbpp(["forecast", "run", "--out", "more", "--what-if", "{shares: {35: 100}}"])
-    gain = (table("more")["forecast"] - table("run")["forecast"]).groupby(table("run")["step"]).sum()
+    gain = (table("more")["q50"] - table("run")["q50"]).groupby(table("run")["step"]).sum()
     assert gain[:4].abs().max() < 1e-6 < 100 < gain[5]
     assert "shares +100 in interval 35" in json.loads(Path("more/metrics.json").read_text())["future_drivers"]
     mbpp("forecast --config more/config.yaml --out again")

@@ -65,7 +65,7 @@ class Blend:
         gains = flat - scores
         return replace(
             blend,
-            correlation=_correlation(blend._outlook(cases).errors(observed), groups, sizes),
+            correlation=_correlation(blend.outlook(cases).errors(observed), groups, sizes),
             cases=len(rows),
             reach=reach,
             over_flat=float((scores.sum() + 1e-9) / (flat.sum() + 1e-9)),
@@ -88,11 +88,8 @@ class Blend:
             f"{self.over_flat:.2f} times that line's."
         )
 
-    def paths(self, own: Candidates, rows: Tensor, paths: int, seed: int) -> Tensor:
-        """Counts ``(series, paths, horizon)``. Each series' draws depend on the seed and its row alone."""
-        return self._outlook(own).paths(self.correlation, rows, paths, seed)
-
-    def _outlook(self, own: Candidates) -> Outlook:
+    def outlook(self, own: Candidates) -> Outlook:
+        """The distribution of these series' next counts."""
         weights = own.drift.new_tensor([self.weights.get(name, 0.0) for name in CANDIDATES])
         return own.blended(weights, self.brake, self.lasting, self.passing)
 

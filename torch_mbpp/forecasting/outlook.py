@@ -4,7 +4,8 @@ A count is Poisson about ``base`` · exp(braked(``rise`` + lasting shocks) + pas
 one random scale, which makes them Student's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -46,6 +47,11 @@ class Outlook:
         normal = (0.8 * counting).sqrt()[..., None] * unit
         return (rate + (rate + 1e-9).sqrt() * normal + (normal**2 - 1) / 6 * rate / (rate + 0.1)).clamp_min(0)
 
+    def changed(self, before: Tensor, after: Tensor) -> Self:
+        """As another forecast has changed: a gain is added, and a loss is taken in proportion."""
+        gain = (after - before).clamp_min(0) / _braked(self.rise, self.brake).exp()
+        return replace(self, base=self.base * torch.where(after < before, after / before, 1) + gain)
+
     def errors(self, observed: Tensor) -> Tensor:
         """Each series' mean error, in standard deviations."""
         middle = self.quantiles(observed.new_zeros(1))[..., 0]
@@ -56,16 +62,21 @@ class Outlook:
         """Counts ``(series, paths, horizon)``. ``correlation`` is that of different series' lasting shocks."""
         horizon = self.base.shape[1]
         # Each draw serves twice, with either sign, which steadies the middle of a few paths.
-        size = max(3, (paths + 1) // 2), horizon + 1
-        common = torch.from_numpy(np.random.default_rng([seed, 1]).standard_normal(size, np.float32))
+        pairs = max(3, (paths + 1) // 2)
+
+        def normal(generator: np.random.Generator) -> np.ndarray:
+            # Step by step, so that a longer horizon begins with the same paths.
+            return generator.standard_normal((horizon + 1, pairs), np.float32).T
+
+        common = torch.from_numpy(normal(np.random.default_rng([seed, 1]))).contiguous()
         walk = self.drift / torch.arange(1, horizon + 1).sqrt()
         parts = (self.base, self.rise, self.brake, self.doubt, walk, self.passing)
         counts = self.base.new_empty(len(rows), paths, horizon)
         for some in torch.arange(len(rows)).split(max(1, _DRAWS_AT_ONCE // (paths * horizon))):
             base, rise, brake, doubt, step, passing = (part[some, None].nan_to_num(0).float() for part in parts)
             generators = [np.random.default_rng([seed, 0, row]) for row in rows[some].tolist()]
-            normals = torch.from_numpy(np.stack([one.standard_normal(size, np.float32) for one in generators]))
-            squares = np.stack([one.chisquare(DEGREES_OF_FREEDOM, (size[0], 1)) for one in generators])
+            squares = np.stack([one.chisquare(DEGREES_OF_FREEDOM, (pairs, 1)) for one in generators])
+            normals = torch.from_numpy(np.stack([normal(one) for one in generators])).contiguous()
             scale = (DEGREES_OF_FREEDOM / torch.from_numpy(squares).float()).sqrt()
             shocks = (1 - correlation) ** 0.5 * normals + correlation**0.5 * common
             lasting = (doubt * shocks[..., :1] + step * shocks[..., 1:].cumsum(2)) * scale

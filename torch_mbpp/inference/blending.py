@@ -65,17 +65,26 @@ class Blending:
         cases = cases.sharing(shared_rises(cases.ends, cases.own_rise))
         return Blend.fit(prior, cases, torch.cat(outcomes)[:, : cases.drift.shape[1]])
 
-    def sampler(self, blend: Blend) -> Sampler:
+    def sampler(self, blend: Blend, drivers: FutureDrivers) -> Sampler:
+        """A what-if acts in full as the fitted model expects, whatever that model's weight."""
+
         @torch.no_grad()
         def sample(batch: Batch, paths: int, seed: int) -> Tensor:
-            on_device, horizon = batch.to(self._task.device), batch.ahead.steps.shape[1]
-            predicted = predicted_future(self._task.take(self._rows[on_device.rows]), on_device, self.rule)
+            plain, horizon = batch.to("cpu"), batch.ahead.steps.shape[1]
+            if drivers.extra:
+                plain = FutureDrivers(drivers.rule).batch(self._data, plain.rows, train=self._train, horizon=horizon)
             if horizon not in self._shared:
                 self._shared[horizon] = self._shared_rises(horizon) if "shared" in blend.weights else {}
-            own = self._candidates(batch.to("cpu"), predicted.cpu()).sharing(self._shared[horizon])
-            return blend.paths(own, batch.rows, paths, seed)
+            predicted = self._predicted(plain)
+            outlook = blend.outlook(self._candidates(plain, predicted).sharing(self._shared[horizon]))
+            outlook = outlook.changed(predicted, self._predicted(batch)) if drivers.extra else outlook
+            return outlook.paths(blend.correlation, plain.rows, paths, seed)
 
         return sample
+
+    def _predicted(self, batch: Batch) -> Tensor:
+        batch = batch.to(self._task.device)
+        return predicted_future(self._task.take(self._rows[batch.rows]), batch, self.rule).cpu()
 
     def _candidates(self, batch: Batch, predicted: Tensor) -> Candidates:
         return Candidates.of(batch, predicted, self._period, self._drivers, self._is_plain)

@@ -223,7 +223,7 @@ class Forecasts(EventForecasts):
         return self.event_paths(horizon, paths=paths, seed=seed)
 
     def _sampler(self, horizon: int, drivers: FutureDrivers) -> Sampler:
-        return self._own_sampler if self.blend is None else self._blending.sampler(self.blend)
+        return self._own_sampler if self.blend is None else self._blending.sampler(self.blend, drivers)
 
     @cached_property
     def _blending(self) -> Blending:
