@@ -60,8 +60,9 @@ def test_counts_after_the_cut_off_move_nothing(mbpp):
 def test_a_saved_fit_forecasts_without_fitting_again(mbpp, monkeypatch):
     mbpp(f"{FIT} --out run")
     assert torch.load("run/model.pt", weights_only=True)["format_version"] == 2
-    monkeypatch.delattr("torch_mbpp.fitting.fitter.Fitter.solve")
-    mbpp("forecast run --out longer --horizon 25")
+    with monkeypatch.context() as without_a_solver:
+        without_a_solver.delattr("torch_mbpp.fitting.fitter.Fitter.solve")
+        mbpp("forecast run --out longer --horizon 25")
     first_ten = table("longer").query("step <= 10").reset_index(drop=True)
     # The point forecast ranks the paths by their totals over the whole horizon.
     pd.testing.assert_frame_equal(first_ten.drop(columns="forecast"), table("run").drop(columns="forecast"), rtol=1e-6)

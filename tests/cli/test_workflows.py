@@ -53,7 +53,7 @@ def test_a_run_on_a_frame_forecasts_once_it_is_given_again_or_saved_with_its_dat
         workflows.forecast("run")
     pd.testing.assert_frame_equal(workflows.forecast("run", videos(), train=30).table("totals"), run.table("totals"))
     mb.io.save_result(run.result, "saved")
-    again = workflows.forecast("saved", horizon=3, forecast="robust")
+    again = workflows.forecast("saved", horizon=3, forecast="paths")
     pd.testing.assert_frame_equal(again.table("totals"), run.table("totals"))
 
 
