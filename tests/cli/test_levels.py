@@ -70,6 +70,10 @@ def test_every_kind_of_forecast_has_levels_and_chances_that_agree(weekly, tmp_pa
     else:
         asked |= FIT | {"forecast": "model"}
     run = call(data, **asked)
+    if kind == "regions":
+        back = workflows.backtest(data, **asked, origins=27, baselines="flat")
+        assert back.table("forecast").observed.tolist() == data.cases.to_numpy().reshape(2, -1)[:, 27:].ravel().tolist()
+        assert back.metrics["scores"]["model"]["wis"] < back.metrics["scores"]["flat"]["wis"]
     forecast, hub = run.table("forecast"), run.table("hub")
     values = hub.value.to_numpy().reshape(len(forecast), 23)
     assert values[:, 11].tolist() == forecast.q50.tolist()

@@ -106,7 +106,7 @@ COMMANDS = {
     ),
     "backtest": Command(
         "Score forecasts from rolling origins, beside the baselines.",
-        (OutputOptions, ModelOptions, BacktestOptions, QuantileOptions, TableOptions),
+        (OutputOptions, ModelOptions, RegionOptions, BacktestOptions, QuantileOptions, TableOptions),
         _DATA,
     ),
     "simulate": Command("Write simulated event times, or counts.", (OutputOptions, SimulateOptions)),

@@ -36,7 +36,7 @@ RESOLVED = {
 
 def check_for_regions(settings: Settings) -> None:
     for name, default in (asdict(ModelOptions()) | asdict(FitOptions())).items():
-        if name not in _SERVED and settings[name] not in (default, RESOLVED.get(name, default)):
+        if name not in _SERVED and settings.given.get(name, default) not in (default, RESOLVED.get(name, default)):
             raise InputError(f"{flag(name)} cannot go with --neighbours. Leave it out.")
     for name in sorted(settings["neighbour_options"].keys() - set(_GRAPH_KEYS)):
         raise InputError(f"--neighbour-options has no key {name!r}. Its keys are {list(_GRAPH_KEYS)}.")

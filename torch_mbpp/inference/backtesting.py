@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,35 +11,32 @@ from torch import Tensor
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.data.batching import plan_batches
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting.setup import default_model, warn_of_filled
+from torch_mbpp.fitting.fitter import Fitter
+from torch_mbpp.fitting.setup import warn_of_filled
 from torch_mbpp.forecasting import (
-    Calibration,
     ForecastRule,
     FutureDrivers,
-    SamplePaths,
     ape,
     coverage,
     flat_line,
-    last_week,
-    last_week_median,
     mase,
     quantile_score,
-    seasonal_naive,
     smape,
 )
 from torch_mbpp.forecasting.calibration import LEVELS
-from torch_mbpp.forecasting.paths import Sampler, default_paths
-from torch_mbpp.forecasting.predictive import WIDEST, Calibrated, Predictive, left_out, warn_of_left_out
+from torch_mbpp.forecasting.paths import default_paths
+from torch_mbpp.forecasting.predictive import WIDEST, Predictive, left_out, warn_of_left_out
 from torch_mbpp.forecasting.proper_scores import PROPER_SCORES, proper_scores
-from torch_mbpp.inference._held_out import Forecaster, HeldOut
+from torch_mbpp.inference._held_out import HeldOut
+from torch_mbpp.inference._methods import Method, fit_hip, of_baseline, of_fit, of_regions
 from torch_mbpp.inference.estimation import fit
 from torch_mbpp.inference.forecasts import KNOWN, check_forecast
-from torch_mbpp.inference.predictions import predicted_future, without_unfitted
+from torch_mbpp.inference.regions import fit_regions
 from torch_mbpp.inference.result import FitResult
-from torch_mbpp.kernels import PowerLawKernel
-from torch_mbpp.losses import EndogenousSSELoss, Objective, SSELoss
-from torch_mbpp.processes import MBPP, Process
+from torch_mbpp.losses import Objective
+from torch_mbpp.processes import Process
 from torch_mbpp.processes.filter.dice import check_draws
+from torch_mbpp.processes.regions import Regions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,7 +47,6 @@ _COLUMNS = [*SCORES, *(name for name in PROPER_SCORES if name != "coverage_80")]
 _KNOWN_BASELINES = (*BASELINES, "flat")
 _DRAWS_AT_ONCE = 8_000_000
 
-_Method = Callable[[Batch], tuple[Tensor, Predictive]]
 #: Sees a batch, with the model's forecast and its distribution.
 Watcher = Callable[[Batch, Tensor, Predictive], None]
 
@@ -78,7 +73,7 @@ class Backtest:
 
 
 def backtest(
-    model: Process,
+    model: Process | Regions,
     panel: Panel,
     loss: Objective | None = None,
     *,
@@ -110,29 +105,21 @@ def backtest(
 
     for origin in map(int, origins):
         held_out = HeldOut(panel, origin, horizon, drivers)
-        result = prepare(fit(model, panel, loss, train=origin, **fitting))
-        if rule == "paths":
-            methods = {"model": _sampled(result.sampler(horizon, drivers), draws)}
+        if isinstance(model, Regions):
+            regions = fit_regions(model, panel, origin, fitting.get("max_iterations", Fitter.max_iterations))
+            data, own = regions.data, of_regions(regions, horizon, drivers, draws)
         else:
-            methods = {
-                "model": _calibrated(_fitted(result, rule), result.calibration(horizon, rule, drivers=drivers), draws)
-            }
+            result = prepare(fit(model, panel, loss, train=origin, **fitting))
+            data, own = result.data, of_fit(result, horizon, rule, drivers, draws)
+        methods = {"model": own}
         for name in baselines:
-            if name == "flat":
-                methods[name] = flat_line
-            elif name == "hip":
-                hip = _fit_hip(panel, origin, fitting)
-                methods[name] = _calibrated(
-                    _fitted(hip, "paper"), hip.calibration(horizon, "paper", drivers=drivers), draws
-                )
+            if name == "hip":
+                methods[name] = of_fit(fit_hip(panel, origin, fitting), horizon, "paper", drivers, draws)
             else:
-                simple = _simple(name, held_out, season)
-                methods[name] = _calibrated(simple, held_out.calibrate(simple), draws)
+                methods[name] = flat_line if name == "flat" else of_baseline(name, held_out, season, draws)
         rows = np.flatnonzero(panel.lengths > origin)
         ids = np.array(panel.ids, dtype=object)[rows]
-        parts = [
-            _scored(methods, batch, noting) for batch in _batches(result.data, rows, origin, horizon, drivers, draws[0])
-        ]
+        parts = [_scored(methods, batch, noting) for batch in _batches(data, rows, origin, horizon, drivers, draws[0])]
         for name in methods:
             columns = _columns([part[name] for part in parts])
             frames.append(pd.DataFrame({"id": ids, "origin": origin, "method": name, **columns}))
@@ -170,47 +157,6 @@ def has_unit_intervals(panel: Panel) -> bool:
     return bool(np.allclose(edges.values, position + round(edges.values[0]), rtol=0, atol=1e-9))
 
 
-def _fit_hip(panel: Panel, origin: int, fitting: dict[str, Any]) -> FitResult:
-    model = MBPP(PowerLawKernel(), default_model(PowerLawKernel(), panel).exogenous, "hip")
-    return fit(model, panel, EndogenousSSELoss() if panel.separable else SSELoss(), train=origin, **fitting)
-
-
-def _sampled(sampler: Sampler, draws: tuple[int, int]) -> _Method:
-    def method(batch: Batch) -> tuple[Tensor, Predictive]:
-        paths = SamplePaths(sampler(batch, *draws).cpu())
-        return paths.forecast(), paths
-
-    return method
-
-
-def _calibrated(forecaster: Forecaster, calibration: Calibration, draws: tuple[int, int]) -> _Method:
-    def method(batch: Batch) -> tuple[Tensor, Predictive]:
-        predicted = forecaster(batch).cpu()
-        return predicted, Calibrated(calibration, predicted, batch, draws)
-
-    return method
-
-
-def _fitted(result: FitResult, rule: ForecastRule) -> Forecaster:
-    def forecaster(batch: Batch) -> Tensor:
-        batch = batch.to(result.model.device)
-        rows = result.rows[batch.rows]
-        return without_unfitted(
-            predicted_future(result.task.take(rows), batch, rule), result.solution.status[rows], batch
-        )
-
-    return forecaster
-
-
-def _simple(name: str, held_out: HeldOut, season: int) -> Forecaster:
-    if name != "scaled_median":
-        return last_week if name == "last_week" else partial(seasonal_naive, season=season)
-    pairs = [(seen.nansum(1), (made * ~seen.isnan()).sum(1)) for made, seen, _ in held_out.forecasts(last_week_median)]
-    ratios = torch.cat([torch.ones(1), *(seen / made for seen, made in pairs)])
-    factor = ratios[ratios.isfinite()].median()
-    return lambda batch: factor * last_week_median(batch)
-
-
 def _batches(
     panel: Panel, rows: np.ndarray, origin: int, horizon: int, drivers: FutureDrivers, paths: int
 ) -> Iterator[Batch]:
@@ -223,7 +169,7 @@ def _batches(
 
 
 @torch.no_grad()
-def _scored(methods: dict[str, _Method], batch: Batch, watch: Watcher) -> dict[str, dict[str, Tensor]]:
+def _scored(methods: dict[str, Method], batch: Batch, watch: Watcher) -> dict[str, dict[str, Tensor]]:
     made = {name: method(batch) for name, method in methods.items()}
     watch(batch, *made["model"])
     made_by_all = ~torch.stack([predicted for predicted, _ in made.values()]).isnan().any(dim=(0, 2))

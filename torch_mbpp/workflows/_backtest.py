@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 
-from torch_mbpp.config.options import BacktestOptions
+from torch_mbpp.config.options import BacktestOptions, ModelOptions
 from torch_mbpp.data import Panel
+from torch_mbpp.data.alignment import on_one_clock
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import FutureDrivers
 from torch_mbpp.forecasting.baselines import WEEK
@@ -14,10 +15,15 @@ from torch_mbpp.forecasting.blend import Blend
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.backtesting import BASELINES, Watcher, backtest, has_unit_intervals
 from torch_mbpp.io.writer import TableWriter
+from torch_mbpp.losses import Objective
+from torch_mbpp.modulation.column import covariates_until
+from torch_mbpp.processes import Process
+from torch_mbpp.processes.regions import Regions
 from torch_mbpp.reporting.hub import write_hub
 from torch_mbpp.reporting.outputs import ForecastFiles
 from torch_mbpp.reporting.summary import backtest_table
 from torch_mbpp.workflows._job import Job, Outcome
+from torch_mbpp.workflows._regions import choose_regions
 from torch_mbpp.workflows._steps import choose_model, outputs_of, read_data
 
 _DEFAULT_ORIGINS = 3
@@ -31,9 +37,11 @@ def work(job: Job) -> Outcome:
     panel = read_data(job)
     if panel.has_event_times:
         raise InputError("Backtests are of counts. Add --interval to count the events.")
+    panel = on_one_clock(panel) if job.settings["neighbours"] else panel
     origins, baselines = _origins(options, panel), _baselines(options, panel, job)
     job.settle(origins=origins, train=None, step=None, baselines=baselines)
-    model, task, rule = choose_model(job, panel)
+    process, loss = _choose(job, panel, origins[0])
+    model, rule = job.settings.group(ModelOptions), job.settings["forecast"]
     drivers = FutureDrivers(options.future_drivers)
     job.say(f"Forecasting {options.horizon} intervals by the rule {rule}, after {', '.join(map(str, origins))}.")
     job.say(f"Future drivers: {drivers.in_words(panel)}." if panel.storage.drivers else "")
@@ -49,9 +57,9 @@ def work(job: Job) -> Outcome:
 
     with _keeping_forecasts(job, panel) as watch:
         result = backtest(
-            task.model,
+            process,
             panel,
-            task.loss,
+            loss,
             origins=origins,
             horizon=options.horizon,
             rule=rule,
@@ -81,6 +89,13 @@ def work(job: Job) -> Outcome:
     short = int((panel.lengths <= min(origins)).sum())
     unscored = f"{short:,} series end before the first origin, and are not scored." if short else ""
     return Outcome(result, metrics, [unscored, backtest_table(result.summary())])
+
+
+def _choose(job: Job, panel: Panel, first_origin: int) -> tuple[Process | Regions, Objective | None]:
+    if job.settings["neighbours"]:
+        return choose_regions(job, covariates_until(panel, first_origin)), None
+    task = choose_model(job, panel)[1]
+    return task.model, task.loss
 
 
 @contextmanager

@@ -16,31 +16,38 @@ from torch_mbpp.io.saved_regions import regions_content, restore_regions
 from torch_mbpp.io.saved_result import plain_panel
 from torch_mbpp.io.tables.neighbours import read_neighbours
 from torch_mbpp.modulation.column import covariates_until
+from torch_mbpp.processes.regions import Regions
 from torch_mbpp.reporting.regions import RegionTables
 from torch_mbpp.workflows._job import Job, Outcome
 from torch_mbpp.workflows._steps import for_later_forecasts, outputs_of, warn_of_idle
 
 
 def fit(job: Job, panel: Panel) -> Outcome:
-    settings, options = job.settings, job.settings.group(FitOptions)
-    check_for_regions(settings)
+    options = job.settings.group(FitOptions)
     panel, drivers = on_one_clock(panel), FutureDrivers(options.future_drivers, options.what_if)
     if drivers.extra and not options.horizon:
         raise InputError("A what-if changes a forecast, but there is none. Add --horizon.")
     if options.horizon:
         future_of(panel, options.train, options.horizon, drivers)
-    both_ways = settings["neighbour_options"].get("both_ways", False)
-    links = read_neighbours(settings["neighbours"], panel.ids, both_ways, settings.group(TableOptions))
-    model = build_regions(settings, covariates_until(panel, options.train), links)
-    warn_of_idle(job, panel)
-    job.settle(**RESOLVED)
-    job.say(f"Regions: {len(model.neighbours):,} links, with spread across up to {model.borders.max():g} of them.")
+    model = choose_regions(job, covariates_until(panel, options.train))
     result = fit_regions(model, panel, options.train, options.max_iterations)
     outcome = _write(job, RegionTables(result, options.horizon, drivers, options.seed))
     if job.keeps_files:
         content = regions_content(result, for_later_forecasts(job) | {"forecast": "paths", "seed": options.seed})
         write_model_file(content | {"panel": plain_panel(result.data)}, job.folder.staging)
     return outcome
+
+
+def choose_regions(job: Job, panel: Panel) -> Regions:
+    settings = job.settings
+    check_for_regions(settings)
+    both_ways = settings["neighbour_options"].get("both_ways", False)
+    links = read_neighbours(settings["neighbours"], panel.ids, both_ways, settings.group(TableOptions))
+    model = build_regions(settings, panel, links)
+    warn_of_idle(job, panel)
+    job.settle(**RESOLVED)
+    job.say(f"Regions: {len(model.neighbours):,} links, with spread across up to {model.borders.max():g} of them.")
+    return model
 
 
 def forecast(job: Job, content: dict[str, Any], panel: Panel, drivers: FutureDrivers) -> Outcome:
