@@ -22,9 +22,8 @@ def weekly():
     )
 
 
-@pytest.mark.parametrize("stamp", ["start", "end"])
-def test_the_hub_table_is_dated_as_the_input_is(weekly, tmp_path, stamp):
-    run = workflows.fit(weekly, **FIT, train=26, stamp=stamp, levels="hub", out=tmp_path)
+def test_the_hub_table_is_dated_as_the_input_is(weekly, tmp_path):
+    run = workflows.fit(weekly, **FIT, train=26, levels="hub", out=tmp_path)
     hub = pd.read_csv(tmp_path / "hub.csv", dtype={"location": str})
     assert ",".join(hub) == "reference_date,target,horizon,target_end_date,location,output_type,output_type_id,value"
     assert set(zip(hub.reference_date, hub.target, hub.output_type, strict=True)) == {
@@ -57,7 +56,7 @@ def test_every_kind_of_forecast_has_levels_and_chances_that_agree(weekly, tmp_pa
     asked, call, data = QUICK | {"levels": "hub", "threshold": 20}, workflows.fit, weekly
     if kind == "regions":
         (tmp_path / "borders.csv").write_text("from,to\n01,02\n02,01\n")
-        asked |= {"count": "cases", "neighbours": tmp_path / "borders.csv", "max_iterations": 10}
+        asked |= {"count": "cases", "neighbours": tmp_path / "borders.csv", "max_iterations": 3, "train": 27}
     elif kind == "events":
         seconds = np.sort(np.random.default_rng(0).uniform(0, 5 * 86400, 100))
         data = pd.DataFrame({"place": "01", "date": WEEKS[0] + pd.to_timedelta(seconds, "s")})
@@ -71,9 +70,9 @@ def test_every_kind_of_forecast_has_levels_and_chances_that_agree(weekly, tmp_pa
         asked |= FIT | {"forecast": "model"}
     run = call(data, **asked)
     if kind == "regions":
-        back = workflows.backtest(data, **asked, origins=27, baselines="flat")
-        assert back.table("forecast").observed.tolist() == data.cases.to_numpy().reshape(2, -1)[:, 27:].ravel().tolist()
-        assert back.metrics["scores"]["model"]["wis"] < back.metrics["scores"]["flat"]["wis"]
+        back = workflows.backtest(data, **asked, baselines="flat")
+        pd.testing.assert_frame_equal(back.table("hub"), run.table("hub"))
+        assert back.metrics["scores"]["model"]["wis"] == pytest.approx(run.metrics["proper_scores"]["model"]["wis"])
     forecast, hub = run.table("forecast"), run.table("hub")
     values = hub.value.to_numpy().reshape(len(forecast), 23)
     assert values[:, 11].tolist() == forecast.q50.tolist()

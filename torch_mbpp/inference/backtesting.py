@@ -32,6 +32,7 @@ from torch_mbpp.inference._methods import Method, fit_hip, of_baseline, of_fit, 
 from torch_mbpp.inference.estimation import fit
 from torch_mbpp.inference.forecasts import KNOWN, check_forecast
 from torch_mbpp.inference.regions import fit_regions
+from torch_mbpp.inference.regions.result import REGION_PATHS
 from torch_mbpp.inference.result import FitResult
 from torch_mbpp.losses import Objective
 from torch_mbpp.processes import Process
@@ -95,7 +96,8 @@ def backtest(
     import pandas as pd
 
     check_backtest(panel, origins, horizon, rule, drivers, baselines)
-    draws = default_paths(len(panel), horizon) if paths is None else paths, fitting.get("seed", 0)
+    usual = REGION_PATHS if isinstance(model, Regions) else default_paths(len(panel), horizon)
+    draws = usual if paths is None else paths, fitting.get("seed", 0)
     check_draws(*draws)
     frames, outside = [], []
 

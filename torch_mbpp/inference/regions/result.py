@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LEAST_INTERVALS, _PARAMETER_DRAWS = 10, 50
+REGION_PATHS = 1000
 
 
 def fit_regions(model: Regions, panel: Panel, train: int | None = None, max_iterations: int = 200) -> "RegionsResult":
@@ -190,7 +191,9 @@ class RegionsResult:
         """The expected counts ``(regions, horizon)``. In a what-if, ``drivers.extra`` may name regions too."""
         return expected_path(self.model, *self.future(horizon, drivers))
 
-    def paths(self, horizon: int, paths: int = 1000, *, seed: int = 0, drivers: FutureDrivers = KNOWN) -> Tensor:
+    def paths(
+        self, horizon: int, paths: int = REGION_PATHS, *, seed: int = 0, drivers: FutureDrivers = KNOWN
+    ) -> Tensor:
         """Joint samples ``(paths, regions, horizon)``, which take in the doubt about the mean's parameters."""
         if paths < 1:
             raise InputError(f"paths must be at least 1, but got {paths}.")

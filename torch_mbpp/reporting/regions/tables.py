@@ -12,6 +12,7 @@ import torch
 from torch_mbpp.errors import DataWarning, InputError, warn
 from torch_mbpp.forecasting import FutureDrivers, SamplePaths
 from torch_mbpp.inference.regions import RegionsResult
+from torch_mbpp.inference.regions.result import REGION_PATHS
 from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting._forecast_tables import ForecastTables
 from torch_mbpp.reporting._frames import fitted_frame, forecast_frame, missing_driver_metrics
@@ -20,7 +21,7 @@ from torch_mbpp.reporting.hub import write_hub
 from torch_mbpp.reporting.outputs import Outputs
 from torch_mbpp.reporting.summary import driver_line, forecast_lines
 
-_PATHS, _MOST_DRAWS = 1000, 250_000_000
+_MOST_DRAWS = 250_000_000
 
 
 @dataclass
@@ -94,10 +95,10 @@ class RegionTables:
 
     def _forecasts(self, folder: Path) -> dict[str, Any]:
         result, horizon, drivers = self.result, self.horizon, self.drivers
-        if _PATHS * len(result.ids) * horizon > _MOST_DRAWS:
+        if REGION_PATHS * len(result.ids) * horizon > _MOST_DRAWS:
             raise InputError(f"The paths of {len(result.ids):,} regions are too large for memory. Lower --horizon.")
         (batch, added), expected = result.future(horizon, drivers), result.forecast(horizon, drivers=drivers)
-        paths = SamplePaths(result.paths(horizon, _PATHS, seed=self.seed, drivers=drivers).transpose(0, 1))
+        paths = SamplePaths(result.paths(horizon, REGION_PATHS, seed=self.seed, drivers=drivers).transpose(0, 1))
         with ForecastTables(result.data, folder, drivers, self.outputs) as tables:
             tables.write(batch, expected, paths)
         write_hub(folder, self.outputs.hub_target)
