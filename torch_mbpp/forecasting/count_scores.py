@@ -22,7 +22,7 @@ def log_score(predicted: CountDistribution | SamplePaths, observed: Tensor) -> T
     Cauchy distribution about their median.
     """
     if isinstance(predicted, SamplePaths):
-        return -_smoothed_chance(_ranked(predicted, observed), observed).log()
+        return log_score_of_ranked(_ranked(predicted, observed), observed)
     return torch.where(observed.isnan(), torch.nan, -predicted.log_prob(observed.nan_to_num(0)))
 
 
@@ -34,10 +34,7 @@ def rps(predicted: CountDistribution | SamplePaths, observed: Tensor) -> Tensor:
     Sample paths are taken as they are.
     """
     if isinstance(predicted, SamplePaths):
-        # The score of equally likely values is twice their mean pinball loss, each at the middle of its step.
-        miss = observed[..., None] - _ranked(predicted, observed)
-        levels = miss.new_tensor(even_levels(miss.shape[2]))
-        return 2 * (miss * torch.where(miss < 0, levels - 1, levels)).mean(2)
+        return rps_of_ranked(_ranked(predicted, observed), observed)
     shape = torch.broadcast_shapes(predicted.batch_shape, observed.shape)
     predicted, observed = predicted.expand(shape), observed.expand(shape)
     mean, variance = predicted.mean, predicted.variance
@@ -65,7 +62,14 @@ def _ranked(paths: SamplePaths, observed: Tensor) -> Tensor:
     return paths.quantiles(even_levels(count))
 
 
-def _smoothed_chance(ranked: Tensor, observed: Tensor) -> Tensor:
+def rps_of_ranked(ranked: Tensor, observed: Tensor) -> Tensor:
+    """Of equally likely counts in rising order: twice their mean pinball loss, each at the middle of its step."""
+    miss, levels = observed[..., None] - ranked, ranked.new_tensor(even_levels(ranked.shape[2]))
+    return 2 * (miss * torch.where(miss < 0, levels - 1, levels)).mean(2)
+
+
+def log_score_of_ranked(ranked: Tensor, observed: Tensor) -> Tensor:
+    """Of equally likely counts in rising order, smoothed as :func:`log_score` says."""
     roots, count = ranked.clamp_max(torch.finfo(ranked.dtype).max).sqrt(), ranked.shape[2]
     low, high = torch.where(observed < 0.5, -torch.inf, (observed - 0.5).sqrt()), (observed + 0.5).sqrt()
     # From the quartiles, so that a path that takes off does not widen the rest.
@@ -75,7 +79,7 @@ def _smoothed_chance(ranked: Tensor, observed: Tensor) -> Tensor:
     far = [((edge - roots[..., count // 2]) / spread.clamp_min(0.5)).clamp_min(-1e15) for edge in (low, high)]
     # The difference of two arc tangents, in a form that does not cancel far out.
     wide = torch.atan2(far[1] - far[0], 1 + far[0] * far[1]) / math.pi
-    return ((below[1] - below[0]).clamp_min(0) + wide) / (count + 1)
+    return -(((below[1] - below[0]).clamp_min(0) + wide) / (count + 1)).log()
 
 
 def _summed(predicted: CountDistribution, observed: Tensor, low: Tensor, span: Tensor, cells: int) -> Tensor:

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from torch_mbpp.forecasting.count_scores import even_levels, log_score, rps
+from torch_mbpp.forecasting.count_scores import even_levels, log_score_of_ranked, rps_of_ranked
 from torch_mbpp.forecasting.metrics import coverage, wis
-from torch_mbpp.forecasting.paths import SamplePaths
 from torch_mbpp.forecasting.predictive import HUB_LEVELS, Predictive
 
 _INTERVALS = {"coverage_50": (0.25, 0.75), "coverage_80": (0.1, 0.9), "coverage_95": (0.025, 0.975)}
 PROPER_SCORES = ("wis", "wis_log", "log_score", "rps", *_INTERVALS)
 #: Every method is read at these, so that none gains by its number of paths.
 _EVEN = even_levels(100)
+SCORED_LEVELS = len(HUB_LEVELS) + len(_EVEN)
 _COUNTS_AT_ONCE = 2000
 
 
@@ -25,8 +25,8 @@ def proper_scores(predictive: Predictive, observed: Tensor) -> dict[str, Tensor]
 
 
 def _scores(quantiles: Tensor, observed: Tensor) -> Tensor:
-    hub, drawn = quantiles[..., : len(HUB_LEVELS)], SamplePaths(quantiles[..., len(HUB_LEVELS) :].round().mT)
+    hub, drawn = quantiles[..., : len(HUB_LEVELS)], quantiles[..., len(HUB_LEVELS) :].round()
     scores = [wis(hub, HUB_LEVELS, observed), wis(hub.log1p(), HUB_LEVELS, observed.log1p())]
-    scores += [score(drawn, observed).nanmean(1) for score in (log_score, rps)]
+    scores += [score(drawn, observed).nanmean(1) for score in (log_score_of_ranked, rps_of_ranked)]
     scores += [coverage(*(hub[..., HUB_LEVELS.index(end)] for end in ends), observed) for ends in _INTERVALS.values()]
     return torch.stack(scores)

@@ -16,6 +16,7 @@ from torch_mbpp.data import Batch, Panel
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, SamplePaths
 from torch_mbpp.forecasting.paths import default_paths
 from torch_mbpp.forecasting.predictive import Calibrated, Predictive
+from torch_mbpp.forecasting.proper_scores import SCORED_LEVELS
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.nowcast import nowcast
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
@@ -93,7 +94,7 @@ class Predictor(ABC):
         """The series in order, a few thousand at a time."""
         # A drawn count takes far less memory than a fitted one.
         draws = horizon and (self.rule == "paths" or self.outputs.threshold is not None)
-        drawn = horizon * self.path_count // 16 if draws else 0
+        drawn = horizon * (self.path_count if draws else SCORED_LEVELS) // 16
         return consecutive_rows(self.panel.workloads(self.train) + horizon + drawn)
 
 
