@@ -11,26 +11,36 @@ _PRIOR_RELEASES, _PRIOR_EVENTS = 5, 10
 _CHANCE = 2
 # The ratios of the square term to the linear one that are tried.
 _CURVATURES = (0.0, 1e-3, 1e-2, 1e-1, 1.0)
+_PASSES = 3
+_WILD = 0.025
 
 
-def chain_ladder(before: np.ndarray, after: np.ndarray, step: int) -> np.ndarray:
+def chain_ladder(
+    before: np.ndarray, after: np.ndarray, step: int, spans: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """``(3, series, ages)``: a count's share of the final one, and its variance per unit of itself and of its square.
 
     Args:
         before: ``(releases, series, ages)``, the counts in earlier releases; NaN where there was none.
-        after: The same intervals' counts one release later.
+        after: The same intervals' counts in the next release.
         step: The intervals between two releases. It divides the number of ages.
+        spans: How many such steps each pair is apart: more than 1 where releases were skipped.
+        weights: How much each pair counts, up to 1.
     """
     paired = ~np.isnan(before + after)
-    before, after, pairs = np.where(paired, before, 0), np.where(paired, after, 0), paired.sum(0)
-    common = 1 + _regular((after - before).sum(1), before.sum(1)) / (before.sum((0, 1)) + 1)
-    prior = _PRIOR_RELEASES * before.sum(0) / pairs.clip(1) + _PRIOR_EVENTS
-    growth = common + _regular(after - common * before, before) / (before.sum(0) + prior)
+    before, later, counted = np.where(paired, before, 0), np.where(paired, after, 0), paired * weights[:, None, None]
+    pairs, growth = counted.sum(0), np.ones(before.shape[1:])
+    for _ in range(_PASSES if (spans > 1).any() else 1):
+        # A pair that skips releases also holds the growth at later ages.
+        onward = np.pad(growth, ((0, 0), (0, step * spans.max(initial=1))), constant_values=1)
+        skipped = [[onward[:, k * step :][:, : growth.shape[1]] for k in range(1, span)] for span in spans]
+        after = later / np.reshape([np.ones_like(growth) * np.prod(parts, 0) for parts in skipped], later.shape)
+        growth = _growth(before, after, counted)
 
     # Sized by the earlier count alone, a 0 that is filled in later would be an error of thousands of times.
     errors, sizes = (after - growth * before) ** 2, (before + after / growth) / 2 + 1
-    curvature = min(_CURVATURES, key=lambda value: _misfit(errors, sizes * (1 + value * sizes), paired))
-    scaled = (errors / (sizes * (1 + curvature * sizes))).sum(0)
+    curvature = min(_CURVATURES, key=lambda value: _misfit(errors, sizes * (1 + value * sizes), counted))
+    scaled = (counted * errors / (sizes * (1 + curvature * sizes))).sum(0)
     everyones = scaled.sum(0) / (pairs.sum(0) - 1).clip(1)
     # The growth is itself estimated, which adds one part in so many releases.
     spread = (scaled + _PRIOR_RELEASES * everyones) / (pairs + _PRIOR_RELEASES) * (1 + 1 / pairs.clip(1))
@@ -42,6 +52,22 @@ def chain_ladder(before: np.ndarray, after: np.ndarray, step: int) -> np.ndarray
     return np.stack([share, share * still_to_come(relative / share), curvature * still_to_come(relative)])
 
 
+def _growth(before: np.ndarray, after: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Each series' at each age, drawn towards that of all."""
+    # One large series' correction must not speak for all. So sizes are evened out, and the wildest changes drawn in.
+    changes, sizes = (after - before) / (before + _PRIOR_EVENTS), (before + _PRIOR_EVENTS) * counted
+    before, after, pairs = before * counted, after * counted, counted.sum(0)
+    low, high = (
+        np.quantile(changes, q, 1, keepdims=True, method=m) for q, m in ((_WILD, "lower"), (1 - _WILD, "higher"))
+    )
+    shares = 1 / (before.sum(0) / pairs.clip(1e-9) + _PRIOR_EVENTS)
+    shares /= shares.mean(0)
+    changes, counts = (changes.clip(low, high) * sizes * shares).sum(1), (before * shares).sum(1)
+    common = 1 + _regular(changes, counts) / (counts.sum(0) + 1)
+    prior = _PRIOR_RELEASES * before.sum(0) / pairs.clip(1) + _PRIOR_EVENTS
+    return common + _regular(after - common * before, before) / (before.sum(0) + prior)
+
+
 def _regular(changes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The sum of the releases' changes, shrunk to 0 as far as chance explains it: one correction is no habit."""
     total = changes.sum(0)
@@ -49,9 +75,9 @@ def _regular(changes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return total * (1 - _CHANCE * scatter / (total**2).clip(1e-12)).clip(0)
 
 
-def _misfit(errors: np.ndarray, shape: np.ndarray, paired: np.ndarray) -> float:
+def _misfit(errors: np.ndarray, shape: np.ndarray, counted: np.ndarray) -> float:
     """Twice the negative Gaussian log-likelihood, with the best scale at each age that has revisions."""
-    pairs = paired.sum((0, 1))
-    scale = (errors / shape).sum((0, 1)) / pairs.clip(1)
+    pairs = counted.sum((0, 1))
+    scale = (counted * errors / shape).sum((0, 1)) / pairs.clip(1)
     revised = scale > 0
-    return float(pairs[revised] @ np.log(scale[revised]) + (np.log(shape) * paired)[..., revised].sum())
+    return float(pairs[revised] @ np.log(scale[revised]) + (np.log(shape) * counted)[..., revised].sum())

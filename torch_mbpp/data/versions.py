@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,8 @@ from torch_mbpp.data.revisions import chain_ladder
 COMPLETENESS = ("as_of share", "as_of linear", "as_of square")
 #: Revisions are learnt from so many of the latest releases, and followed for so many.
 RECENT_RELEASES, _FOLLOWED_RELEASES = 15, 30
+# Reporting changes, so a pair of releases counts half as much after so many steps; and may be so many apart.
+_HALF_LIFE, _WIDEST_PAIR = 8, 3
 _ROUNDING = 1e-7
 
 
@@ -107,15 +110,15 @@ class Versions:
         covered = (places >= self._firsts[series, None]) & (places <= self._newest[release])
         return np.where(covered, np.where(keys[at] == wanted, self.value[current[at]], self.absent), np.nan)
 
-    def _pairs(self, release: int) -> tuple[int, list[tuple[int, int, int]]]:
-        """The usual intervals between releases; and recent ones that far apart, with the first's intervals ago."""
+    def _pairs(self, release: int) -> tuple[int, list[tuple[int, int, int, int]]]:
+        """The usual intervals between releases; and recent pairs of releases, with how many steps ago each was."""
         times = self._releases[: release + 1]
         step = max(1, round(np.median(np.diff(times[-RECENT_RELEASES - 1 :])))) if release else 1
         steps_ago = (times[-1] - times) / step
         # Of releases that come more often than the intervals, the one nearest to each whole step stands for it.
         nearest = {round(steps_ago[one]): int(one) for one in np.argsort(-np.abs(steps_ago - np.rint(steps_ago)))}
         nearest[0] = release
-        pairs = [(nearest[ago], nearest[ago - 1], ago * step) for ago in sorted(nearest) if ago - 1 in nearest]
+        pairs = [(nearest[b], nearest[a], b, a) for a, b in pairwise(sorted(nearest)) if b - a <= _WIDEST_PAIR]
         return step, pairs[:RECENT_RELEASES]
 
     def _learnt(self, release: int) -> np.ndarray:
@@ -123,8 +126,10 @@ class Versions:
             (step, pairs), series = self._pairs(release), np.arange(len(self.starts))
             places = np.tile(self._newest[release] - np.arange(step * _FOLLOWED_RELEASES), (len(series), 1))
             counts = np.empty((2, len(pairs), *places.shape))
-            for k, (*both, ago) in enumerate(pairs):
-                counts[:, k] = [self._at(one, series, places - ago) for one in both]
+            for k, (*both, ago, _) in enumerate(pairs):
+                counts[:, k] = [self._at(one, series, places - ago * step) for one in both]
             before, after = np.where(counts < 0, np.nan, counts)
-            self._cache[release] = chain_ladder(before, after, step)
+            first, second = np.array(pairs, dtype=int).reshape(-1, 4).T[2:]
+            weights = 0.5 ** ((second - second[:1]) / _HALF_LIFE)
+            self._cache[release] = chain_ladder(before, after, step, first - second, weights)
         return self._cache[release]

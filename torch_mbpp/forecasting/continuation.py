@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_mbpp._core.tensors import resize_time
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.observations import GeneralisedPoisson
@@ -17,7 +19,9 @@ from torch_mbpp.processes.mbpp import APPROXIMATE_METHODS
 
 
 @torch.no_grad()
-def continued(run: Filter, paths: int, seed: int, copies: int = 1, leeway: float = 0.0) -> Tensor:
+def continued(
+    run: Filter, paths: int, seed: int, copies: int = 1, leeway: float = 0.0, evidence: Tensor | None = None
+) -> Tensor:
     """``(series, paths, horizon)``, on the CPU.
 
     Args:
@@ -26,10 +30,13 @@ def continued(run: Filter, paths: int, seed: int, copies: int = 1, leeway: float
         seed: With a series' row in its panel, it decides the draws.
         copies: The first has the fitted parameters.
         leeway: A copy is left out if its log-likelihood is lower than the first's by more.
+        evidence: Of a shared drift at each copy's parameters, as in the system, in place of the batch's.
     """
     check_exact(run.model)
     batch, whole = run.batch, run.batch.through_horizon()
     system = replace(run, model=run.model.on(whole), batch=whole).system()
+    if evidence is not None:
+        system = replace(system, evidence=pad(resize_time(evidence, whole.counts.shape[1]), (whole.grid.lead, 0)))
     past = Carried(system).advance(batch.lengths + batch.grid.lead)
     fits = _log_likelihoods(past, batch.to("cpu")).view(-1, copies)
     is_kept = (fits >= fits[:, :1] - leeway) | (torch.arange(copies) == 0)

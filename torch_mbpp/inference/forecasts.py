@@ -233,7 +233,7 @@ class Forecasts(EventForecasts):
     @cached_property
     def _own_sampler(self) -> Sampler:
         require_counts(self.task.model, self.data.batch([0], train=self.train))
-        return FitSampler(self.task, self.rows, self._neighbourhoods())
+        return FitSampler(self.task, self.rows, self.data, self.train, self._neighbourhoods())
 
     def _from_paths(
         self, read: Callable[[SamplePaths], Tensor], horizon: int, drivers: FutureDrivers, paths: int = 0, seed: int = 0

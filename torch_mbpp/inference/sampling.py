@@ -6,12 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_mbpp.data import Batch
+from torch_mbpp.data import Batch, Panel
+from torch_mbpp.fitting.common_drift import with_evidence
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting.continuation import check_exact, continued
 from torch_mbpp.forecasting.rules import require_counts
 from torch_mbpp.inference.one_step import error_factor
 from torch_mbpp.inference.parameter_draws import Neighbourhood, leeway
+from torch_mbpp.modulation.drift import shared_drift
 from torch_mbpp.processes.filter import Filter
 
 _COPIES = 33
@@ -19,12 +21,14 @@ _PATH_STEPS_AT_ONCE = 200_000
 
 
 class FitSampler:
-    """A :data:`~torch_mbpp.forecasting.paths.Sampler`. ``rows`` is each series' row of the task's parameters.
+    """A sampler for batches of the panel. ``rows`` is each series' row of the task's parameters.
 
     Without ``neighbourhoods``, the parameters are taken as known.
     """
 
-    def __init__(self, task: Task, rows: Tensor, neighbourhoods: Iterable[Neighbourhood] = ()) -> None:
+    def __init__(
+        self, task: Task, rows: Tensor, panel: Panel, train: int | None, neighbourhoods: Iterable[Neighbourhood] = ()
+    ) -> None:
         check_exact(task.model)
         self._task, self._rows = task, rows
         self._draws: dict[str, Tensor] = {}
@@ -33,6 +37,12 @@ class FitSampler:
                 if name not in self._draws:
                     self._draws[name] = values.new_empty(int(rows.max()) + 1, _COPIES)
                 self._draws[name][near.group.problems] = values
+        self._evidence = None
+        if self._draws and shared_drift(task) is not None:
+            # Other parameters leave another path for the shared drift to explain.
+            copies = (task.at({name: values[:, k] for name, values in self._draws.items()}) for k in range(_COPIES))
+            commons = (with_evidence(copy, panel, rows.cpu().numpy()).common for copy in copies)
+            self._evidence = torch.stack([common.gather(train) for common in commons if common], dim=2)
 
     @torch.no_grad()
     def __call__(self, batch: Batch, paths: int, seed: int) -> Tensor:
@@ -44,7 +54,9 @@ class FitSampler:
             own, again = self._rows[batch.rows[some]], batch.take(some.repeat_interleave(copies))
             task = self._task.take(own.repeat_interleave(copies))
             drawn = task.at({name: values[own].flatten() for name, values in self._draws.items()})
-            parts.append(continued(noisy_filter(task, drawn, again), paths, seed, copies, leeway(len(self._draws))))
+            evidence = None if self._evidence is None else self._evidence[:, batch.rows[some].cpu()].flatten(1, 2)
+            run = noisy_filter(task, drawn, again)
+            parts.append(continued(run, paths, seed, copies, leeway(len(self._draws)), evidence))
         return torch.cat(parts)
 
 
