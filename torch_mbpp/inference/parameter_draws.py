@@ -16,7 +16,7 @@ from torch_mbpp.inference.covariance import covariances
 _PROPOSALS, _CHECKED, _ENOUGH, _ATTEMPTS = 10_000, 200, 30, 8
 # With standard errors below this in the fitter's coordinates, the loss is close to a parabola.
 _SMALL_ERROR = 0.3
-_WIDEST = 10.0
+_WIDEST, _WIDEST_SHARE = 10.0, 0.5
 _EVENTS_AT_ONCE = 20_000
 
 
@@ -71,17 +71,24 @@ class Neighbourhood:
 
     @torch.no_grad()
     def scatter(self, count: int) -> dict[str, Tensor]:
-        """Each free parameter, ``(problems, count)``: the fit, then mirrored pairs of normal draws, cut at the bounds.
+        """Each free parameter, ``(problems, count)``: the fit, then mirrored pairs of draws.
 
-        The caller drops those that the data rule out. A problem's draws depend on its row alone.
+        Draws cut off at a bound would be biased. So one that lies on a bound stays there, and sizes of noise move in
+        proportion. The caller drops those that the data rule out. A problem's draws depend on its row alone.
         """
         centre, low, high = (part.T.cpu().numpy() for part in (self.position, self.space.low, self.space.high))
         points = np.repeat(centre[:, None], count, axis=1)
+        is_noise = np.array([c.is_amplitude and not (c.is_weight or c.in_kernel) for c in self.space.coordinates])
         for problem, row in enumerate(self.group.problems.tolist()):
             errors, root = self._spread(problem)
             errors = np.minimum(errors, np.minimum(high[problem] - low[problem], _WIDEST))
-            moves = np.random.default_rng(row).normal(size=(count // 2, len(errors))) @ root.T * errors
-            points[problem, 1:] += np.concatenate([moves, -moves])[: count - 1]
+            own = centre[problem]
+            is_held = (own <= low[problem] + 1e-9) | (own >= high[problem] - 1e-9)
+            root = root - root @ np.linalg.pinv(root[is_held]) @ root[is_held]
+            normal = np.random.default_rng(row).normal(size=(count // 2, len(errors))) @ root.T
+            normal = np.concatenate([normal, -normal])[: count - 1]
+            in_proportion = own * np.exp(normal * np.minimum(errors / np.abs(own).clip(1e-300), _WIDEST_SHARE))
+            points[problem, 1:] = np.where(is_noise, in_proportion, own + normal * errors)
         points = points.clip(np.minimum(low, centre)[:, None], np.maximum(high, centre)[:, None])
         owner = torch.arange(len(centre), device=self.position.device).repeat_interleave(count)
         position = list(constant(points, self.position).flatten(0, 1).T)
