@@ -23,14 +23,17 @@ class Dice:
     def normal(self, columns: int) -> Tensor:
         return self._each(lambda generator: generator.standard_normal((self.paths, columns)))
 
-    def student(self, columns: int, freedom: float) -> Tensor:
-        return self._each(lambda generator: generator.standard_t(freedom, (self.paths, columns)))
+    def roughness(self, freedom: float, common: bool = False) -> Tensor:
+        """A factor with a mean square of 1 that makes normal draws Student's t. A ``common`` one is alike in all series."""
+        shared = np.random.default_rng([self.seed, 3, 0]).chisquare(freedom, (self.paths, 1))
+        squares = self._each(lambda generator: shared if common else generator.chisquare(freedom, (self.paths, 1)))
+        return ((freedom - 2) / squares).sqrt()
 
-    def common(self, ticks: Tensor, purpose: int, freedom: float | None = None) -> Tensor:
-        """Normal or Student's t, and the same in all series at the same tick of ``(series, columns)``."""
+    def common(self, ticks: Tensor, purpose: int) -> Tensor:
+        """Normal, and the same in all series at the same tick of ``(series, columns)``."""
         distinct, places = ticks.unique(return_inverse=True)
         generators = [np.random.default_rng([self.seed, 1 + purpose, tick]) for tick in distinct.tolist()]
-        found = [g.standard_t(freedom, self.paths) if freedom else g.standard_normal(self.paths) for g in generators]
+        found = [generator.standard_normal(self.paths) for generator in generators]
         return torch.from_numpy(np.stack(found))[places].mT.flatten(0, 1)
 
     def counts(self, mean: Tensor, variance: Tensor) -> Tensor:

@@ -37,7 +37,9 @@ def sample_reports(
     ahead = _part(system, rows, torch.from_numpy(past.reached)[rows], length)
     begin, moves = Begin(past.state[rows], past.covariance[rows], past.used[rows, None]), None
     if system.first_drift < begin.state.shape[1]:
-        begin, moves = _with_known_drifts(ahead, begin, dice, ticks), _shocks(ahead, length, dice, ticks)
+        normals = _drift_draws(ahead, length, dice, ticks)
+        begin = _with_known_drifts(ahead, begin, normals[:, 0])
+        moves = normals[:, 1:] * by_interval(ahead.shocks, ahead.kind).sqrt() @ ahead.loadings().T
     columns, reports = iter(wanted.repeat_interleave(dice.paths, 0).split(1, dim=1)), []
 
     def draw(now: Given, mean: Tensor, variance: Tensor) -> Given:
@@ -50,25 +52,29 @@ def sample_reports(
     return torch.cat(reports, dim=1).nan_to_num(torch.inf, torch.inf).unflatten(0, sources.shape)
 
 
-def _with_known_drifts(system: System, begin: Begin, dice: Dice, ticks: Tensor | None) -> Begin:
+def _with_known_drifts(system: System, begin: Begin, draws: Tensor) -> Begin:
     """Each drift's state is drawn given those before it. The last comes first, if it is the one that series share."""
     state, covariance, used = begin
     for place in sorted(range(system.first_drift, state.shape[1]), key=lambda place: place != system.common):
-        normal = dice.common(ticks[:, :1], 0) if place == system.common and ticks is not None else dice.normal(1)
         variance = covariance[:, place, place, None]
         root = covariance[:, place] * variance.rsqrt().where(variance > 1e-15, 0)
-        state, covariance = state + root * normal, covariance - root[:, :, None] * root[:, None]
+        state, covariance = state + root * draws[:, place, None], covariance - root[:, :, None] * root[:, None]
     return Begin(state, covariance, used)
 
 
-def _shocks(system: System, length: int, dice: Dice, ticks: Tensor | None) -> Tensor:
-    """What the drifts add to the state, ``(paths, intervals, state)``."""
-    variances = by_interval(system.shocks, system.kind)
-    draws = variances.new_zeros(len(system.lengths), length, variances.shape[2])
+def _drift_draws(system: System, length: int, dice: Dice, ticks: Tensor | None) -> Tensor:
+    """Of variance 1, ``(paths, 1 + intervals, state)``: for where the drifts stand, and for their shocks."""
+    draws, rough = (
+        system.start.new_zeros(len(system.lengths), 1 + length, system.start.shape[1]),
+        dice.roughness(_FREEDOM),
+    )
     for place in range(system.first_drift, draws.shape[2]):
-        is_common = place == system.common and ticks is not None
-        draws[..., place] = dice.common(ticks, 1, _FREEDOM) if is_common else dice.student(length, _FREEDOM)
-    return draws * (variances * (1 - 2 / _FREEDOM)).sqrt() @ system.loadings().T
+        if place == system.common and ticks is not None:
+            normal = torch.cat([dice.common(ticks[:, :1], 0), dice.common(ticks, 1)], dim=1)
+            draws[..., place] = normal * dice.roughness(_FREEDOM, common=True)
+        else:
+            draws[..., place] = dice.normal(1 + length) * rough
+    return draws
 
 
 def _part(system: System, rows: Tensor, starts: Tensor, length: int) -> System:
