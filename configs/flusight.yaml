@@ -13,11 +13,12 @@ generation_time: {weights: [1]}
 drift: branching
 shared: [drift]
 harmonics: [52.18]
-modulation_options: {drift: reverting, depletion: recent, harmonics: branching}
-parameters: {bend: 0}
-frozen: [bend]
+modulation_options: {drift: reverting, depletion: recent}
+background: constant
+# The drift has no trend, and is the only noise in the growth.
+parameters: {bend: 0, event_noise_square: 0}
+frozen: [bend, event_noise_square]
 loss: conditional
-loss_options: {dispersion: true}
 joint: true
 starts: 1
 tolerance: 1.0e-6

@@ -14,13 +14,21 @@ from torch_mbpp.processes import MBPP, Process
 from torch_mbpp.processes.filter import Filter
 from torch_mbpp.processes.filter.carried import Carried
 from torch_mbpp.processes.filter.dice import Dice
-from torch_mbpp.processes.filter.sampling import sample_reports
+from torch_mbpp.processes.filter.sampling import Drifting, sample_reports
 from torch_mbpp.processes.mbpp import APPROXIMATE_METHODS
+
+USUAL_FREEDOM = 8.0
 
 
 @torch.no_grad()
 def continued(
-    run: Filter, paths: int, seed: int, copies: int = 1, leeway: float = 0.0, evidence: Tensor | None = None
+    run: Filter,
+    paths: int,
+    seed: int,
+    copies: int = 1,
+    leeway: float = 0.0,
+    evidence: Tensor | None = None,
+    freedom: Tensor | float = USUAL_FREEDOM,
 ) -> Tensor:
     """``(series, paths, horizon)``, on the CPU.
 
@@ -31,6 +39,7 @@ def continued(
         copies: The first has the fitted parameters.
         leeway: A copy is left out if its log-likelihood is lower than the first's by more.
         evidence: Of a shared drift at each copy's parameters, as in the system, in place of the batch's.
+        freedom: The degrees of freedom of a drift's shocks, for all series or for each.
     """
     check_exact(run.model)
     batch, whole = run.batch, run.batch.through_horizon()
@@ -46,7 +55,8 @@ def continued(
     edges = (batch.starts[:, None] + batch.ahead.edges)[::copies].cpu()
     ticks = (edges[:, 1:] / edges.diff().mean(1, keepdim=True)).round().long()
     dice = Dice(seed, batch.rows[::copies], paths)
-    return sample_reports(system, past, sources, torch.ones_like(ticks, dtype=torch.bool), dice, ticks)
+    drifting = Drifting(ticks, torch.as_tensor(freedom).expand(len(ticks)))
+    return sample_reports(system, past, sources, torch.ones_like(ticks, dtype=torch.bool), dice, drifting)
 
 
 def check_exact(model: Process) -> None:

@@ -75,11 +75,17 @@ _PARAMETERS = {
     "dispersion": ("Extra noise in the counts", "0 is none; 1 doubles the variance"),
     "wander": ("Roughness of the drift", "variance that its logarithm gains in an interval"),
     "bend": ("Roughness of the drift's trend", "variance that it gains in an interval"),
+    "reversion": ("Pull of the drift back to 0", "its rate in an interval"),
+    "shared_wander": ("Roughness of the drift that series share", "variance that its logarithm gains in an interval"),
+    "shared_reversion": ("Pull of the shared drift back to 0", "its rate in an interval"),
     "report_noise": ("Noise in the reports", "1 adds the variance of a Poisson count"),
     "report_noise_square": ("Proportional noise in the reports", "0.04 is an error of 20%"),
     "event_noise_square": ("Proportional noise in the events", "0.04 is an error of 20%"),
     "halving": ("Time in which the branching ratio halves", "{unit}s"),
-    "depletion": ("Depletion", "people that an event uses up"),
+    "depletion": (
+        "Depletion",
+        "people that an event uses up; if recent, the fall in log r per root of events per 100,000",
+    ),
     "import_ratio": ("Branching ratio of imported events", "events triggered by each"),
 }
 _BY_OWNER = {

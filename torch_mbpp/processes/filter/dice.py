@@ -23,11 +23,18 @@ class Dice:
     def normal(self, columns: int) -> Tensor:
         return self._each(lambda generator: generator.standard_normal((self.paths, columns)))
 
-    def roughness(self, freedom: float, common: bool = False) -> Tensor:
-        """A factor with a mean square of 1 that makes normal draws Student's t. A ``common`` one is alike in all series."""
-        shared = np.random.default_rng([self.seed, 3, 0]).chisquare(freedom, (self.paths, 1))
-        squares = self._each(lambda generator: shared if common else generator.chisquare(freedom, (self.paths, 1)))
-        return ((freedom - 2) / squares).sqrt()
+    def roughness(self, freedom: Tensor, common: bool = False) -> Tensor:
+        """A factor with a mean square of 1 that makes normal draws Student's t, by each series' degrees of freedom.
+
+        A ``common`` one is alike in all series that have the same degrees.
+        """
+        degrees = iter(freedom.tolist())
+
+        def draw(own: np.random.Generator) -> np.ndarray:
+            generator, degree = np.random.default_rng([self.seed, 3, 0]) if common else own, next(degrees)
+            return np.sqrt((degree - 2) / generator.chisquare(degree, (self.paths, 1)))
+
+        return self._each(draw)
 
     def common(self, ticks: Tensor, purpose: int) -> Tensor:
         """Normal, and the same in all series at the same tick of ``(series, columns)``."""

@@ -6,6 +6,7 @@ filter then takes them as known.
 
 from collections import deque
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,12 +17,21 @@ from torch_mbpp.processes.filter.recursion import Begin, steps
 from torch_mbpp.processes.filter.system import Given, System
 from torch_mbpp.processes.filter.transfer import by_interval
 
-# Of a drift's shocks: real drifts turn more sharply now and then than a normal walk does.
-_FREEDOM = 8
+
+class Drifting(NamedTuple):
+    """What drawing the drifts takes.
+
+    Attributes:
+        ticks: ``(series, intervals)``: the intervals' numbers on the clock of all series, for a shared drift.
+        freedom: ``(series,)``. Some paths are calm and some rough, so that shocks are Student's t with these degrees.
+    """
+
+    ticks: Tensor
+    freedom: Tensor
 
 
 def sample_reports(
-    system: System, past: Carried, sources: Tensor, wanted: Tensor, dice: Dice, ticks: Tensor | None = None
+    system: System, past: Carried, sources: Tensor, wanted: Tensor, dice: Dice, drifting: Drifting | None = None
 ) -> Tensor:
     """``(series, paths, intervals × streams)`` from where ``past`` has reached, on the CPU.
 
@@ -31,15 +41,16 @@ def sample_reports(
         sources: ``(series, paths)``: the system's row that each path continues.
         wanted: ``(series, intervals × streams)``: where a report is drawn. Elsewhere the system's own stands.
         dice: For these series and paths.
-        ticks: ``(series, intervals)``: with a shared drift, the intervals' numbers on the clock of all series.
+        drifting: Without it, any drift is left to the filter.
     """
     rows, length = sources.flatten(), wanted.shape[1] // system.effect.shape[2]
     ahead = _part(system, rows, torch.from_numpy(past.reached)[rows], length)
     begin, moves = Begin(past.state[rows], past.covariance[rows], past.used[rows, None]), None
-    if system.first_drift < begin.state.shape[1]:
-        normals = _drift_draws(ahead, length, dice, ticks)
+    if drifting is not None and system.first_drift < begin.state.shape[1]:
+        normals = _drift_draws(ahead, length, dice, drifting)
         begin = _with_known_drifts(ahead, begin, normals[:, 0])
         moves = normals[:, 1:] * by_interval(ahead.shocks, ahead.kind).sqrt() @ ahead.loadings().T
+        ahead = replace(ahead, shocks=0 * ahead.shocks[:1, :1])
     columns, reports = iter(wanted.repeat_interleave(dice.paths, 0).split(1, dim=1)), []
 
     def draw(now: Given, mean: Tensor, variance: Tensor) -> Given:
@@ -47,7 +58,7 @@ def sample_reports(
         reports.append(dice.counts(mean, variance).where(is_drawn, now.report))
         return now._replace(report=reports[-1], seen=now.seen.masked_fill(is_drawn, 1))
 
-    deque(steps(replace(ahead, shocks=0 * system.shocks[:1, :1].cpu()), begin, draw, moves), maxlen=0)
+    deque(steps(ahead, begin, draw, moves), maxlen=0)
     # Only a path that has overflowed becomes NaN.
     return torch.cat(reports, dim=1).nan_to_num(torch.inf, torch.inf).unflatten(0, sources.shape)
 
@@ -62,16 +73,15 @@ def _with_known_drifts(system: System, begin: Begin, draws: Tensor) -> Begin:
     return Begin(state, covariance, used)
 
 
-def _drift_draws(system: System, length: int, dice: Dice, ticks: Tensor | None) -> Tensor:
+def _drift_draws(system: System, length: int, dice: Dice, drifting: Drifting) -> Tensor:
     """Of variance 1, ``(paths, 1 + intervals, state)``: for where the drifts stand, and for their shocks."""
-    draws, rough = (
-        system.start.new_zeros(len(system.lengths), 1 + length, system.start.shape[1]),
-        dice.roughness(_FREEDOM),
-    )
+    ticks, freedom = drifting
+    draws = system.start.new_zeros(len(system.lengths), 1 + length, system.start.shape[1])
+    rough = dice.roughness(freedom)
     for place in range(system.first_drift, draws.shape[2]):
-        if place == system.common and ticks is not None:
+        if place == system.common:
             normal = torch.cat([dice.common(ticks[:, :1], 0), dice.common(ticks, 1)], dim=1)
-            draws[..., place] = normal * dice.roughness(_FREEDOM, common=True)
+            draws[..., place] = normal * dice.roughness(freedom, common=True)
         else:
             draws[..., place] = dice.normal(1 + length) * rough
     return draws
