@@ -111,6 +111,13 @@ def coverage(low: Any, high: Any, observed: Any) -> Tensor:
     return torch.where((lower + upper + actual).isnan(), torch.nan, inside).nanmean(1)
 
 
+def held(bounds: Tensor, observed: Tensor) -> Tensor:
+    """The :func:`coverage` of quantiles ``(series, horizon, 2)``, or of those of totals ``(series, 2)``."""
+    if bounds.ndim == 2:
+        bounds, observed = bounds[:, None], observed.sum(1, keepdim=True)
+    return coverage(bounds[..., 0], bounds[..., 1], observed)
+
+
 def _naive_error(history: Any, like: Tensor) -> Tensor:
     past = as_rows(history, "history").to(like)
     if len(past) != len(like):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.forecasting.count_scores import even_levels, log_score_of_ranked, rps_of_ranked
-from torch_mbpp.forecasting.metrics import coverage, wis
+from torch_mbpp.forecasting.metrics import held, wis
 from torch_mbpp.forecasting.predictive import HUB_LEVELS, Predictive
 
 _INTERVALS = {"coverage_50": (0.25, 0.75), "coverage_80": (0.1, 0.9), "coverage_95": (0.025, 0.975)}
@@ -28,5 +28,5 @@ def _scores(quantiles: Tensor, observed: Tensor) -> Tensor:
     hub, drawn = quantiles[..., : len(HUB_LEVELS)], quantiles[..., len(HUB_LEVELS) :].round()
     scores = [wis(hub, HUB_LEVELS, observed), wis(hub.log1p(), HUB_LEVELS, observed.log1p())]
     scores += [score(drawn, observed).nanmean(1) for score in (log_score_of_ranked, rps_of_ranked)]
-    scores += [coverage(*(hub[..., HUB_LEVELS.index(end)] for end in ends), observed) for ends in _INTERVALS.values()]
+    scores += [held(hub[..., [HUB_LEVELS.index(end) for end in ends]], observed) for ends in _INTERVALS.values()]
     return torch.stack(scores)

@@ -17,13 +17,13 @@ from torch_mbpp.forecasting import (
     ForecastRule,
     FutureDrivers,
     ape,
-    coverage,
     flat_line,
     mase,
     quantile_score,
     smape,
 )
 from torch_mbpp.forecasting.calibration import LEVELS
+from torch_mbpp.forecasting.metrics import held
 from torch_mbpp.forecasting.paths import default_paths
 from torch_mbpp.forecasting.predictive import WIDEST, Predictive, left_out, warn_of_left_out
 from torch_mbpp.forecasting.proper_scores import PROPER_SCORES, proper_scores
@@ -187,7 +187,7 @@ def _scored(methods: dict[str, Method], batch: Batch, watch: Watcher) -> dict[st
             "mase": mase(predicted, observed, history),
             "quantile_score": quantile_score(predictive.quantiles(), LEVELS, observed, history),
             "coverage": scores[name]["coverage_80"],
-            "total_coverage": coverage(*predictive.total_quantiles((0.1, 0.9)).split(1, 1), total),
+            "total_coverage": held(predictive.total_quantiles((0.1, 0.9)), observed),
         }
     return scores
 

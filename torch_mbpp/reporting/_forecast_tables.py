@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
-from torch_mbpp.forecasting import Calibration, FutureDrivers, coverage, flat_line, last_week
-from torch_mbpp.forecasting.metrics import digest, score_digests
+from torch_mbpp.forecasting import Calibration, FutureDrivers, flat_line, last_week
+from torch_mbpp.forecasting.metrics import digest, held, score_digests
 from torch_mbpp.forecasting.predictive import WIDEST, Predictive, left_out, warn_of_left_out
 from torch_mbpp.forecasting.proper_scores import PROPER_SCORES, proper_scores
 from torch_mbpp.reporting._frames import missing_driver_metrics
@@ -67,8 +67,8 @@ class ForecastTables:
         counted = torch.as_tensor(scored, device="cpu").reshape(-1, 1) & (not self.drivers.extra)
         observed = torch.where(counted, observed, torch.nan)
         self._digests.append(digest([predicted, baseline], observed))
-        of_totals = coverage(*predictive.total_quantiles(_BAND).split(1, 1), observed.sum(1, keepdim=True))
-        self._covered.append(torch.stack([coverage(*predictive.quantiles(_BAND).unbind(2), observed), of_totals]))
+        of_totals = held(predictive.total_quantiles(_BAND), observed)
+        self._covered.append(torch.stack([held(predictive.quantiles(_BAND), observed), of_totals]))
         if not (observed := observed.masked_fill(predicted.isnan().any(1, keepdim=True), torch.nan)).isnan().all():
             both = [list(proper_scores(one, observed).values()) for one in (predictive, flat_line(batch)[1])]
             self._proper.append(torch.stack([torch.stack(scores) for scores in both]))

@@ -106,7 +106,7 @@ def _keeping_forecasts(job: Job, panel: Panel) -> Iterator[Watcher]:
         return
     outputs = outputs_of(job, panel)
     with ForecastFiles(job.folder.staging, outputs) as files:
-        yield lambda batch, *made: files.write(panel, batch, *made, {"origin": int(batch.lengths[0])})
+        yield lambda batch, point, spread: files.write(panel, batch, point, spread, {"origin": int(batch.lengths[0])})
     write_hub(job.folder.staging, outputs.hub_target)
 
 
