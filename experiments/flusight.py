@@ -22,12 +22,14 @@ def run(run: Run, methods: dict[str, dict[str, Any]], every: int) -> None:
     )
 
     def forecast(method: str, as_of: str) -> dict[str, Any]:
-        folder, start = run.folder / "round", time.process_time()
+        # The last round, which is the largest, is timed with its report.
+        output = {"out": run.folder / method, "overwrite": True} if as_of == rounds[-1] else {}
+        start = time.process_time()
         with warnings.catch_warnings(action="ignore", category=MBPPWarning):
-            done = workflows.fit(versions[versions["as_of"] <= as_of], out=folder, overwrite=True, **methods[method])
+            done = workflows.fit(versions[versions["as_of"] <= as_of], **output, **methods[method])
         seconds, steps = time.process_time() - start, done.table("forecast")
         outside = (steps["forecast"] < steps["q05"]) | (steps["forecast"] > steps["q95"].clip(lower=1))
-        scores = _scores(pd.read_csv(folder / "hub.csv", dtype={"location": str}), final).assign(as_of=as_of)
+        scores = _scores(done.table("hub").astype({"target_end_date": str}), final).assign(as_of=as_of)
         return {"seconds": seconds, "outside": int(outside.sum()), "scores": scores.to_dict("list")}
 
     rounds = sorted(hub["as_of"].unique())[::every]
@@ -43,10 +45,10 @@ def run(run: Run, methods: dict[str, dict[str, Any]], every: int) -> None:
         rows.append([model, season, ratios, f"{part['in50'].mean():.1%}", f"{part['in95'].mean():.1%}", len(part)])
     run.table(["Method", "Season from", "WIS over the baseline's, counts / logs", "50%", "95%", "Forecasts"], rows)
     for method in methods:
-        seconds, outside = ([cells[method, as_of][key] for as_of in rounds] for key in ("seconds", "outside"))
+        seconds, outside = cells[method, rounds[-1]]["seconds"], sum(cells[method, one]["outside"] for one in rounds)
         run.text(
-            f"{method}: a round takes {np.median(seconds):.1f} CPU seconds, and at most {max(seconds):.1f}. "
-            f"{sum(outside)} forecasts lie outside their own q05 to q95."
+            f"{method}: the last round takes {seconds:.1f} CPU seconds. "
+            f"{outside} forecasts lie outside their own q05 to q95."
         )
 
 
