@@ -124,6 +124,8 @@ def test_what_versions_cannot_do_is_said():
         mb.fit(mb.ExponentialKernel(), read(frame), starts=1, max_iterations=1)
     with pytest.warns(mb.DataWarning, match="'x' is revised too"):
         read(frame.assign(x=frame.y), exogenous="x")
+    with pytest.warns(mb.DataWarning, match="'people' is revised too"):
+        read(frame.assign(people=1000 + frame.y), population="people")
     with pytest.raises(mb.InputError, match="repeats a version"):
         read(pd.concat([frame, frame[:1]]))
     with pytest.raises(mb.InputError, match="Leave out --cumulative"):

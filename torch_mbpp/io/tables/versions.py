@@ -95,7 +95,7 @@ def _in_order(
 
 
 def _warn_of_revised_inputs(table: Table, options: TableOptions, rows: np.ndarray, latest: np.ndarray) -> None:
-    for name in filter(None, (*options.exogenous, options.immigrants, *options.covariates)):
+    for name in filter(None, (*options.exogenous, options.immigrants, *options.covariates, options.population)):
         for column in table.matches(name):
             codes = table.distinct(column)[0]
             if (codes[rows] != codes[latest]).any():
