@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from experiments.runner import Run, shared_file
 from torch_mbpp import workflows
 from torch_mbpp.errors import MBPPWarning
+from torch_mbpp.reporting import plot_forecast
 
 _KEYS = ["location", "step", "as_of"]
 
 
-def run(run: Run, methods: dict[str, dict[str, Any]], every: int) -> None:
+def run(run: Run, methods: dict[str, dict[str, Any]], every: int, picture: dict[str, Any]) -> None:
     """``methods`` are options of ``workflows.fit``. The rounds are thinned to one in ``every``."""
     versions, final, hub = (
         pd.read_csv(shared_file(f"data/flusight/{name}.csv.gz"), dtype={"location": str})
@@ -50,6 +52,17 @@ def run(run: Run, methods: dict[str, dict[str, Any]], every: int) -> None:
             f"{method}: the last round takes {seconds:.1f} CPU seconds. "
             f"{outside} forecasts lie outside their own q05 to q95."
         )
+    if picture:
+        _draw(run, versions, methods[picture["method"]], picture["location"], picture["train"])
+
+
+def _draw(run: Run, versions: pd.DataFrame, options: dict[str, Any], location: str, train: int) -> None:
+    with warnings.catch_warnings(action="ignore", category=MBPPWarning):
+        result = workflows.fit(versions, train=train, **options).result
+    figure = Figure(figsize=(7.5, 3.3), layout="constrained")
+    axes = plot_forecast(result, location, horizon=4, rule="paths", ax=figure.add_subplot())
+    axes.set_title(f"Weekly admissions in location {location}, forecast from the data as they then stood", pad=20)
+    run.figure(figure, "flusight")
 
 
 def _scores(submitted: pd.DataFrame, final: pd.DataFrame) -> pd.DataFrame:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -48,6 +49,7 @@ def test_a_fit_tells_the_common_walk_from_each_series_own(joint, tmp_path):
     result = mb.fit(model, counts, mb.ConditionalLoss(), joint=joint, starts=1, tolerance=1e-6)
     assert result.parameters["shared_wander"][0].item() == pytest.approx(COMMON, rel=0.3)
     assert result.parameters["wander"].mean().item() == pytest.approx(OWN, rel=0.3)
+    assert any("first estimate of the shared drift" in text for text in result.warnings[0]) != joint
     ratios = result.trajectory()["branching_ratio"].to_numpy().reshape(logs.shape)
     assert np.abs(np.log(ratios / 0.5) - logs)[:, 1:].mean() < 0.03
     mb.save_result(result, tmp_path)
@@ -60,3 +62,11 @@ def test_recent_depletion_brakes_by_the_root_of_the_last_count():
     batch = mb.Panel([counts], covariates={"population": [[2e6] * 4]}).batch()
     expected = 10 + 1.5 * counts[:-1] * np.exp(-0.2 * (counts[:-1] / 20) ** 0.5)
     assert model.double().predict(batch, conditional=True).mean[0, 1:].detach().numpy() == pytest.approx(expected, 1e-4)
+
+
+@pytest.mark.parametrize(("later", "is_warned"), [(3, True), (12, False)])
+def test_harmonics_shared_by_series_out_of_step_are_warned_of(later, is_warned):
+    rows = [(name, start + t, 5 + t % 3) for name, start in (("a", 0), ("b", later)) for t in range(30)]
+    model = mb.MBPP(mb.ExponentialKernel(0.0, frozen=["kappa", "theta"]), mb.Constant(), background=mb.Harmonics(12))
+    result = mb.fit(model, pd.DataFrame(rows, columns=["id", "time", "count"]), joint=True, starts=1)
+    assert any("different points of the cycle" in text for text in result.warnings[0]) == is_warned

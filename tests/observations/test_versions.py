@@ -132,3 +132,18 @@ def test_what_versions_cannot_do_is_said():
         read(frame, cumulative=True)
     with pytest.raises(mb.InputError, match="no row that was published"):
         read(frame, end="2023-01-01")
+
+
+def test_skipped_releases_still_tell_the_completeness():
+    frame = published([[0.5, 0.3, 0.2]] * 20)[0]
+    days = (frame.issued - START).dt.days
+    # Every third release is put off to the next.
+    frame = frame.assign(issued=frame.issued + pd.to_timedelta((days % 3 == 1).astype(int), "D"))
+    table = nowcast(read(frame.drop_duplicates(["id", "date", "issued"], keep="last")))
+    assert_close(table.groupby("time").completeness.mean().to_numpy()[-2:], [0.8, 0.5], 0.03)
+
+
+def test_one_large_series_does_not_set_the_completeness_of_small_ones():
+    frame = published([[0.5, 0.5]] + [[0.9, 0.1]] * 40)[0]
+    frame.loc[frame.id == "s0", "y"] *= 100
+    assert_close(nowcast(read(frame)).completeness.to_numpy()[1:], np.full(40, 0.9), 0.03)

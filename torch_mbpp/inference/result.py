@@ -31,6 +31,8 @@ from torch_mbpp.inference.summary import summarise
 from torch_mbpp.inference.trajectory import EVENT_BINS, long_frame, paths_of
 from torch_mbpp.inference.uncertainty import RATIO, TWO_SIDED, Estimate, assess
 from torch_mbpp.inference.warnings import RIVAL_WORDS, describe
+from torch_mbpp.modulation import Harmonics
+from torch_mbpp.modulation.drift import shared_drift
 from torch_mbpp.processes import Coupled
 
 if TYPE_CHECKING:
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
 
 # A forecast holds a matrix per series, so it takes fewer at once than a fit.
 _SERIES_AT_ONCE = 1024
+# Of a cycle.
+_IN_STEP = 0.02
 
 
 class FitResult(Forecasts):
@@ -324,10 +328,23 @@ class FitResult(Forecasts):
         flags["unfinished"] = status == MAX_ITERATIONS
         flags |= {key.removeprefix("warn "): on for key, on in self._assessed.items() if key.startswith("warn ")}
         flags["known_weights"] = torch.full_like(status, self._has_trained_weights, dtype=torch.bool)
+        flags |= {name: torch.full_like(flags["unfinished"], True) for name in self._common_doubts()}
         flags["misfit"] = flags.pop("misfit") if "misfit" in flags else checks.fails(self.check_values)
         table = (torch.stack(list(flags.values()), dim=1) & (status < NO_DATA)[:, None]).cpu().numpy()
         _, firsts, index = np.unique(table @ (1 << np.arange(len(flags))), return_index=True, return_inverse=True)
         return [[cause for cause, on in zip(flags, table[row], strict=True) if on] for row in firsts], index
+
+    def _common_doubts(self) -> Iterator[str]:
+        if len(self) > 1 and shared_drift(self.task) is not None:
+            yield "path_known"
+        rows, linked = self.rows.cpu().numpy(), self._links.names("shared") + self._links.names("pooled")
+        firsts = np.unique(rows, return_index=True)[1] if len(rows) > len(self) else None
+        for name, slot in self.task.parameter_slots().items():
+            if isinstance(slot.owner, Harmonics) and (name in linked or firsts is not None):
+                starts = self.data.timeline.starts
+                turns = (starts - starts[0 if firsts is None or name in linked else firsts[rows]]) / slot.owner.period
+                if np.abs(turns - turns.round()).max() > _IN_STEP:
+                    yield "phase"
 
     def _frame(self, numbers: dict[str, Tensor], **text: Any) -> "pd.DataFrame":
         import pandas as pd

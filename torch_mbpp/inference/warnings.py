@@ -90,6 +90,16 @@ _WARNINGS = {
         "branching ratio above 1",
         "The branching ratio is above 1: the fitted process grows without limit, and so do long forecasts.",
     ),
+    "path_known": (
+        "shared drift taken as known",
+        "Each series was fitted against a first estimate of the shared drift. The intervals leave out the doubt about "
+        "that, so those of shared parameters are too narrow. Use --joint for intervals that allow for it.",
+    ),
+    "phase": (
+        "cycles out of step",
+        "Harmonics count time from each series' own start, but these series share them and start at different points "
+        "of the cycle, which blurs it. Start all series on one date, with blank counts where there are none.",
+    ),
     "known_weights": (
         "undeclared weights taken as known",
         "Weights that are not declared parameters, such as a network's, count as known: the status does not say "
