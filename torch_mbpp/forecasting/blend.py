@@ -28,7 +28,7 @@ class Blend:
         brake: How strongly a rise slows down as a series nears its past peak; 0 is not at all.
         lasting: The factor on the spread of the level and growth to come.
         passing: That on the spread of the noise which leaves no trace.
-        correlation: Of the lasting errors of different series.
+        correlation: Of the errors of different series.
         cases: The number of held-out forecasts behind it.
         reach: The furthest step that was held out.
         over_flat: Its quantile score on them, in log(1 + count), over the flat line's; ``None`` without any.

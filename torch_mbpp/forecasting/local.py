@@ -69,14 +69,13 @@ class Local:
             cycle[:, torch.arange(*span, device=cycle.device) % period] for span in ((-_WINDOW, 0), (widths.shape[1],))
         )
         exposure, recent = last(exposure, batch, _WINDOW).nan_to_num(1) * before, last(rates, batch, _WINDOW) / before
-        lowest_since = rates.nan_to_num(torch.inf).flip(1).cummin(1).values.flip(1)
         return cls(
             exposure=ahead * widths / widths[:, :1],
             cycle=ahead,
             recent=recent,
             median=recent[:, -7:].nanmedian(1, keepdim=True).values,
             peak=rates.nan_to_num(0).amax(1, keepdim=True),
-            past_peak=rates.where(rates > 2 * lowest_since, 0).amax(1, keepdim=True),
+            past_peak=_past_peak(rates, period),
             **_filtered(recent, exposure, last(revision, batch, _WINDOW).nan_to_num(0), widths.shape[1]),
         )
 
@@ -100,6 +99,15 @@ def _cycle(rates: Tensor, period: int) -> Tensor:
     kept = (1 - 1.5 * chance / effects.square().nanmean(1)).nan_to_num(0).clamp(0, 1) * (cycles >= 3)
     factors = (effects.nan_to_num(0) * kept[:, None]).exp()
     return factors / factors.mean(1, keepdim=True)
+
+
+def _past_peak(rates: Tensor, period: int) -> Tensor:
+    """Of the means over a cycle, so that a quiet Sunday is no fall."""
+    means = (
+        pad(rates, (period - 1, 0), value=torch.nan).unfold(1, period, 1).nanmean(2).where(~rates.isnan(), torch.nan)
+    )
+    lowest_since = means.nan_to_num(torch.inf).flip(1).cummin(1).values.flip(1)
+    return means.where(means > 2 * lowest_since, 0).amax(1, keepdim=True)
 
 
 def _volatility(rates: Tensor) -> Tensor:

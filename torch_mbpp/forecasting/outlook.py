@@ -59,7 +59,7 @@ class Outlook:
         return ((observed.log1p() - middle.log1p()) / spread).nanmean(1).clamp(-3, 3)
 
     def paths(self, correlation: float, rows: Tensor, paths: int, seed: int) -> Tensor:
-        """Counts ``(series, paths, horizon)``. ``correlation`` is that of different series' lasting shocks."""
+        """Counts ``(series, paths, horizon)``. ``correlation`` is that of different series' shocks."""
         horizon = self.base.shape[1]
         # Each draw serves twice, with either sign, which steadies the middle of a few paths.
         pairs = max(3, (paths + 1) // 2)
@@ -81,7 +81,7 @@ class Outlook:
             shocks = (1 - correlation) ** 0.5 * normals + correlation**0.5 * common
             lasting = (doubt * shocks[..., :1] + step * shocks[..., 1:].cumsum(2)) * scale
             # Its neighbours' shocks are independent of a path's own, so they serve as its noise.
-            noise, chance = passing * scale * normals[..., 1:].roll(1, 1), normals[..., 1:].roll(2, 1)
+            noise, chance = passing * scale * shocks[..., 1:].roll(1, 1), normals[..., 1:].roll(2, 1)
             lasting, noise, chance = (torch.cat([part, -part], 1)[:, :paths] for part in (lasting, noise, chance))
             rates = base * (_braked(rise + lasting, brake) + noise).clamp_max(_LARGEST_CHANGE).exp()
             counts[some] = poisson_at(rates, chance).to(counts)

@@ -44,7 +44,8 @@ def fit_panel(job: Job, panel: Panel) -> Outcome | None:
         check_event_forecast(task, panel, options.horizon, options.horizon_step)
     elif options.horizon and rule == "paths" and model.blend == "off":
         check_exact(task.model)
-    result = _solve(job, task, panel, options, rule)
+    # The blend is chosen after the fit, so the log of the fit scores the model alone.
+    result = _solve(job, task, panel, options, "model" if model.blend == "on" else rule)
     if not is_first_process():
         return None
     result = with_rivals(result, insist) if model.rivals == "on" else result
