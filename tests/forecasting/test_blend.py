@@ -74,4 +74,5 @@ def test_a_what_if_acts_as_the_model_expects_whatever_its_weight():
     result.blend = type(result.blend)({"flat": 1.0})
     more = mb.FutureDrivers(extra={"shares": {48: 50}})
     gain, own = (result.forecast(5, rule, drivers=more) - result.forecast(5, rule) for rule in ("paths", "robust"))
-    assert own[0, 2] > 100 and gain[0, 2] == pytest.approx(own[0, 2], rel=0.1) and gain[0, :2].abs().max() < 1
+    assert own[0, 2] > 100 and abs(gain[0, 2] / own[0, 2] - 1) < 0.1
+    assert torch.equal(*(result.quantiles(5, "paths", drivers=own)[:, :2] for own in (more, mb.FutureDrivers())))
