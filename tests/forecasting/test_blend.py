@@ -64,7 +64,9 @@ def test_intervals_of_series_and_of_their_sum_hold_when_levels_wander_together()
     paths = result.predictive(4, paths=1000)
     for drawn, truth in ((paths, 0.06 * 2**0.5 * 2), (paths.summed(), 0.06 * 2)):
         low, high = drawn.quantiles([0.1, 0.9])[:, -1].log().T
-        assert 0.65 < (high - low).mean() / (2 * 1.2816 * truth) < 1.4
+        # Twelve dates tell the correlation only roughly. Independent series would give the sum 0.18 of its width.
+        assert 0.5 < (high - low).mean() / (2 * 1.2816 * truth) < 1.6
+    assert not result.blend.beats_flat
 
 
 def test_a_what_if_acts_as_the_model_expects_whatever_its_weight():

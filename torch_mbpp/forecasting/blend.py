@@ -15,7 +15,7 @@ _LEVELS, _SCORES = (0.05, 0.1, 0.3, 0.5, 0.7, 0.9, 0.95), (-1.943, -1.440, -0.55
 #: Held-out errors change the spread by this factor at most, either way.
 MOST_RESCALING = 3.0
 _STRONGEST_BRAKE, _SCORED_STEPS = 4.0, 6
-#: The prior counts as so many held-out forecasts.
+#: The prior's strength, and the power of their number that forecasts from one date are worth against it.
 _PRIOR, _WORTH = 0.15, 0.75
 
 
@@ -57,19 +57,20 @@ class Blend:
         rows = rows[is_seen[rows][:, steps].any(1)]
         cases, observed = cases.take(rows, steps), observed.where(is_seen, torch.nan)[rows][:, steps]
         _, groups, sizes = cases.ends.unique(return_inverse=True, return_counts=True)
-        # Forecasts from one date err together, so they are worth less than their number.
         worth = float(sizes.double().pow(_WORTH).sum())
         (found, scores), (_, flat) = (_minimise(start, cases, observed, worth) for start in (prior, {"flat": 1.0}))
         weights, brake, lasting, passing = (part.tolist() for part in found)
         blend = cls({k: w for k, w in zip(CANDIDATES, weights, strict=True) if k in prior}, brake, lasting, passing)
         gains = flat - scores
+        independent = (sizes / (1 + (sizes - 1) * _correlation(gains - gains.mean(), groups, sizes))).sum()
+        chance = gains.std(correction=0) / (independent - 1).clamp_min(1).sqrt()
         return replace(
             blend,
             correlation=_correlation(blend.outlook(cases).errors(observed), groups, sizes),
             cases=len(rows),
             reach=reach,
             over_flat=float((scores.sum() + 1e-9) / (flat.sum() + 1e-9)),
-            beats_flat=len(rows) > 2 and bool(gains.mean() > 1.5 * gains.std() / len(rows) ** 0.5 + 0.01 * flat.mean()),
+            beats_flat=len(rows) > 2 and bool(gains.mean() > 1.5 * chance + 0.01 * flat.mean()),
         )
 
     def __repr__(self) -> str:

@@ -17,7 +17,7 @@ from torch_mbpp.forecasting.future_drivers import per_interval
 
 #: Each filter's shares of the volatility for the level and for growth, and the growth that is left after an interval.
 _FLAT = ((0.001, 0.0, 0.0), (0.03, 0.0, 0.0), (0.2, 0.0, 0.0), (0.8, 0.0, 0.0))
-_GROWING = ((0.02, 0.01, 0.95), (0.1, 0.1, 0.95), (0.1, 0.3, 0.75), (0.05, 0.75, 0.75))
+_GROWING = ((0.01, 0.05, 0.99), (0.1, 0.1, 0.95), (0.1, 0.3, 0.75), (0.05, 0.75, 0.75))
 _WINDOW, _CYCLES, _VOLATILITY_HALF_LIFE, _FORGETTING = 120, 12, 28, 0.985
 #: Errors are taken as Student's. A count of a larger deviance is believed in full only once the next confirms it.
 DEGREES_OF_FREEDOM, _OUTLIER = 6, 25.0
