@@ -8,6 +8,8 @@ import torch_mbpp as mb
 from tests.components import KERNELS, assert_close, driver_counts
 from torch_mbpp._core import fused
 from torch_mbpp._core.numerics.convolution import convolve, resolvent
+from torch_mbpp.fitting._fused_search import fused_search
+from torch_mbpp.fitting._optimiser import minimise
 from torch_mbpp.fitting._step import boxed_step
 from torch_mbpp.fitting.problems import BatchProblems
 from torch_mbpp.fitting.space import SearchSpace
@@ -40,6 +42,60 @@ def test_the_closed_form_expands_alike(source, loss, monkeypatch):
     plain, fused = expansions(mb.MBPP(mb.ExponentialKernel(), source), loss, panel, monkeypatch)
     for name in vars(plain):
         assert_close(getattr(fused, name), getattr(plain, name), 1e-8, 1e-7)
+
+
+def problems_of(model, loss, monkeypatch):
+    counts = [driver_counts(length, length) * 9 - 9 for length in (30, 7, 1, 50)]
+    counts[0][[3, 29]] = np.nan
+    edges = np.arange(51) * (1 if model.method == "hip" else 0.5)
+    edges = [edges[: len(own) + 1] for own in counts]
+    batch = mb.Panel(counts, edges, drivers={"x": [driver_counts(len(own), 2) for own in counts]}).batch()
+    task, members = Task(model, loss).given(drivers=batch.drivers, validate=False), torch.arange(len(batch))[:, None]
+    found = []
+    for least in (np.inf, 0):
+        monkeypatch.setattr(fused, "LEAST_WORK", least)
+        found.append(BatchProblems(task, batch, members, SearchSpace(task, batch, members)))
+    return found
+
+
+@pytest.mark.parametrize(
+    ("kernel", "source", "method", "loss"),
+    [
+        (mb.ExponentialKernel(), mb.Augmented(["x"]), "auto", mb.ICLLLoss()),
+        (mb.ExponentialKernel(), mb.Augmented(["x"], nu=2.0, frozen=["nu"]), "auto", mb.SSELoss()),
+        (mb.ExponentialKernel(bounds={"kappa": (0.1, 0.9)}), mb.Driver("x"), "auto", mb.EndogenousICLLLoss()),
+        (mb.ExponentialKernel(), mb.Seasonal(3) + mb.Scaled(mb.Driver("x")), "auto", mb.GammaLoss(half_life=5)),
+        (mb.PowerLawKernel(), mb.Augmented(["x"]), "hip", mb.ICLLLoss()),
+        (mb.PowerLawKernel(), mb.Augmented(["x"], bounds={"mu": (1, 2)}), "hip", mb.SSELoss()),
+    ],
+)
+@torch.no_grad()
+def test_a_whole_search_takes_the_same_steps(kernel, source, method, loss, monkeypatch):
+    plain, compiled = problems_of(mb.MBPP(kernel, source, method), loss, monkeypatch)
+    owners = torch.tensor([3, 0, 1])
+    starts = plain.space.starts(6, 0, False)[:, owners]
+    for steps in (0, 2, 8):
+        expected, found = (
+            minimise(plain, starts, owners, steps, 1e-5),
+            fused_search(compiled)(starts, owners, steps, 1e-5),
+        )
+        assert_close(found.value, expected.value, 1e-7)
+        assert_close(found.position, expected.position, 1e-5, 1e-7)
+        assert found.iterations.equal(expected.iterations)
+        assert found.settled.equal(expected.settled)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "source"),
+    [
+        (mb.ExponentialKernel(frozen=["theta"]), mb.Augmented(["x"])),
+        (mb.ExponentialKernel(), mb.Scaled(mb.Augmented(["x"]))),
+        (mb.PowerLawKernel(), mb.Augmented(["x"])),
+    ],
+)
+@torch.no_grad()
+def test_other_models_keep_the_general_search(kernel, source, monkeypatch):
+    assert fused_search(problems_of(mb.MBPP(kernel, source), mb.ICLLLoss(), monkeypatch)[1]) is None
 
 
 def test_the_hawkes_likelihood_expands_alike(monkeypatch):

@@ -1,20 +1,26 @@
 """The cases whose whole expansion a compiled loop can do. The data are laid out once, and then read in place."""
 
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mbpp._core.fused import array
-from torch_mbpp._core.sources import Counts, Impulses, first_burst
+from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.sources import Counts, Impulses, Term, first_burst
 from torch_mbpp.compensators.base import chain_rule
 from torch_mbpp.compensators.closed_form import is_on_grid, sensitive_quantities
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting._fused_streams import StreamsExpander
 from torch_mbpp.fitting.task import Task
+from torch_mbpp.losses.criterion import CountLoss
 from torch_mbpp.losses.objective import Expansion
 from torch_mbpp.processes import Coupled, Hawkes
+
+if TYPE_CHECKING:
+    from torch_mbpp._core.fused.divergence import Counted
 
 #: From the task at the leaves, the leaves, and each row's series in the batch.
 Expander = Callable[[Task, Sequence[Tensor], Tensor], Expansion]
@@ -30,34 +36,44 @@ def fused_expander(task: Task, batch: Batch, rescale: bool) -> Expander | None:
     return _for_counts(task, batch, rescale) if batch.events is None else _for_events(task, batch)
 
 
-def _for_counts(task: Task, batch: Batch, rescale: bool) -> Expander | None:
-    """The closed form on even intervals, under a β-divergence with β of 0, 1 or 2."""
-    form, grid, loss = task.loss.traits().compiled, batch.grid, task.loss
-    if (
-        not isinstance(form, tuple)
-        or form[0] not in (0, 1, 2)
-        or task.model.method != "closed_form"
-        or grid.lead
-        or not grid.even
-    ):
+def plain_terms(task: Task, grid: Grid) -> list[Term] | None:
+    """The terms of s, if a compiled β-divergence applies: β is 0, 1 or 2, and s is given on even intervals."""
+    form = task.loss.traits().compiled
+    if not isinstance(form, tuple) or form[0] not in (0, 1, 2) or grid.lead or not grid.even:
         return None
     terms = task.model.source_terms(grid)
-    sources = [term.source for term in terms]
     # The sources are laid out once, so none may move with the parameters.
-    if any(term.is_formula or not term.is_plain for term in terms) or not all(map(is_on_grid, sources)):
+    return terms if all(term.is_plain and not term.is_formula and is_on_grid(term.source) for term in terms) else None
+
+
+def laid_out(task: Task, batch: Batch, terms: list[Term], rescale: bool) -> "Counted":
+    from torch_mbpp._core.fused.divergence import VECTOR, Counted
+
+    loss, grid = cast(CountLoss, task.loss), batch.grid
+    inputs = torch.stack([term.source.masses(grid).expand(len(batch), -1) for term in terms], dim=1)
+    weights = loss.count_weights(batch)
+    lengths = ((weights != 0) * torch.arange(1, grid.size + 1, device="cpu")).amax(1)
+    padded = (
+        array(torch.nn.functional.pad(part, (0, -grid.size % VECTOR))) for part in (inputs, batch.counts, weights)
+    )
+    is_impulse = np.array([isinstance(term.source, Impulses) for term in terms])
+    beta, shift, _ = cast(tuple[float, float, float], loss.traits().compiled)
+    return Counted(*padded, array(lengths), is_impulse, loss.endogenous, (float(beta), shift, float(loss.eps), rescale))
+
+
+def _for_counts(task: Task, batch: Batch, rescale: bool) -> Expander | None:
+    """The closed form under a β-divergence."""
+    grid = batch.grid
+    if task.model.method != "closed_form" or (terms := plain_terms(task, grid)) is None:
         return None
     from torch_mbpp._core.fused.closed_form import expand
 
-    beta, shift, factor = form
-    inputs = array(torch.stack([source.masses(grid).expand(len(batch), -1) for source in sources], dim=1))
-    is_impulse = array(torch.tensor([isinstance(source, Impulses) for source in sources], device="cpu"))
-    data = inputs, is_impulse, array(batch.counts), array(loss.count_weights(batch))
-    settings = loss.endogenous, rescale, float(beta), shift, loss.eps
+    data, factor = laid_out(task, batch, terms, rescale), cast(tuple[float, ...], task.loss.traits().compiled)[2]
 
     def expander(task: Task, leaves: Sequence[Tensor], series: Tensor) -> Expansion:
         quantities = sensitive_quantities(task.model.kernel, task.model.source_terms(grid), grid.take(series).widths)
-        values = torch.stack([quantity[:, 0].expand(len(series)) for quantity in quantities])
-        found = expand(array(values), array(chain_rule(quantities, leaves)), array(series), *data, *settings)
+        values = torch.stack([quantity[:, 0].expand(len(series)) for quantity in quantities], dim=1)
+        found = expand(array(values), array(chain_rule(quantities, leaves)), array(series), data)
         value, gradient, curvature, scale = map(torch.from_numpy, found)
         return Expansion(value * factor, gradient * factor, curvature * factor, scale if rescale else None)
 

@@ -6,17 +6,11 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+from torch_mbpp._core import search_rules as rules
 from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.tensors import constant
 from torch_mbpp.fitting._step import boxed_step, predicted_fall
 
-_FIRST_DAMPING = 1e-2
-_LEAST_DAMPING = 1e-10
-_MOST_DAMPING = 1e10
-_CATCH_UP = 2.5
-_SAME_VALLEY = 0.25
-_FAR_BEHIND = 0.2
-_MOST_STALLS = 3
 # Multiples of a start's damping: none, its own, and others with the largest last.
 _FAN_DAMPINGS = (0.0, 1.0, 0.03, 30.0)
 # Multiples of the step and of the last move. Adding the last move straightens a zigzag along a valley.
@@ -79,7 +73,7 @@ def minimise(problems: Problems, starts: Tensor, owners: Tensor, max_iterations:
     point = problems.expand(starts.flatten(1), owner)
     positions, values = point.position.clone(), point.value.clone()
     iterations, settled = torch.zeros_like(rows), torch.zeros_like(rows, dtype=torch.bool)
-    damping, stalls = torch.full_like(values, _FIRST_DAMPING), torch.zeros_like(rows)
+    damping, stalls = torch.full_like(values, rules.FIRST_DAMPING), torch.zeros_like(rows)
     fan = _Fan(values) if takes_gpu_path(starts.device) else None
 
     for iteration in range(max_iterations + 1):
@@ -87,8 +81,8 @@ def minimise(problems: Problems, starts: Tensor, owners: Tensor, max_iterations:
         step, potential, expected = (_steps if fan is None else fan.open)(point, damping, low, high)
         negligible = tolerance * point.value.abs()
 
-        done = ((potential.abs() <= negligible) & (expected.abs() <= negligible)) | (stalls >= _MOST_STALLS)
-        done |= (damping > _MOST_DAMPING) | (step.abs().amax(0) < 1e-13)
+        done = ((potential.abs() <= negligible) & (expected.abs() <= negligible)) | (stalls >= rules.MOST_STALLS)
+        done |= (damping > rules.MOST_DAMPING) | (step.abs().amax(0) < rules.LEAST_STEP)
         settled[rows], iterations[rows] = done, torch.full_like(rows, iteration)
         going = ~done & point.value.isfinite()
         if tries > 1 and iteration >= problems.patience:
@@ -105,7 +99,7 @@ def minimise(problems: Problems, starts: Tensor, owners: Tensor, max_iterations:
             fall = point.value - trial.value
             damping, tried = _next_damping(damping, fall, expected), 1
         else:
-            (trial, fall, damping), tried = fan.try_all(problems, point, owner, keep), _MOST_STALLS
+            (trial, fall, damping), tried = fan.try_all(problems, point, owner, keep), rules.MOST_STALLS
         stalls = torch.where((fall <= negligible) & (expected.abs() <= negligible), stalls + tried, 0)
         point = trial.where(fall > 0, point)
         positions[:, rows], values[rows] = point.position, point.value
@@ -116,7 +110,7 @@ def minimise(problems: Problems, starts: Tensor, owners: Tensor, max_iterations:
 
 def _steps(point: Point, damping: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The step at each start's damping, and the falls predicted without damping and with it."""
-    bold, step = (boxed_step(point.gradient, point.curvature, d, low, high) for d in (_LEAST_DAMPING, damping))
+    bold, step = (boxed_step(point.gradient, point.curvature, d, low, high) for d in (rules.LEAST_DAMPING, damping))
     potential, expected = (predicted_fall(point.gradient, point.curvature, move) for move in (bold, step))
     return step, potential, expected
 
@@ -136,7 +130,7 @@ class _Fan:
     def open(self, point: Point, damping: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """As :func:`_steps`, keeping all the steps for :meth:`try_all`."""
         count = len(self._factors)
-        self._dampings = (self._factors * damping).clamp_min(_LEAST_DAMPING)
+        self._dampings = (self._factors * damping).clamp_min(rules.LEAST_DAMPING)
         gradient, curvature = point.gradient.tile(count), point.curvature.tile(count)
         steps = boxed_step(gradient, curvature, self._dampings.flatten(), low.tile(count), high.tile(count))
         falls = predicted_fall(gradient, curvature, steps).view(count, -1)
@@ -162,7 +156,7 @@ def _next_damping(damping: Tensor, fall: Tensor, expected: Tensor) -> Tensor:
     """Less where the quadratic model held, more where it did not."""
     agreement = torch.where(expected > 0, fall / expected, 0)
     eased = damping * (1 - (2 * agreement - 1) ** 3).clamp(0.1, 2)
-    return torch.where(fall > 0, eased, (damping * 6).clamp_min(1e-6)).clamp_min(_LEAST_DAMPING)
+    return torch.where(fall > 0, eased, (damping * 6).clamp_min(1e-6)).clamp_min(rules.LEAST_DAMPING)
 
 
 def _leaders(values: Tensor, tries: int) -> Tensor:
@@ -177,9 +171,9 @@ def _beaten(
     problem = rows // tries
     leader = values.view(-1, tries)[problem].argmin(1) + tries * problem
     gap = point.value - values[leader]
-    hopeless = gap > _CATCH_UP * reach
+    hopeless = gap > rules.CATCH_UP * reach
     # If a start's own quadratic model foresees the leader's loss at the leader's position, they share a valley.
     foreseen = predicted_fall(point.gradient, point.curvature, positions[:, leader] - point.position)
-    following = (foreseen - gap).abs() <= _SAME_VALLEY * gap
-    early = hopeless & (gap > _FAR_BEHIND * values[leader].abs())
+    following = (foreseen - gap).abs() <= rules.SAME_VALLEY * gap
+    early = hopeless & (gap > rules.FAR_BEHIND * values[leader].abs())
     return (leader != rows) & (following | (hopeless if patience_is_over else early))

@@ -5,8 +5,7 @@ from torch import Tensor
 
 from torch_mbpp._core import fused
 from torch_mbpp._core.numerics.small_matrices import LARGE, solve
-
-_ROUNDS = 3
+from torch_mbpp._core.search_rules import ROUNDS
 
 
 def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low: Tensor, high: Tensor) -> Tensor:
@@ -18,13 +17,13 @@ def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low
         from torch_mbpp._core.fused import step as compiled
 
         parts = gradient, curvature, damping + torch.zeros_like(gradient[0]), low, high
-        return torch.from_numpy(compiled.boxed_step(*map(fused.array, parts), _ROUNDS))
+        return torch.from_numpy(compiled.boxed_steps(*(fused.array(part.movedim(-1, 0)) for part in parts))).T
     diagonal = curvature.diagonal().T
     identity = torch.eye(len(gradient), dtype=gradient.dtype, device=gradient.device)[..., None]
     damped = curvature + identity * (damping * diagonal)
     pinned = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (diagonal <= 0) | (low >= high)
     step, downhill = torch.zeros_like(gradient), -gradient
-    for _ in range(_ROUNDS):
+    for _ in range(ROUNDS):
         system = torch.where(pinned[:, None], identity, damped)
         # Pivoting may round a pinned coordinate off its side.
         free = torch.where(pinned, step, solve(system, torch.where(pinned, step, downhill)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch_mbpp._core import fused
 from torch_mbpp._core.checks import always_checking
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
+from torch_mbpp.fitting._fused_search import fused_search
 from torch_mbpp.fitting._optimiser import Minimum, minimise
 from torch_mbpp.fitting.groups import ProblemBatch
 from torch_mbpp.fitting.problems import BatchProblems
@@ -112,7 +114,8 @@ class Fitter:
         problems.series_at_once = max(1, problems.series_at_once >> (level or 0))
         starts = starts[..., :1] if problems.has_one_minimum else starts
         with fused.enabled(problems.is_fused):
-            found = minimise(problems, starts[:, owners], owners, self.max_iterations, self.tolerance)
+            search = fused_search(problems) or partial(minimise, problems)
+            found = search(starts[:, owners], owners, self.max_iterations, self.tolerance)
         best.position[:, owners], best.value[owners], best.settled[owners] = found.position, found.value, found.settled
         best.iterations[owners] += found.iterations
 

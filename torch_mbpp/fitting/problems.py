@@ -10,6 +10,7 @@ from torch_mbpp._core import fused
 from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp._core.numerics.small_matrices import matrix_abs, uncoupled
+from torch_mbpp._core.search_rules import MASS_STAGE, SMALL_MASS
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting._fused_expansions import Expander, fused_expander
@@ -74,8 +75,8 @@ class BatchProblems:
         low = torch.maximum(self.low[:, owner] - position, -self.space.stride)
         high = torch.minimum(self.high[:, owner] - position, self.space.stride)
         # A kernel of no mass has no gradient in its shape. Approaching 0 by stages lets the shape adapt first.
-        staged = self.space.is_mass & (position > 1e-4)
-        return torch.where(staged, torch.maximum(low, -0.8 * position), low), high
+        staged = self.space.is_mass & (position > SMALL_MASS)
+        return torch.where(staged, torch.maximum(low, -MASS_STAGE * position), low), high
 
     def expand(self, position: Tensor, owner: Tensor) -> Point:
         return self.downhill(self.expand_exactly(position, owner), owner)

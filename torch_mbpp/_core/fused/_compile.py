@@ -7,18 +7,34 @@ import numba
 import numpy as np
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **more: Any) -> Any:
     """Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning."""
     options: dict[str, Any] = {
         "fastmath": {"reassoc", "contract", "arcp", "nsz"},
         "error_model": "numpy",
         "nogil": True,
+        **more,
     }
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
         # There is no writable folder for the cache, so each process compiles for itself.
         return numba.njit(**options)(function)
+
+
+def in_place(function: Callable[..., Any]) -> Any:
+    """For a loop that allocates nothing. Counting references to its arrays would cost more than its short sums."""
+    return compiled(function, _nrt=False, no_cfunc_wrapper=True)
+
+
+def inner(function: Callable[..., Any], **more: Any) -> Any:
+    """The same for one that only other loops call, which compiles sooner without an entry from Python."""
+    return compiled(function, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, **more)
+
+
+def as_written(function: Callable[..., Any]) -> Any:
+    """An inner loop whose terms keep their order, because each step waits for the one before."""
+    return inner(function, fastmath={"contract"})
 
 
 @compiled

@@ -1,69 +1,96 @@
-"""``fitting._step.boxed_step`` and the fall that it predicts, problem by problem."""
+"""``fitting._step``, problem by problem."""
 
 import numpy as np
 
-from torch_mbpp._core.fused._compile import compiled
-
-# Problems in one block are the lanes of the vector instructions.
-_BLOCK = 128
+from torch_mbpp._core.fused._compile import in_place, inner
+from torch_mbpp._core.search_rules import ROUNDS
 
 
-@compiled
-def boxed_step(
-    gradient: np.ndarray, curvature: np.ndarray, damping: np.ndarray, low: np.ndarray, high: np.ndarray, rounds: int
+def boxed_steps(
+    gradient: np.ndarray, curvature: np.ndarray, damping: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    size, rows = gradient.shape
-    step = np.zeros((size, rows))
-    system, free, factor = np.empty((size, size + 1, _BLOCK)), np.empty((size, _BLOCK)), np.empty(_BLOCK)
-    for start in range(0, rows, _BLOCK):
-        stop = min(start + _BLOCK, rows)
-        count, damp = stop - start, damping[start:stop]
-        for i in range(size):
-            slope, own, down, up = (
-                gradient[i, start:stop],
-                curvature[i, i, start:stop],
-                low[i, start:stop],
-                high[i, start:stop],
-            )
-            for r in range(count):
-                held = ((down[r] >= 0) & (slope[r] > 0)) | ((up[r] <= 0) & (slope[r] < 0))
-                free[i, r] = 0.0 if held | (own[r] <= 0) | (down[r] >= up[r]) else 1.0
-        for _ in range(rounds):
-            for i in range(size):
-                slope, moved = gradient[i, start:stop], step[i, start:stop]
-                for j in range(size):
-                    entry, same = curvature[i, j, start:stop], 1.0 if i == j else 0.0
-                    for r in range(count):
-                        system[i, j, r] = entry[r] * (1 + same * damp[r]) if free[i, r] else same
-                for r in range(count):
-                    system[i, size, r] = -slope[r] if free[i, r] else moved[r]
-            _eliminate(system, factor, count)
-            changed = 0.0
-            for i in range(size):
-                moved, down, up = step[i, start:stop], low[i, start:stop], high[i, start:stop]
-                for r in range(count):
-                    wanted = system[i, size, r]
-                    moved[r] = down[r] if wanted < down[r] else up[r] if wanted > up[r] else wanted
-                    still = free[i, r] if moved[r] == wanted else 0.0
-                    changed += free[i, r] - still
-                    free[i, r] = still
-            if not changed:
-                break
-    return step
+    """Problems are the first dimension."""
+    steps = np.empty_like(gradient)
+    _each(gradient, curvature, damping, low, high, steps, *step_scratch(gradient.shape[1]))
+    return steps
 
 
-@compiled
-def _eliminate(system: np.ndarray, factor: np.ndarray, count: int) -> None:
-    size = len(system)
-    for column in range(size):
-        for r in range(count):
-            factor[r] = 1 / system[column, column, r]
-        for j in range(column + 1, size + 1):
-            pivot = system[column, j]
-            for r in range(count):
-                pivot[r] *= factor[r]
-            for i in range(size):
-                if i != column:
-                    target, below = system[i, j], system[i, column]
-                    for r in range(count):
-                        target[r] -= below[r] * pivot[r]
+def step_scratch(size: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty((size, size + 1)), np.empty(size, dtype=np.uint64)
+
+
+@in_place
+def _each(
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    damping: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    steps: np.ndarray,
+    system: np.ndarray,
+    free: np.ndarray,
+) -> None:
+    for row in range(len(steps)):
+        boxed_step(gradient[row], curvature[row], damping[row], low[row], high[row], steps[row], system, free)
+
+
+@inner
+def boxed_step(
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    damping: float,
+    low: np.ndarray,
+    high: np.ndarray,
+    step: np.ndarray,
+    system: np.ndarray,
+    free: np.ndarray,
+) -> None:
+    size, count = len(gradient), 0
+    for i in range(size):
+        step[i] = 0
+        held = (low[i] >= 0 and gradient[i] > 0) or (high[i] <= 0 and gradient[i] < 0)
+        if not (held or curvature[i, i] <= 0 or low[i] >= high[i]):
+            free[count] = i
+            count += 1
+    for attempt in range(ROUNDS):
+        # The free coordinates' equations are L·D·Lᵀ, with L below the diagonal, L·D above it and 1/D on it.
+        for a in range(count):
+            i = free[a]
+            pull, pivot = -gradient[i], curvature[i, i] * (1 + damping)
+            for k in range(size):
+                pull -= curvature[i, k] * step[k]
+            for b in range(a):
+                entry = curvature[i, free[b]]
+                for k in range(b):
+                    entry -= system[k, a] * system[b, k]
+                system[b, a], system[a, b] = entry, entry * system[b, b]
+                pivot -= entry * system[a, b]
+                pull -= system[a, b] * system[b, size]
+            system[a, a], system[a, size] = 1 / pivot, pull
+        for a in range(count - 1, -1, -1):
+            system[a, size] *= system[a, a]
+            for b in range(a + 1, count):
+                system[a, size] -= system[b, a] * system[b, size]
+        inside = 0
+        for a in range(count):
+            i, wanted = free[a], system[a, size]
+            step[i] = low[i] if wanted < low[i] else high[i] if wanted > high[i] else wanted
+            if step[i] == wanted:
+                free[inside] = i
+                inside += 1
+        if inside == count or attempt == ROUNDS - 1:
+            break
+        count = inside
+        for a in range(count):
+            step[free[a]] = 0
+
+
+@inner
+def predicted_fall(gradient: np.ndarray, curvature: np.ndarray, step: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(step)):
+        slope = gradient[i] + curvature[i, i] * step[i] / 2
+        for j in range(i):
+            slope += curvature[i, j] * step[j]
+        total -= step[i] * slope
+    return total
