@@ -1,4 +1,4 @@
-"""The default forecast of each series beside the baselines: on ACTIVE with its intervals, and on epidemics."""
+"""The default forecast of each series beside the baselines: on ACTIVE, on sparse counts and on epidemics."""
 
 import warnings
 from typing import Any
@@ -11,6 +11,7 @@ from experiments.active_data import HORIZON, TRAIN, videos
 from experiments.runner import Run, shared_file
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.config.recipes import build, resolve, resolve_rule
+from torch_mbpp.forecasting import last_week
 from torch_mbpp.inference.backtesting import BASELINES, SCORES
 from torch_mbpp.io.tables import read_table
 
@@ -29,6 +30,7 @@ def run(
     candidates: dict[str, dict[str, Any]],
     epidemics: dict[str, dict[str, Any]],
     origins: int,
+    poisson_count: int,
 ) -> None:
     panel = videos(data, driver, count)
 
@@ -54,6 +56,19 @@ def run(
     results = run.cells(candidate, [(name,) for name in candidates])
     run.text(f"## Choosing the defaults\n\n{tuning_count:,} videos, inside the training window: days 1-60 to 61-90.")
     run.table(["Method", *_TITLES], [row for rows in results.values() for row in rows])
+
+    def sparse(_: str) -> list[list[str]]:
+        rates = np.geomspace(0.03, 1.5, poisson_count)
+        series = mb.Panel(np.random.default_rng(0).poisson(rates[:, None], (poisson_count, 114)))
+        result = mb.fit(mb.ExponentialKernel(), series, mb.GammaLoss(half_life=14), train=100, starts=starts)
+        batch = series.batch(train=100, horizon=14)
+        made = {"defaults": result.blended(14).forecast(14, "paths"), "rule robust": result.forecast(14, "robust")}
+        errors = {name: (own - batch.ahead.observed).sum(1).abs().mean() for name, own in made.items()}
+        baseline = (last_week(batch) - batch.ahead.observed).sum(1).abs().mean()
+        return [[name, f"{error / baseline:.2f}"] for name, error in errors.items()]
+
+    run.text(f"## Sparse counts\n\n{poisson_count:,} Poisson series of rates 0.03 to 1.5; 14 steps after 100.")
+    run.table(["Method", "Error of the total over last week's"], run.cells(sparse, [("sparse",)])["sparse",])
 
     def epidemic(name: str) -> list[list[str]]:
         options = dict(epidemics[name])
