@@ -46,7 +46,7 @@ def continued(
     system = replace(run, model=run.model.on(whole), batch=whole).system()
     if evidence is not None:
         system = replace(system, evidence=pad(resize_time(evidence, whole.counts.shape[1]), (whole.grid.lead, 0)))
-    past = Carried(system).advance(batch.lengths + batch.grid.lead)
+    past = Carried.until(system, batch.lengths + batch.grid.lead)
     fits = _log_likelihoods(past, batch.to("cpu")).view(-1, copies)
     is_kept = (fits >= fits[:, :1] - leeway) | (torch.arange(copies) == 0)
     turns = torch.arange(paths) % is_kept.sum(1, keepdim=True)

@@ -53,7 +53,7 @@ class StreamsAhead:
             wanted[..., stream].scatter_(1, steps, True)
         first = int(wanted.any(dim=(0, 2)).long().argmax())
         system, rows = run.system(), torch.arange(len(wanted))
-        past, dice = Carried(system).advance(0 * rows + first), Dice(seed, self.batch.rows, count)
+        past, dice = Carried.until(system, 0 * rows + first), Dice(seed, self.batch.rows, count)
         drawn = sample_reports(system, past, rows[:, None].expand(-1, count), wanted[:, first:].flatten(1).cpu(), dice)
         drawn = drawn.to(wanted.device).transpose(0, 1).unflatten(2, (-1, len(ends)))
         found = {
@@ -91,7 +91,7 @@ class _WithExtra(CoupledFilter):
 
     added: Mapping[str, Tensor] = field(default_factory=dict)
 
-    def _system(self) -> System:
+    def _system(self, factored: bool = False) -> System:
         system, cells, batches = super()._system(), self.layout.cells, self.layout.batches
         if not self.added:
             return system

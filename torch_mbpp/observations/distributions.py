@@ -116,25 +116,13 @@ class GeneralisedPoisson(CountDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         self._check(value)
-        roots = (self.mean / self.variance).sqrt()
-        start = self.mean * roots
-        total = start + value * (1 - roots)
-        return start.log() + (value - 1) * total.log() - total - torch.lgamma(value + 1)
+        return cluster_log_prob(self.mean, self.variance, torch.as_tensor(value))
 
     def scores_and_information(self, counts: Tensor, by_mean: Tensor, by_variance: Tensor) -> tuple[Tensor, Tensor]:
         """Along directions that move the mean and variance so: the slope of ``log_prob``, and two roots, stacked in
         front, whose outer products add up to Fisher's information."""
-        roots = (self.mean / self.variance).sqrt()
-        start, ratio = self.mean * roots, 1 - roots
-        by_ratio = roots / 2 * (by_variance / self.variance - by_mean / self.mean)
-        by_start = roots * by_mean - self.mean * by_ratio
-        pull = (counts - 1) / (start + counts * ratio) - 1
-        scores = (1 / start + pull) * by_start + counts * pull * by_ratio
-        of_start = (start * roots + 2 * ratio) / (start * (start + 2 * ratio))
-        mixed = start / (start + 2 * ratio)
-        rest = mixed * (start + 2) / roots - mixed**2 / of_start
-        first = of_start.sqrt() * by_start + mixed * of_start.rsqrt() * by_ratio
-        return scores, torch.stack([first, rest.clamp_min(0).sqrt() * by_ratio])
+        scores, *roots = cluster_scores(self.mean, self.variance, counts, by_mean, by_variance)
+        return scores, torch.stack(roots)
 
     def below(self, counts: Tensor) -> Tensor:
         """Large counts take the inverse Gaussian limit, which is good to about 0.01."""
@@ -151,6 +139,28 @@ class GeneralisedPoisson(CountDistribution):
             generation = torch.poisson(generation * (1 - roots))
             total = total + generation
         return total
+
+
+def cluster_log_prob(mean: Any, variance: Any, counts: Any) -> Any:
+    """The generalised Poisson's. This and :func:`cluster_scores` take tensors, or the lanes of a compiled loop."""
+    roots = (mean / variance).sqrt()
+    start = mean * roots
+    total = start + counts * (1 - roots)
+    return start.log() + (counts - 1) * total.log() - total - (counts + 1).lgamma()
+
+
+def cluster_scores(mean: Any, variance: Any, counts: Any, by_mean: Any, by_variance: Any) -> tuple[Any, Any, Any]:
+    """By way of the number of clusters, ``start``, and each event's offspring, ``ratio``."""
+    roots = (mean / variance).sqrt()
+    start, ratio = mean * roots, 1 - roots
+    by_ratio = roots / (2 * variance) * by_variance - roots / (2 * mean) * by_mean
+    by_start = roots * by_mean - mean * by_ratio
+    pull = (counts - 1) / (start + counts * ratio) - 1
+    scores = (1 / start + pull) * by_start + counts * pull * by_ratio
+    of_start = (start * roots + 2 * ratio) / (start * (start + 2 * ratio))
+    mixed, root = start / (start + 2 * ratio), of_start.sqrt()
+    rest = mixed * (start + 2) / roots - mixed * mixed / of_start
+    return scores, root * by_start + mixed / root * by_ratio, rest.clamp_min(0).sqrt() * by_ratio
 
 
 class ScaledScatter(GeneralisedPoisson):

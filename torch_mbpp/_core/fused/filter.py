@@ -1,46 +1,40 @@
-"""The filter, one series at a time: a copy of ``processes.filter.recursion``, with the arrays of its ``System``."""
+"""The filter for several streams, which do not drift: a copy of ``processes.filter.recursion`` on its ``System``."""
 
 import math
 
 import numpy as np
 
 from torch_mbpp._core.fused._compile import compiled
-from torch_mbpp._core.fused.limits import LEAST_ROOM, WIDEST_DRIFT
+from torch_mbpp._core.fused.limits import LEAST_ROOM
 
 
 @compiled
 def advance(
     transition: np.ndarray,
-    shocks: np.ndarray,
     effect: np.ndarray,
     timing: np.ndarray,
     kind: np.ndarray,
     inputs: np.ndarray,
     given: np.ndarray,
     weights: np.ndarray,
+    ends: np.ndarray,
     tally: int,
-    branching: int,
-    background: int,
     eps: float,
     floor_share: float,
     in_turn: bool,
     is_recent: bool,
-    common: int,
-    evidence: np.ndarray,
     states: np.ndarray,
     covariances: np.ndarray,
     used: np.ndarray,
     found: np.ndarray,
-    begins: np.ndarray,
-    ends: np.ndarray,
 ) -> None:
-    """Carry ``states``, ``covariances`` and ``used`` from each series' interval ``begins`` to its ``ends``, in place.
+    """Carry ``states``, ``covariances`` and ``used`` from time 0 to each series' ``ends``, in place.
 
     ``given`` is ``(numbers, series, intervals × streams)``, and ``found`` takes the means and variances.
     """
     size, lags, streams = states.shape[1], weights.shape[2], effect.shape[2]
-    reached, first_drift = tally + streams, tally + lags * streams
-    # Without registers or drifts, only the kernel's states bear on the next interval.
+    reached = tally + streams
+    # Without registers, only the kernel's states bear on the next interval.
     carried = tally if size == reached else size
     state, updated, slope, shared = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     covariance, half = np.empty((size, size)), np.empty((size, size))
@@ -49,14 +43,14 @@ def advance(
     floors, events, furthers = np.empty(streams), np.empty(streams), np.empty(streams)
     for row in range(len(states)):
         kinds, added, reading = _own(kind, row), _own(inputs, row), _own(weights, row)
-        moves, gains, effects = _own(transition, row), _own(shocks, row), _own(effect, row)
+        moves, effects = _own(transition, row), _own(effect, row)
         timings, so_far = _own(timing, row), used[row]
         for i in range(size):
             updated[i] = states[row, i]
             for j in range(size):
                 covariance[i, j] = covariances[row, i, j]
-        for t in range(begins[row], ends[row]):
-            move, gain = min(kinds[t], len(moves) - 1), min(kinds[t], len(gains) - 1)
+        for t in range(ends[row]):
+            move = min(kinds[t], len(moves) - 1)
             own, first = min(kinds[t], len(effects) - 1), t * streams
             for i in range(size):
                 total = 0.0
@@ -73,28 +67,20 @@ def advance(
                     for k in range(carried):
                         entry += half[i, k] * moves[move, j, k]
                     covariance[i, j] = covariance[j, i] = entry
-                covariance[i, i] += gains[gain, i]
-            if common >= 0:
-                for i, j in ((common - 2, common - 2), (common - 2, common), (common, common - 2)):
-                    covariance[i, j] += gains[gain, common]
 
-            factor = math.exp(_limited(state[background])) if background >= 0 else 1.0
             for i in range(reached):
-                state[i] += factor * added[t, 0, i] + added[t, 1, i]
+                state[i] += added[t, 0, i] + added[t, 1, i]
                 for d in range(streams):
                     columns[d, i] = effects[own, d, i]
-            by_level = 0.0
             for d in range(streams):
                 now, place = first + d, tally + d
-                log_ratio = given[4, row, now] + (_limited(state[branching]) if branching >= 0 else 0.0)
-                log_ratio -= given[9, row, now] * so_far
+                log_ratio = given[4, row, now] - given[9, row, now] * so_far
                 ratio = math.exp(log_ratio) if log_ratio != 0 else 1.0
-                outside, spread = factor * given[2, row, now], math.sqrt(abs(covariance[place, place]) + eps**2)
+                outside, spread = given[2, row, now], math.sqrt(abs(covariance[place, place]) + eps**2)
                 floors[d] = floor_share * (outside + ratio * (spread + abs(added[t, 1, place]) / 2)) + eps
                 repeats = 1 / max(1 - (ratio - 1) * (columns[d, place] - 1), LEAST_ROOM)
                 furthers[d], offspring = (ratio - 1) * repeats, state[place] - outside
-                by_level = ratio * repeats**2 * max(offspring, 0.0)
-                if ratio != 1 or branching >= 0:
+                if ratio != 1:
                     for i in range(reached):
                         shearing[d, i] = columns[d, i]
                         state[i] += columns[d, i] * furthers[d] * offspring
@@ -109,35 +95,23 @@ def advance(
                 for i in range(reached):
                     for j in range(reached):
                         covariance[i, j] += untimed * timings[own, d, i, j]
-            if background >= 0:
-                slope[:] = 0.0
-                slope[background] = factor
-                _shear(covariance, added[t, 0], slope, shared)
             for d in range(streams):
-                if furthers[d] != 0 or branching >= 0:
-                    slope[:] = 0.0
-                    slope[tally + d] = furthers[d]
-                    if background >= 0:
-                        slope[background] = -furthers[d] * factor * given[2, row, first + d]
-                    if branching >= 0:
-                        slope[branching] = by_level
-                    _shear(covariance, shearing[d], slope, shared)
+                if furthers[d] != 0:
+                    _shear(covariance, shearing[d], tally + d, furthers[d], shared)
             for d in range(streams):
                 surprise = events[d] * (given[5, row, first + d] + given[6, row, first + d] * events[d])
                 for i in range(reached):
                     for j in range(reached):
                         covariance[i, j] += surprise * columns[d, i] * columns[d, j]
 
-            for d in range(streams if streams > 1 else 0):
+            for d in range(streams):
                 for i in range(size):
                     surprises[d, i] = columns[d, i] if i < reached else 0.0
                     for j in range(size):
                         spreads[d, i, j] = timings[own, d, i, j]
                 for other in range(streams):
                     if furthers[other] != 0:
-                        slope[:] = 0.0
-                        slope[tally + other] = furthers[other]
-                        _shear(spreads[d], shearing[other], slope, shared)
+                        _shear(spreads[d], shearing[other], tally + other, furthers[other], shared)
 
             # Unless the streams are predicted in turn, a first round predicts them all and learns nothing.
             for turn in range(streams if in_turn else 0, 2 * streams):
@@ -159,12 +133,11 @@ def advance(
                     found[0, row, now], found[1, row, now] = mean, variance
                 precision = given[1, row, now] / variance if turn >= streams else 0.0
                 for i in range(size):
-                    change = shared[i] * precision * (given[0, row, now] - expected)
-                    state[i] += math.log1p(change) if i >= first_drift and change > 0 else change
+                    state[i] += shared[i] * precision * (given[0, row, now] - expected)
                     updated[i] = state[i]
                     for j in range(size):
                         covariance[i, j] -= precision * shared[i] * shared[j]
-                for other in range(streams if streams > 1 and precision > 0 else 0):
+                for other in range(streams if precision > 0 else 0):
                     linear, square = given[5, row, first + other], given[6, row, first + other]
                     if linear == 0:
                         continue
@@ -191,15 +164,6 @@ def advance(
                             covariance[i, j] += more * entry + unseen * surprises[other, i] * surprises[other, j]
             latest = max(updated[tally], 0.0)
             so_far = math.sqrt(latest + eps) if is_recent else so_far + latest
-            if len(evidence):
-                scale = 1 + evidence[0, row, t] * covariance[common, common]
-                pull = (evidence[1, row, t] - evidence[0, row, t] * updated[common]) / scale
-                for i in range(size):
-                    shared[i] = covariance[common, i]
-                for i in range(size):
-                    updated[i] += shared[i] * pull
-                    for j in range(size):
-                        covariance[i, j] -= evidence[0, row, t] / scale * shared[i] * shared[j]
         used[row] = so_far
         for i in range(size):
             states[row, i] = updated[i]
@@ -213,26 +177,17 @@ def _own(values: np.ndarray, row: int) -> np.ndarray:
 
 
 @compiled
-def _limited(level: float) -> float:
-    return min(max(level, -WIDEST_DRIFT), WIDEST_DRIFT)
-
-
-@compiled
 def _above(value: float, floor: float) -> float:
     excess = 2 * (value / floor - 1)
     return value if excess > 40 else floor + floor * math.log1p(math.exp(excess)) / 2
 
 
 @compiled
-def _shear(matrix: np.ndarray, column: np.ndarray, row: np.ndarray, along: np.ndarray) -> None:
-    """``column`` may be shorter than the matrix, and is 0 from there on. ``along`` is scratch space."""
-    size, square = len(row), 0.0
+def _shear(matrix: np.ndarray, column: np.ndarray, place: int, slope: float, along: np.ndarray) -> None:
+    """By a row that holds ``slope`` at ``place``. ``column`` is 0 beyond its end, and ``along`` is scratch space."""
+    size, square = len(matrix), matrix[place, place] * slope**2
     for i in range(size):
-        total = 0.0
-        for j in range(size):
-            total += matrix[i, j] * row[j]
-        along[i] = total
-        square += total * row[i]
+        along[i] = matrix[i, place] * slope
     for i in range(len(column)):
         along[i] += column[i] * square / 2
     for i in range(len(column)):

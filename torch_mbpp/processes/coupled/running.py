@@ -43,7 +43,7 @@ class CoupledFilter(Filter):
         streams = {name: self.model.stream(name) for name in (*self.first, *self.model.stream_names)}
         return Layout.of(self.model.kernel, streams, self.model.batches_of(self.batch), self.is_exact)
 
-    def _system(self) -> System:
+    def _system(self, factored: bool = False) -> System:
         return system_of(self.layout, None if self.dispersion is None else self.dispersions, self.eps, self.in_turn)
 
     def by_stream(self, values: Tensor) -> dict[str, Tensor]:

@@ -1,6 +1,7 @@
-"""The compiled filter under way: it can stop after any interval, and go on."""
+"""The compiled filter, which stops after any interval. It runs on the CPU, without gradients."""
 
-from typing import Self
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -9,9 +10,13 @@ from torch import Tensor
 from torch_mbpp._core.fused import array
 from torch_mbpp.processes.filter.system import System
 
+if TYPE_CHECKING:
+    from torch_mbpp._core.fused.scan import Scan
 
+
+@dataclass(frozen=True)
 class Carried:
-    """On the CPU, without gradients. Its tensors may be replaced between two stretches.
+    """A filter that has stopped.
 
     Attributes:
         state: ``(series, state)`` given the reports so far, like ``covariance``.
@@ -20,20 +25,61 @@ class Carried:
         reached: How many intervals each series has behind it.
     """
 
-    def __init__(self, system: System) -> None:
-        parts = vars(system) | {"given": torch.stack(system.given)}
-        parts["evidence"] = torch.empty(0, 0, 0, dtype=torch.float64) if system.evidence is None else system.evidence
-        del parts["start"], parts["lengths"]
-        self._system = [array(part.cpu()) if isinstance(part, Tensor) else part for part in parts.values()]
-        (rows, length), start = system.given.report.shape, system.mixed(system.start).detach().cpu()
-        self.covariance = start.expand(rows, -1, -1).clone(memory_format=torch.contiguous_format)
-        self.state, self.used = start.new_zeros(rows, start.shape[1]), start.new_zeros(rows)
-        self.moments, self.reached = start.new_ones(2, rows, length), np.zeros(rows, dtype=np.int64)
+    state: Tensor
+    covariance: Tensor
+    used: Tensor
+    moments: Tensor
+    reached: Tensor
 
-    def advance(self, ends: Tensor) -> Self:
-        from torch_mbpp._core.fused.filter import advance
+    @classmethod
+    def until(cls, system: System, ends: Tensor) -> "Carried":
+        rows, size, ends = len(system.lengths), system.start.shape[1], ends.cpu()
+        if system.effect.shape[2] > 1:
+            return cls(*_of_streams(system, ends), ends)
+        from torch_mbpp._core.fused.one_stream import in_triangle, step
 
-        own, until = (self.state, self.covariance, self.used, self.moments), array(ends.cpu())
-        advance(*self._system, *(part.numpy() for part in own), self.reached, until)
-        self.reached = until
-        return self
+        scan, moments = scan_of(system, step)
+        scan.run(np.zeros(rows, np.int64), ends.numpy())
+        carried = torch.from_numpy(scan[:].T)
+        return cls(carried[:, :size], carried[:, size + in_triangle(size)], carried[:, -1], moments, ends)
+
+
+def scan_of(system: System, step: Any, further: int = 0) -> tuple["Scan", Tensor]:
+    """One stream's filter at its start, and the moments that it will write. ``further`` numbers are carried too."""
+    from torch_mbpp._core.fused.one_stream import Layout, in_triangle
+    from torch_mbpp._core.fused.scan import Scan
+
+    (rows, length), size = system.given.report.shape, system.start.shape[1]
+    carried, moments = np.zeros((rows, size * (size + 3) // 2 + 1 + further)), np.ones((2, rows, length))
+    carried[:, size + in_triangle(size)] = _read(system.mixed(system.start))
+    evidence = torch.empty(1, 1, 0) if system.evidence is None else system.evidence.permute(1, 2, 0)
+    inputs = system.given._asdict() | {"inputs": system.inputs, "weights": system.weights, "evidence": evidence}
+    tables = {
+        "transition": system.transition,
+        "shocks": system.shocks,
+        "effect": system.effect[:, :, 0],
+        "timing": system.timing[:, :, 0],
+    }
+    for place, source in enumerate(system.sources):
+        inputs |= {f"weight_{place}": source.weight, f"masses_{place}": source.masses}
+        tables[f"adds_{place}"] = source.adds
+    places = system.tally, system.first_drift, system.branching, system.background, system.common
+    layout = Layout(size, *places, len(system.sources), system.eps, system.floor, system.is_recent)
+    inputs, tables = ({name: _read(part) for name, part in parts.items()} for parts in (inputs, tables))
+    return Scan(step, layout, carried, inputs, moments, tables, system.kind.cpu().numpy()), torch.from_numpy(moments)
+
+
+def _of_streams(system: System, ends: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    from torch_mbpp._core.fused.filter import advance
+
+    (rows, length), size = system.given.report.shape, system.start.shape[1]
+    fixed = system.transition, system.effect, system.timing, system.kind, system.inputs
+    arrays = (array(part.cpu()) for part in (*fixed, torch.stack(system.given), system.weights, ends))
+    found = np.zeros((rows, size)), np.zeros((rows, size, size)), np.zeros(rows), np.ones((2, rows, length))
+    advance(*arrays, system.tally, system.eps, system.floor, system.in_turn, system.is_recent, *found)
+    state, covariance, used, moments = map(torch.from_numpy, found)
+    return state, covariance, used, moments
+
+
+def _read(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().to("cpu", torch.float64).numpy()

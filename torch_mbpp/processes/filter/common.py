@@ -5,15 +5,14 @@ to the old is its evidence. Each series then takes in the sum of the others'. Wh
 between two series' own states, beyond what the walk's present value explains. So the cost is linear in the series.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
-from torch_mbpp.processes.filter.carried import Carried
-from torch_mbpp.processes.filter.recursion import with_evidence
+from torch_mbpp.processes.filter.carried import scan_of
 from torch_mbpp.processes.filter.system import System
-from torch_mbpp.processes.filter.transfer import by_interval
 
 # Of an interval. Months pass.
 _LEEWAY = 0.15
@@ -23,31 +22,27 @@ def lacks_evidence(system: System) -> bool:
     return system.common >= 0 and system.evidence is None
 
 
-@torch.no_grad()
 def gather(system: System, batch: Batch) -> tuple[Tensor, Tensor]:
     """The system's evidence, and the reports' moments. A solver's second copy of a series meets the others' second."""
-    run, place, lengths = Carried(system), system.common, system.lengths.cpu()
-    rows, length = system.given.report.shape
-    firsts, copies = first_ticks(batch).cpu(), _copy_numbers(batch.rows.cpu())
+    from torch_mbpp._core.fused.one_stream import step_in_common
+
+    (scan, moments), lengths = scan_of(system, step_in_common, further=2), system.lengths.cpu().numpy()
+    firsts, copies = first_ticks(batch).cpu().numpy(), _copy_numbers(batch.rows.cpu()).numpy()
     # Each series' own interval at each tick of the common clock.
-    own_time = torch.arange(int((firsts - firsts.min() + lengths).max()))[:, None] + firsts.min() - firsts
-    kept, gained = (
-        by_interval(part, system.kind).expand(rows, length).cpu().T.gather(0, own_time.clamp(0, length - 1))
-        for part in (system.transition[..., place, place], system.shocks[..., place])
-    )
-    lives, ends = (own_time >= 0) & (own_time < lengths), (own_time + 1).clamp_min(0).minimum(lengths)
-    told = []
-    for keep, gain, live, end in zip(kept, gained, lives, ends, strict=True):
-        mean, variance = keep * run.state[:, place], torch.addcmul(gain, keep * keep, run.covariance[:, place, place])
-        precision = run.advance(end).covariance[:, place, place].reciprocal()
-        own = torch.stack([precision - 1 / variance, run.state[:, place] * precision - mean / variance])
+    own_times = np.arange((firsts - firsts.min() + lengths).max())[:, None] + firsts.min() - firsts
+    lives = (own_times >= 0) & (own_times < lengths)
+    told, sums = np.empty((len(lives), 2, len(lengths))), np.stack([2 * copies, 2 * copies + 1])
+    for tick, (time, live) in enumerate(zip(own_times, lives, strict=True)):
+        scan.run(time, time + live)
+        own = scan[-2:]
         # One series that has overflowed must not spoil the others.
-        own = own.nan_to_num(0, 0, 0) * live
-        told.append((torch.zeros_like(own).index_add_(1, copies, own).index_select(1, copies) - own) * live)
-        run.state, run.covariance, _ = with_evidence(run.state, run.covariance, place, *told[-1][..., None])
-    ticks = (torch.arange(length) + (firsts - firsts.min())[:, None]).clamp_max(len(told) - 1)
-    evidence = torch.stack(told, dim=2).gather(2, ticks.expand(2, -1, -1)) * (torch.arange(length) < lengths[:, None])
-    return evidence.to(system.start), run.moments.to(system.start)
+        own = np.where(live & np.isfinite(own), own, 0)
+        told[tick] = (np.bincount(sums.ravel(), own.ravel())[sums] - own) * live
+        scan[-2:] = told[tick]
+    steps = np.arange(moments.shape[2])
+    ticks = np.minimum(steps + (firsts - firsts.min())[:, None], len(told) - 1)
+    evidence = np.take_along_axis(told.transpose(1, 2, 0), ticks[None], 2) * (steps < lengths[:, None])
+    return torch.from_numpy(evidence).to(system.start), moments.to(system.start)
 
 
 def first_ticks(batch: Batch) -> Tensor:

@@ -43,9 +43,11 @@ class Filter:
         system = self._system()
         return replace(system, evidence=gather(system, self.batch)[0]) if lacks_evidence(system) else system
 
-    def _system(self) -> System:
+    def _system(self, factored: bool = False) -> System:
         dispersion = self.dispersion.reshape(-1, 1) if isinstance(self.dispersion, Tensor) else self.dispersion
-        return system_of(self.model, self.batch, self.endogenous, dispersion=dispersion, eps=self.eps)
+        return system_of(
+            self.model, self.batch, self.endogenous, dispersion=dispersion, eps=self.eps, factored=factored
+        )
 
     def moments(self) -> Tensor:
         """With gradients. The intervals before the batch's first edge are included."""
@@ -59,18 +61,22 @@ class Filter:
         return _ByDifferences.apply(self, *values.values())
 
     def linearised(self, leaves: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The moments, and their derivatives ``(leaves, 2, series, intervals)`` by each row's leaves.
+        """The moments, and their derivatives ``(leaves, 2, series, intervals)`` by each row's leaves."""
+        found, steps = self.nudged(leaves)
+        return found[0], (found[1:] - found[0]) / steps[:, None, :, None]
 
-        One run takes the series again for each leaf, with that leaf nudged. That is many times faster than autograd
-        through a loop over time, and good to about 1e-6.
+    def nudged(self, leaves: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The moments, followed by those with each leaf nudged; and the nudges, ``(leaves, series)``.
+
+        One run takes the series again for each leaf. That is many times faster than autograd through a loop over
+        time, and the differences are good to about 1e-6.
         """
         values, rows = self._values(), len(self.batch)
         slopes = {name: row_gradients(value.expand(rows), leaves) for name, value in values.items()}
         with torch.no_grad():
             steps = _ONE_SIDED_STEP * torch.stack(list(leaves)).abs().clamp_min(_LEAST_SIZE)
             moves = {name: torch.nn.functional.pad(slope * steps, (0, 0, 1, 0)) for name, slope in slopes.items()}
-            found = self._at_each({name: values[name] + move for name, move in moves.items()})
-            return found[0], (found[1:] - found[0]) / steps[:, None, :, None]
+            return self._at_each({name: values[name] + move for name, move in moves.items()}), steps
 
     def _values(self) -> dict[str, Tensor]:
         """All that the moments depend on. A parameter's name is never empty, so the dispersion takes that one."""
@@ -106,10 +112,10 @@ class Filter:
         return torch.stack(recursion.moments(self.system()))
 
     def _compiled(self) -> Tensor:
-        system = self._system()
+        system = self._system(factored=True)
         if lacks_evidence(system):
             return gather(system, self.batch)[1]
-        return Carried(system).advance(system.lengths).moments
+        return Carried.until(system, system.lengths).moments
 
 
 class _ByDifferences(torch.autograd.Function):

@@ -44,7 +44,7 @@ def sample_reports(
         drifting: Without it, any drift is left to the filter.
     """
     rows, length = sources.flatten(), wanted.shape[1] // system.effect.shape[2]
-    ahead = _part(system, rows, torch.from_numpy(past.reached)[rows], length)
+    ahead = _part(system, rows, past.reached[rows], length)
     begin, moves = Begin(past.state[rows], past.covariance[rows], past.used[rows, None]), None
     if drifting is not None and system.first_drift < begin.state.shape[1]:
         normals = _drift_draws(ahead, length, dice, drifting)

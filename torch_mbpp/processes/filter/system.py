@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torch_mbpp._core.checks import has_values, is_transformed
 from torch_mbpp._core.fused.limits import FLOOR
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, Source, Term, merge_counts, total_masses
+from torch_mbpp._core.sources import Counts, Impulses, Source, Term, merge_counts, total_masses
 from torch_mbpp.data import Batch
 from torch_mbpp.data.common import evidence_in
 from torch_mbpp.kernels import Kernel, LagKernel
@@ -42,6 +42,14 @@ class Given(NamedTuple):
     fall_per_event: Tensor
 
 
+class Factors(NamedTuple):
+    """A term of the background, whose ``weight`` times ``masses`` are events. ``adds`` is by width, like an effect."""
+
+    weight: Tensor
+    masses: Tensor
+    adds: Tensor
+
+
 @dataclass(frozen=True)
 class System:
     """The first size is 1 or the series, and ``widths`` counts the distinct ones.
@@ -66,6 +74,7 @@ class System:
         common: The place of the walk that all series share, or −1. The level two places before it includes it.
         evidence: ``(2, series, intervals)``: what the other series' reports tell of that walk, as a precision and as
             that times a value.
+        sources: What is left out of ``inputs`` and ``outside``. Only the compiled filter reads them.
     """
 
     transition: Tensor
@@ -87,6 +96,7 @@ class System:
     is_recent: bool = False
     common: int = -1
     evidence: Tensor | None = None
+    sources: tuple[Factors, ...] = ()
 
     @property
     def first_drift(self) -> int:
@@ -105,14 +115,22 @@ class System:
 
 
 def system_of(
-    model: Process, batch: Batch, endogenous: bool, *, dispersion: Tensor | float | None = 0.0, eps: float = 1e-9
+    model: Process,
+    batch: Batch,
+    endogenous: bool,
+    *,
+    dispersion: Tensor | float | None = 0.0,
+    eps: float = 1e-9,
+    factored: bool = False,
 ) -> System:
     """For a model that holds its drivers. ``dispersion`` adds to the events' variance per unit of their mean.
 
-    With ``None``, the events are their mean and only the reports are Poisson, as in the MBPP.
+    With ``None``, the events are their mean and only the reports are Poisson, as in the MBPP. ``factored`` makes
+    ``sources`` of the terms that allow it, which spares multiplying them out for every interval.
     """
     grid = batch.grid
-    counts, seen = (pad(part, (grid.lead, 0)) for part in (batch.counts, batch.effective_weights > 0))
+    counts, seen = batch.counts, batch.mask if batch.weights is None else batch.effective_weights > 0
+    counts, seen = (pad(part, (grid.lead, 0)) if grid.lead else part for part in (counts, seen))
     widths, kind = distinct_widths(grid)
     transfer = _transfer(model.kernel, grid, widths)
     reading = Reading.exact(counts)
@@ -136,7 +154,10 @@ def system_of(
             (moves, gains, first), own = drift.dynamics(elapsed), identity[place : place + 2 + drift.shared]
             transition, shocks, start = transition + own.T @ moves @ own, shocks + gains @ own, start + first @ own
 
-    background, known, outside, untimed = inputs_of(model.source_terms(grid), transfer, grid, kind, endogenous)
+    terms = model.source_terms(grid)
+    sources = [_factors(term, transfer, grid, endogenous) if factored else None for term in terms]
+    terms = [term for term, source in zip(terms, sources, strict=True) if source is None]
+    background, known, outside, untimed = inputs_of(terms, transfer, grid, kind, endogenous)
     log_ratio = 0.0 if model.branching is None else model.branching.log_factor(grid)
     fall = None if model.branching is None else model.branching.fall_per_event(grid)
     noise: tuple[Tensor | float, ...]
@@ -163,6 +184,7 @@ def system_of(
         is_recent=has_recent_depletion(model.branching),
         common=common,
         evidence=evidence_in(batch) if common >= 0 else None,
+        sources=tuple(filter(None, sources)),
     )
 
 
@@ -184,6 +206,13 @@ def distinct_widths(grid: Grid) -> tuple[Tensor, Tensor]:
 
 def _transfer(kernel: Kernel, grid: Grid, widths: Tensor) -> Transfer:
     return over_lags(kernel.by_lag()) if isinstance(kernel, LagKernel) else over_intervals(state_space(kernel), widths)
+
+
+def _factors(term: Term, transfer: Transfer, grid: Grid, endogenous: bool) -> Factors | None:
+    is_burst = isinstance(term.source, Impulses) and term.source.at_origin and grid.even
+    if term.inherited or not term.is_scored(endogenous) or not (is_burst or isinstance(term.source, Counts)):
+        return None
+    return Factors(term.weight, term.source.masses(grid), transfer.nodes[:, :, 0] if is_burst else transfer.effect)
 
 
 def inputs_of(

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mbpp._core.grid import Grid
+from torch_mbpp._core.numerics.exponentials import phi, phi1
 from torch_mbpp._core.sources import Counts, Impulses, Smooth, Source, Waves, locate, pick
 from torch_mbpp._core.tensors import constant
 from torch_mbpp.kernels.state_space import StateSpace
@@ -41,8 +42,24 @@ class Transfer:
 
 
 def over_intervals(form: StateSpace, widths: Tensor) -> Transfer:
+    if form.entry.shape[1] == 1:
+        return _of_one_state(form, widths)
     feedback = pad(form.entry, (0, 1), value=1.0)[:, :, None] * pad(form.readout, (0, 1))[:, None]
     return transfers(pad(form.dynamics, (0, 1, 0, 1)) + feedback, pad(form.entry, (0, 1))[:, None], widths)[0]
+
+
+def _of_one_state(form: StateSpace, widths: Tensor) -> Transfer:
+    """In closed form. A time s after an event, the vector has moved in proportion to (exp(growth·s) − 1)/growth."""
+    jump = form.entry * form.readout
+    growth = form.dynamics[:, 0] + jump
+    z, first = growth * widths, pad(form.entry, (0, 1), value=1.0)[:, None]
+    slopes = torch.stack(torch.broadcast_tensors(form.entry * growth, jump), dim=-1) * widths[..., None]
+    (p1, _), (p2, _), (p3, double3) = phi(torch.stack([z, 2 * z]), 3)
+    left = constant(np.linspace(1, 0, _PARTS + 1), z)
+    carry = torch.stack([z.exp(), form.readout * widths * p1], dim=-1)[..., None]
+    timing = (4 * double3 - 2 * p3 - p2**2)[..., None, None] * slopes[..., None] * slopes[..., None, :]
+    nodes = first[:, :, None] + slopes[:, :, None] * (left * phi1(z[..., None] * left))[..., None]
+    return Transfer(carry, first + slopes * p2[..., None], timing, nodes)
 
 
 def transfers(generator: Tensor, entries: Tensor, widths: Tensor) -> list[Transfer]:
