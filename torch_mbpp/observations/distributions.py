@@ -71,13 +71,12 @@ class CountDistribution(Distribution):
         """``limit`` for counts above ``most``, and the sum of the probabilities for the others."""
         counts, limit, *arguments = torch.broadcast_tensors(counts, limit, *self._arguments)
         below, counts = torch.where(counts > most, limit, 0).flatten(), counts.flatten()
-        arguments = [argument.flatten() for argument in arguments]
-        left = (counts <= most).nonzero()[:, 0]
-        for value in range(most):
-            if not len(left := left[counts[left] > value]):
-                break
-            below[left] += self._like(part[left] for part in arguments).log_prob(counts.new_full((), value)).exp()
-        return below.view(limit.shape)
+        # In falling order, the counts that need one more term come first.
+        terms, order = torch.where(counts <= most, counts.ceil(), 0).clamp_min(0).short().sort(descending=True)
+        arguments, sums = [argument.flatten()[order] for argument in arguments], torch.zeros_like(below)
+        for value, left in enumerate((len(terms) - terms.bincount().cumsum(0)[:-1]).tolist()):
+            sums[:left] += self._like(part[:left] for part in arguments).log_prob(counts.new_full((), value)).exp()
+        return below.index_add(0, order, sums).view(limit.shape)
 
 
 class Poisson(CountDistribution):
@@ -116,7 +115,7 @@ class GeneralisedPoisson(CountDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         self._check(value)
-        return cluster_log_prob(self.mean, self.variance, torch.as_tensor(value))
+        return cluster_log_prob(self.mean, self.variance, value)
 
     def scores_and_information(self, counts: Tensor, by_mean: Tensor, by_variance: Tensor) -> tuple[Tensor, Tensor]:
         """Along directions that move the mean and variance so: the slope of ``log_prob``, and two roots, stacked in

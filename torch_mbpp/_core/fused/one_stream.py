@@ -3,6 +3,7 @@
 What is carried is the state, the lower triangle of its covariance, and what depletion counts.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,6 +150,7 @@ def _outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return first[rows] * second[columns]
 
 
+@cache
 def in_triangle(size: int) -> np.ndarray:
     """Where each entry of a symmetric matrix lies in its lower triangle."""
     rows, columns = np.sort(np.indices((size, size)), axis=0)[::-1]

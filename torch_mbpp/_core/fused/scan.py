@@ -61,22 +61,17 @@ class Scan:
         if lengths - {1, self._length} or not 0 <= kind.min() <= kind.max() < min(kinds, default=1):
             raise ValueError(f"A scan of {self._length} steps has inputs of {lengths}, or a kind beyond {kinds}.")
 
-        self._spare = np.zeros(1)
-        reals, pattern = [carried[self._lanes]], []
-        wholes = [np.full((len(self._lanes), _KIND), self._spare.ctypes.data), self._places(kind, np.int64)]
+        pattern, fixed, changing = [], [carried], []
         for name, values in arrays.items():
             forms = _forms(values, _Form.BY_KIND if name in tables else _Form.BY_TIME)
-            pattern.append((name, values.shape[2:], forms.tobytes()))
-            if (forms == _Form.FIXED).any():
-                fixed = values.reshape(len(values), -1)[:, forms == _Form.FIXED]
-                reals.append(fixed[self._lanes % len(values)])
-            wholes += [
-                self._places(values[:, :, *at]) for at in np.argwhere(forms.reshape(values.shape[2:]) > _Form.FIXED)
-            ]
-        wholes += [self._places(output) for output in outputs]
-        self._reals, self._wholes = _in_blocks(reals), _in_blocks(wholes)
-        self._in_use = arrays, kind, outputs
+            pattern.append((name, values.shape[2:], forms))
+            if _Form.FIXED in forms:
+                fixed.append(values.reshape(len(values), -1)[:, np.equal(list(forms), _Form.FIXED)])
+            elif values.shape[1] > 1:
+                entries = zip(np.ndindex(values.shape[2:]), forms, strict=True)
+                changing += [values[:, :, *at] for at, form in entries if form > _Form.FIXED]
         self._program = _compile(step, settings, carried.shape[1], tuple(pattern))
+        self._lay_out(fixed, [kind, *changing, *outputs])
         self._carried = self._reals[:, : carried.shape[1]].transpose(1, 0, 2)
 
     def run(self, begins: np.ndarray, ends: np.ndarray) -> None:
@@ -92,33 +87,36 @@ class Scan:
     def __setitem__(self, place: slice, values: np.ndarray) -> None:
         self._carried[place] = values[:, self._lanes].reshape(len(values), -1, WIDTH)
 
-    def _places(self, values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
-        """Each lane's first address in ``(rows, steps)``, and the bytes from step to step."""
-        if values.dtype != dtype:
-            raise TypeError(f"A scan reads {dtype.__name__}, not {values.dtype}.")
-        places = np.full((len(self._lanes), 2), values.strides[1] * (values.shape[1] > 1))
-        places[:, 0] = values.ctypes.data + self._lanes % len(values) * values.strides[0]
-        return places
+    def _lay_out(self, fixed: list[np.ndarray], changing: list[np.ndarray]) -> None:
+        """In blocks of lanes: the fixed numbers ``(rows, any)``, and where the others ``(rows, steps)`` lie."""
+        if changing[0].dtype != np.int64 or any(values.dtype != np.float64 for values in changing[1:]):
+            raise TypeError("A scan reads float64, and kinds that are int64.")
+        own = {rows: (self._lanes % rows).reshape(-1, WIDTH) for rows in {len(part) for part in (*fixed, *changing)}}
+        self._reals = np.concatenate([part.take(own[len(part)], axis=0).transpose(0, 2, 1) for part in fixed], axis=1)
+        self._reals = np.ascontiguousarray(self._reals, np.float64)
+        self._spare, self._in_use = np.zeros(1), changing
+        wholes = np.empty((_KIND + 2 * len(changing), len(self._reals), WIDTH), np.int64)
+        wholes[_SPARE] = self._spare.ctypes.data
+        for addresses, strides, values in zip(wholes[_KIND::2], wholes[_KIND + 1 :: 2], changing, strict=True):
+            addresses[:] = own[len(values)] * values.strides[0] + values.ctypes.data
+            strides[:] = values.strides[1] * (values.shape[1] > 1)
+        self._wholes = np.ascontiguousarray(wholes.transpose(1, 0, 2))
 
 
 def _unbroadcast(values: np.ndarray) -> np.ndarray:
     return values[tuple(slice(None if stride else 1) for stride in values.strides[:2])]
 
 
-def _forms(values: np.ndarray, changing: _Form) -> np.ndarray:
+def _forms(values: np.ndarray, changing: _Form) -> bytes:
     """Of each entry. Those that change with time are too long to be searched, unless all rows share them."""
-    forms = np.full(math.prod(values.shape[2:]), _Form.FIXED if values.shape[1] == 1 else changing, np.int8)
-    if values.shape[1] == 1 or len(values) == 1 or changing == _Form.BY_KIND:
-        flat = values.reshape(len(values) * values.shape[1], len(forms))
-        is_constant = (flat == flat[0]).all(0)
-        forms[is_constant & (flat[0] == 0)], forms[is_constant & (flat[0] == 1)] = _Form.ZERO, _Form.ONE
-    return forms
-
-
-def _in_blocks(columns: list[np.ndarray]) -> np.ndarray:
-    """``(blocks, numbers, WIDTH)``, from parts ``(lanes, some numbers)``."""
-    whole = np.concatenate(columns, axis=1)
-    return np.ascontiguousarray(whole.reshape(-1, WIDTH, whole.shape[1]).transpose(0, 2, 1))
+    usual, entries = _Form.FIXED if values.shape[1] == 1 else changing, math.prod(values.shape[2:])
+    if usual == _Form.BY_TIME and len(values) > 1:
+        return bytes([usual] * entries)
+    columns = values.reshape(len(values) * values.shape[1], entries).T
+    return bytes(
+        int(first) if first in (_Form.ZERO, _Form.ONE) and (len(column) == 1 or (column == first).all()) else usual
+        for first, column in zip(columns[:, 0].tolist(), columns, strict=True)
+    )
 
 
 class _Program:

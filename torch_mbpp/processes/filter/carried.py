@@ -52,7 +52,7 @@ def scan_of(system: System, step: Any, further: int = 0) -> tuple["Scan", Tensor
     (rows, length), size = system.given.report.shape, system.start.shape[1]
     carried, moments = np.zeros((rows, size * (size + 3) // 2 + 1 + further)), np.ones((2, rows, length))
     carried[:, size + in_triangle(size)] = _read(system.mixed(system.start))
-    evidence = torch.empty(1, 1, 0) if system.evidence is None else system.evidence.permute(1, 2, 0)
+    evidence = system.start.new_empty(1, 1, 0) if system.evidence is None else system.evidence.permute(1, 2, 0)
     inputs = system.given._asdict() | {"inputs": system.inputs, "weights": system.weights, "evidence": evidence}
     tables = {
         "transition": system.transition,

@@ -55,10 +55,11 @@ def _of_one_state(form: StateSpace, widths: Tensor) -> Transfer:
     z, first = growth * widths, pad(form.entry, (0, 1), value=1.0)[:, None]
     slopes = torch.stack(torch.broadcast_tensors(form.entry * growth, jump), dim=-1) * widths[..., None]
     (p1, _), (p2, _), (p3, double3) = phi(torch.stack([z, 2 * z]), 3)
-    left = constant(np.linspace(1, 0, _PARTS + 1), z)
+    part = z[..., None] / _PARTS
+    moves = pad((part * constant(np.arange(_PARTS), z)).exp().cumsum(-1), (1, 0)).flip(-1) * (phi1(part) / _PARTS)
     carry = torch.stack([z.exp(), form.readout * widths * p1], dim=-1)[..., None]
     timing = (4 * double3 - 2 * p3 - p2**2)[..., None, None] * slopes[..., None] * slopes[..., None, :]
-    nodes = first[:, :, None] + slopes[:, :, None] * (left * phi1(z[..., None] * left))[..., None]
+    nodes = (first[..., None] + slopes[..., None] * moves[:, :, None]).mT
     return Transfer(carry, first + slopes * p2[..., None], timing, nodes)
 
 
