@@ -43,15 +43,16 @@ class SamplePaths:
         return "SamplePaths({} series, {} paths, {} steps)".format(*self.counts.shape)
 
     def forecast(self) -> Tensor:
-        """A typical future, ``(series, horizon)``: the mean of the middle half of the paths, ranked by their totals.
+        """A typical future, ``(series, horizon)``: its total up to each step is the mean of the middle half of theirs.
 
         A few paths that take off would decide the mean of all, and the median of sparse counts is 0 at every step.
         It is kept within each step's 90% interval, give or take one event.
         """
         count = self.counts.shape[1]
-        middle = self.counts.sum(2).argsort(dim=1, stable=True)[:, count // 4 : count - count // 4]
+        so_far = _in_order(self.counts.cumsum(2))[..., count // 4 : count - count // 4].mean(2)
+        typical = so_far.diff(prepend=so_far.new_zeros(len(so_far), 1)).where(so_far != torch.inf, torch.inf)
         low, high = self.quantiles((0.05, 0.95)).unbind(2)
-        return self.counts[torch.arange(len(middle))[:, None], middle].mean(1).clamp(low, high.clamp_min(1))
+        return typical.clamp(low, high.clamp_min(1))
 
     def quantiles(self, levels: Sequence[float] = LEVELS) -> Tensor:
         """Of each step's count, ``(series, horizon, levels)``. Each is one of the paths' own counts."""
@@ -88,10 +89,14 @@ class SamplePaths:
 
     @cached_property
     def _sorted(self) -> Tensor:
-        # NumPy's vectorised sort is some twenty times faster than torch's.
-        by_step = self.counts.detach().mT.cpu().numpy().copy()
-        by_step.sort(axis=2)
-        return torch.from_numpy(by_step).to(self.counts.device)
+        return _in_order(self.counts)
+
+
+def _in_order(counts: Tensor) -> Tensor:
+    """``(series, horizon, paths)``, sorted. NumPy's vectorised sort is many times faster than torch's."""
+    by_step = counts.detach().mT.cpu().numpy().copy()
+    by_step.sort(axis=2)
+    return torch.from_numpy(by_step).to(counts.device)
 
 
 def default_paths(series: int, horizon: int) -> int:
