@@ -13,6 +13,8 @@ import torch_mbpp as mb
 from experiments.active_data import HORIZON, TRAIN, videos
 from experiments.runner import Run
 from torch_mbpp.forecasting import FutureDrivers, ape, last_week, smape
+from torch_mbpp.forecasting.baselines import WEEK
+from torch_mbpp.forecasting.predictive import WIDEST
 from torch_mbpp.networks import History, MBPPNetwork
 from torch_mbpp.networks._features import window_features
 from torch_mbpp.training import NetworkDataModule, NetworkModule
@@ -21,8 +23,8 @@ from torch_mbpp.workflows._trainer import quiet_lightning
 _RULES = {"known": FutureDrivers(), "unknown": FutureDrivers("recent_mean")}
 _INTERVAL = (0.1, 0.9)
 _QUIET: dict[str, Any] = dict.fromkeys(("enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
-#: The defaults were chosen by their scores on this fold's videos.
-_TUNING_FOLD = 0
+#: The defaults were chosen by their scores on this fold's videos, and on this share of the others as its validation.
+_TUNING_FOLD, _TUNING_SHARE = 0, 0.25
 
 
 def run(
@@ -65,7 +67,11 @@ def run(
     run.text(
         f"{len(panel):,} videos in {folds} folds, driven by {driver}; each is forecast by models that never saw it."
     )
-    _score_table(run, forecasts, observed, torch.from_numpy(fold_of != _TUNING_FOLD))
+    untuned = NetworkDataModule(parts(_TUNING_FOLD)[0], TRAIN, horizon=HORIZON, validation=_TUNING_SHARE).splits[
+        "train"
+    ]
+    is_untuned = np.isin(np.arange(len(panel)), np.flatnonzero(fold_of != _TUNING_FOLD)[untuned])
+    _score_table(run, forecasts, observed, torch.from_numpy(is_untuned))
 
     run.text("Coverage of the network's 80% intervals, in %, for all videos and by fifths of their views so far.")
     fifths = [torch.arange(len(panel)), *batch.counts.sum(1).argsort().tensor_split(5)]
@@ -76,6 +82,8 @@ def run(
             inside = torch.where(actual.isnan(), torch.nan, ((low <= actual) & (actual <= high)).double())
             rows.append([rule, key, *(f"{100 * inside[part].nanmean():.1f}" for part in fifths)])
     run.table(["Future drivers", "Of", "All", "Smallest", "2nd", "3rd", "4th", "Largest"], rows)
+    outside = sum(cell[rule]["outside"] for cell in networks for rule in _RULES)
+    run.text(f"{outside:,} of its forecasts of days and totals lie outside their own q05 to q95.")
 
     run.text(f"Training each fold's network, with {torch.get_num_threads()} thread(s).")
     header = {"epochs": "Epochs", "best": "Best epoch", "wall": "Seconds", "cpu": "CPU seconds"}
@@ -89,13 +97,13 @@ def _score_table(run: Run, forecasts: dict[tuple[str, str], Tensor], observed: T
         apart = (ape(forecast[part], observed[part]).nanmean() for part in (untuned, ~untuned))
         scores = errors.nanmean(), *apart, errors.nanquantile(0.5), smape(forecast, observed).nanmean()
         rows.append([*name, *(f"{value:.2f}" for value in scores)])
-    run.table(["Method", "Future drivers", "Mean APE", "Not tuned on", "Tuning fold", "Median APE", "Mean sMAPE"], rows)
+    run.table(["Method", "Future drivers", "Mean APE", "Not tuned on", "Tuned on", "Median APE", "Mean sMAPE"], rows)
 
 
 def _network(training: mb.Panel, batch: mb.Batch, epochs: int, seed: int) -> dict[str, Any]:
     wall, cpu = time.perf_counter(), time.process_time()
     torch.manual_seed(seed)
-    module = NetworkModule(MBPPNetwork(training.driver_names, horizon=HORIZON, context=TRAIN), seed=seed)
+    module = NetworkModule(MBPPNetwork(training.driver_names, horizon=HORIZON, context=TRAIN, season=WEEK), seed=seed)
     data = NetworkDataModule(training, TRAIN, horizon=HORIZON, seed=seed)
     with quiet_lightning():
         trainer = lightning.Trainer(accelerator="cpu", max_epochs=epochs, logger=False, **_QUIET)
@@ -104,11 +112,14 @@ def _network(training: mb.Panel, batch: mb.Batch, epochs: int, seed: int) -> dic
     cell: dict[str, Any] = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
     for name, rule in _RULES.items():
         with torch.no_grad():
-            forecast = module(batch, rule)
+            forecast, calibration = module(batch, rule), calibrations[name]
+        bands = (read(forecast, batch, WIDEST) for read in (calibration.quantiles, calibration.total_quantiles))
+        pairs = zip((forecast, forecast.sum(1)), bands, strict=True)
         cell[name] = {
+            "outside": sum(int(((value < band[..., 0]) | (value > band[..., 1])).sum()) for value, band in pairs),
             "forecast": forecast.tolist(),
-            "days": calibrations[name].quantiles(forecast, batch, _INTERVAL).tolist(),
-            "totals": calibrations[name].total_quantiles(forecast, batch, _INTERVAL).tolist(),
+            "days": calibration.quantiles(forecast, batch, _INTERVAL).tolist(),
+            "totals": calibration.total_quantiles(forecast, batch, _INTERVAL).tolist(),
         }
     return cell | {"epochs": trainer.current_epoch, "best": int(module.best_epoch)}
 

@@ -53,8 +53,11 @@ class Spread:
     shape: Tensor
 
     @classmethod
-    def fit(cls, evidence: Evidence, errors: Tensor) -> Self:
-        """Quantile regression. The steps of a forecast err together, so together they count as one observation."""
+    def fit(cls, evidence: Evidence, errors: Tensor, centred: bool = False) -> Self:
+        """Quantile regression. The steps of a forecast err together, so together they count as one observation.
+
+        If ``centred``, only the widths are learnt, and the median error is 0.
+        """
         seen = ~errors.isnan()
         cases = int(seen.any(1).sum())
         prior = SCORES.mul(0.5).sinh() / math.sinh(0.5 * _WIDTH_SCORE)
@@ -64,8 +67,10 @@ class Spread:
         if len(index) > _MOST_ROWS:
             index = index[torch.randperm(len(index), generator=torch.Generator().manual_seed(0))[:_MOST_ROWS]]
         sample = Evidence(evidence.features.flatten(0, 1)[index], evidence.noise.flatten()[index])
-        fitted = cls(_regress(sample, errors.flatten()[index], cases), prior)
+        fitted = cls(_regress(sample, errors.flatten()[index], cases, centred), prior)
         found = fitted.standardise(sample, errors.flatten()[index]).quantile(torch.special.ndtr(SCORES))
+        if centred:
+            found = torch.where(found * SCORES.round(decimals=6) > 0, found, 0)
         return cls(fitted.weights, torch.lerp(prior, found, cases / (cases + _PRIOR_SHAPE)))
 
     def standardise(self, evidence: Evidence, errors: Tensor) -> Tensor:
@@ -89,18 +94,18 @@ def _place(weights: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]
     return median, below, _WIDEST * (above / _WIDEST).tanh()
 
 
-def _regress(evidence: Evidence, errors: Tensor, cases: int) -> Tensor:
+def _regress(evidence: Evidence, errors: Tensor, cases: int, centred: bool) -> Tensor:
     strength = errors.new_tensor([_PRIOR_MEDIAN, _PRIOR_WIDTH, _PRIOR_WIDTH]).repeat(FEATURES, 1)
     strength[0, 1:] /= 10
     with recording_gradients():
         evidence, errors = Evidence(evidence.features.clone(), evidence.noise.clone()), errors.clone()
         weights = errors.new_zeros(FEATURES, 3).requires_grad_()
-        penalty = strength.clone() / cases
+        penalty, free = strength.clone() / cases, errors.new_tensor([not centred, True, True])
         optimiser = torch.optim.LBFGS([weights], max_iter=60, tolerance_change=1e-8, line_search_fn="strong_wolfe")
 
         def loss() -> Tensor:
             optimiser.zero_grad()
-            median, below, above = _place(weights, evidence)
+            median, below, above = _place(weights * free, evidence)
             value = (penalty * weights**2).sum()
             for level, quantile in ((0.1, median - below), (0.5, median), (0.9, median + above)):
                 miss = (errors - quantile) / evidence.noise

@@ -54,8 +54,11 @@ class Calibration:
         return cls.fit_many([(forecast, observed, batch)])
 
     @classmethod
-    def fit_many(cls, held_out: Iterable[tuple[Any, Any, Batch]]) -> Self:
-        """As :meth:`fit`, from several batches or origins. With none, intervals rest on volatility alone."""
+    def fit_many(cls, held_out: Iterable[tuple[Any, Any, Batch]], *, centred: bool = False) -> Self:
+        """As :meth:`fit`, from several batches or origins. With none, intervals rest on volatility alone.
+
+        If ``centred``, the errors set only the widths: each forecast is its own median, so no interval leaves it out.
+        """
         parts = []
         for forecast, observed, batch in held_out:
             predicted, recent, volatility = _inputs(forecast, batch, "cpu")
@@ -71,10 +74,11 @@ class Calibration:
         reach = int(max((~actual.isnan()).any(0).nonzero()[:, 0].tolist(), default=0)) + 1
 
         evidence, errors = Evidence.of(predicted, recent, volatility, reach), actual.log1p() - predicted.log1p()
-        steps = Spread.fit(evidence, errors)
+        steps = Spread.fit(evidence, errors, centred)
         persistence = _persistence(steps.standardise(evidence, errors)[:, :reach])
         predicted, actual, recent = predicted.cumsum(1), actual.cumsum(1), recent.cumsum(1)
-        totals = Spread.fit(Evidence.of(predicted, recent, volatility, reach), actual.log1p() - predicted.log1p())
+        of_totals = Evidence.of(predicted, recent, volatility, reach)
+        totals = Spread.fit(of_totals, actual.log1p() - predicted.log1p(), centred)
         return cls(steps, totals, persistence, int((~errors.isnan()).any(1).sum()), reach)
 
     def __repr__(self) -> str:

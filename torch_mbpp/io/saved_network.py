@@ -49,11 +49,12 @@ def save_network(
         "drivers": network.drivers,
         "horizon": network.horizon,
         "context": network.context,
+        "season": network.season,
         "encoder": dict(encoder),
         "weights": {name: value.detach().cpu().clone() for name, value in network.state_dict().items()},
         "calibrations": {name: calibration.state_dict() for name, calibration in saved.calibrations.items()},
         "run": run,
-        "interval": _interval(panel),
+        "interval": interval_hours(panel),
         "series": panel.ids,
         "splits": splits,
     }
@@ -68,7 +69,7 @@ def from_content(content: Mapping[str, Any], encoder: str | Mapping[str, Any] | 
         with torch.random.fork_rng(devices=[]):
             built = rebuild_encoder(content["encoder"], encoder)
             sizes = {name: content[name] for name in ("horizon", "context")}
-            network = MBPPNetwork(content["drivers"], encoder=built, **sizes)
+            network = MBPPNetwork(content["drivers"], encoder=built, season=content.get("season", 0), **sizes)
         network.load_state_dict(content["weights"])
         calibrations = {k: Calibration.from_state_dict(content["calibrations"][k]) for k in ("known", "unknown")}
     except (KeyError, RuntimeError) as error:
@@ -78,7 +79,7 @@ def from_content(content: Mapping[str, Any], encoder: str | Mapping[str, Any] | 
 
 
 def check_intervals(content: Mapping[str, Any], panel: Panel) -> None:
-    trained, given = content["interval"], _interval(panel)
+    trained, given = content["interval"], interval_hours(panel)
     # Months differ in length by up to a tenth.
     if trained and given and abs(given / trained - 1) > 0.12:
         raise InputError(
@@ -87,7 +88,7 @@ def check_intervals(content: Mapping[str, Any], panel: Panel) -> None:
         )
 
 
-def _interval(panel: Panel) -> float | None:
+def interval_hours(panel: Panel) -> float | None:
     """The usual length of an interval in hours, if the data have dates."""
     if not isinstance(panel.timeline.unit, np.timedelta64) or panel.has_event_times:
         return None

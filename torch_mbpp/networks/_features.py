@@ -51,6 +51,9 @@ def window_features(history: History) -> Tensor:
         features += _driver_features(past, ahead, begun, windows)
         features += [_response(logs[:, :span], past[:, :span].log1p(), mask[:, :span]) for span in (28, None)]
         features.append(((counts @ windows).log1p() - ((past * mask) @ windows).log1p()) / 2 - 2.5 * present)
+    if (pattern := history.pattern) is not None:
+        sizes = torch.stack([pattern.noise / 2, pattern.logs.std(1)], dim=1)
+        features.append(_squash(2 * torch.cat([pattern.logs, sizes], dim=1)))
     return torch.cat(features, dim=1)
 
 

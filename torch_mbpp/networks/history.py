@@ -11,6 +11,7 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Counts, Observation, pick
 from torch_mbpp._core.tensors import resize_time
 from torch_mbpp.data import Batch
+from torch_mbpp.networks._season import Pattern
 
 _RECENT = 7
 
@@ -27,6 +28,7 @@ class History:
         known: The fraction of ``future_drivers`` that is known, ``(series,)``.
         lengths: Each series' number of intervals before the cut-off, which may exceed the context.
         level: The geometric mean of 1 + count over the last seven observed intervals, ``(series,)``.
+        pattern: With a season, the ``logs`` of each step's factor, ``(series, season)``, and their ``noise``.
     """
 
     counts: Tensor
@@ -36,9 +38,12 @@ class History:
     known: Tensor
     lengths: Tensor
     level: Tensor
+    pattern: Pattern | None = None
 
     @classmethod
-    def of(cls, batch: Batch, drivers: Sequence[str], context: int, horizon: int, known: bool = True) -> Self:
+    def of(
+        cls, batch: Batch, drivers: Sequence[str], context: int, horizon: int, known: bool = True, season: int = 0
+    ) -> Self:
         """The last ``context`` intervals of a batch with a horizon, and the named drivers over ``horizon`` more.
 
         Unless they are ``known``, no driver is read after the cut-off.
@@ -62,7 +67,9 @@ class History:
         ahead[..., steps.shape[1] :] = usual[..., None]
         given = future.steps.shape[1] - future.filled.to(level.dtype) / max(len(drivers), 1)
         share = (given / horizon).clamp(0, 1) * (known and bool(drivers))
-        return cls(pick(batch.counts, index) * mask, mask, past, ahead, share, batch.lengths, level)
+        counts = pick(batch.counts, index) * mask
+        pattern = Pattern.of(counts, mask, season) if season else None
+        return cls(counts, mask, past, ahead, share, batch.lengths, level, pattern)
 
 
 def _per_interval(driver: Observation, grid: Grid) -> Tensor:

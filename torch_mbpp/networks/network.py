@@ -19,6 +19,7 @@ from torch_mbpp.processes import MBPP
 # Below 1, so that no forecast explodes.
 _LARGEST_KAPPA = 0.999
 _RECENT_DRIVER = 14
+_STRENGTH = "season_strength"
 
 
 class MBPPNetwork(nn.Module):
@@ -33,6 +34,8 @@ class MBPPNetwork(nn.Module):
         context: How many intervals before the cut-off the encoder reads. The MBPP uses them all.
         encoder: Any module from a :class:`History` to ``(series, features)``; a :class:`WindowEncoder` by default.
             It is called once here, so it may have lazy layers.
+        season: The intervals in a repeating pattern, such as 7 for days. The pattern in a series' own history then
+            multiplies its forecast, to the power of a further output, ``season_strength``, between 0 and 2.
 
     Example:
         >>> from torch_mbpp.workflows.synthetic import demo_panel
@@ -42,19 +45,28 @@ class MBPPNetwork(nn.Module):
     """
 
     def __init__(
-        self, drivers: Sequence[str] = (), *, horizon: int, context: int = 90, encoder: nn.Module | None = None
+        self,
+        drivers: Sequence[str] = (),
+        *,
+        horizon: int,
+        context: int = 90,
+        encoder: nn.Module | None = None,
+        season: int = 0,
     ) -> None:
         super().__init__()
         check_sizes(horizon=horizon, context=context)
+        check_sizes(0, season=season)
+        if season == 1 or 2 * season > context:
+            raise InputError(f"season must be 0 for none, or from 2 to half the context of {context}, not {season}.")
         if not isinstance(encoder, nn.Module | None):
             raise InputError(f"encoder must be a torch module, such as WindowEncoder(), not {encoder!r}.")
         self.drivers = [drivers] if isinstance(drivers, str) else list(drivers)
-        self.horizon, self.context = horizon, context
+        self.horizon, self.context, self.season = horizon, context, season
         # The first count is observed, so a first burst would change no forecast.
         self.model = MBPP(ExponentialKernel(), Augmented(self.drivers, gamma=0.0)).freeze()
         self._names = [name for name in self.model.values() if name != "gamma"]
         self.encoder = (WindowEncoder() if encoder is None else encoder).double()
-        self.head = nn.Linear(self._encoder_width(), len(self._names), dtype=torch.float64)
+        self.head = nn.Linear(self._encoder_width(), len(self._names) + bool(season), dtype=torch.float64)
         with torch.no_grad():
             self.head.weight.mul_(0.1)
             self.head.bias.zero_()
@@ -67,27 +79,35 @@ class MBPPNetwork(nn.Module):
             future_drivers: Known by default. A what-if acts through the MBPP alone, and changes no parameter.
         """
         batch, future_drivers = self._checked(batch), future_drivers or FutureDrivers()
-        model = self.model.given(parameters=self._output(batch, future_drivers))
-        return torch.where(batch.mask.any(1, keepdim=True), forecast(model, future_drivers.apply(batch)), torch.nan)
+        history = self._history(batch, future_drivers)
+        values = self._output(batch, history)
+        model = self.model.given(parameters={name: values[name] for name in self._names})
+        counts = forecast(model, future_drivers.apply(batch))
+        if history.pattern is not None:
+            counts = counts * history.pattern.factors(values[_STRENGTH], counts.shape[1])
+        return torch.where(batch.mask.any(1, keepdim=True), counts, torch.nan)
 
     def series_parameters(self, batch: Batch, future_drivers: FutureDrivers | None = None) -> dict[str, Tensor]:
         """The parameters behind :meth:`forward`, each ``(series,)``, in the data's units."""
         batch = self._checked(batch)
-        values = self._output(batch, future_drivers or FutureDrivers())
+        values = self._output(batch, self._history(batch, future_drivers or FutureDrivers()))
         return {name: torch.where(batch.mask.any(1), value, torch.nan) for name, value in values.items()}
 
-    def _output(self, batch: Batch, future_drivers: FutureDrivers) -> dict[str, Tensor]:
-        history = History.of(batch, self.drivers, self.context, self.horizon, future_drivers.rule == "known")
+    def _history(self, batch: Batch, future_drivers: FutureDrivers) -> History:
+        return History.of(batch, self.drivers, self.context, self.horizon, future_drivers.rule == "known", self.season)
+
+    def _output(self, batch: Batch, history: History) -> dict[str, Tensor]:
         raw = self.head(self.encoder(history))
         if not raw.isfinite().all():
             raise InputError("The network's output is not finite. Lower the learning rate, or check the encoder.")
         width = batch.ahead.edges[:, :2].diff()[:, 0]
         kappa, theta = _LARGEST_KAPPA * raw[:, 0].sigmoid(), 0.3 * _factor(raw[:, 1], 3) / width
         # Outside events are output relative to those that would sustain the recent level.
-        outside = (history.level * (1 - kappa))[:, None] * _factor(raw[:, 2:], 8)
+        outside = (history.level * (1 - kappa))[:, None] * _factor(raw[:, 2 : len(self._names)], 8)
         usual = history.drivers[..., -_RECENT_DRIVER:].mean(2) + 1
         weights = 0.2 * outside[:, 1:] / (usual * len(self.drivers))
-        return dict(zip(self._names, [kappa, theta, 0.6 * outside[:, 0] / width, *weights.unbind(1)], strict=True))
+        values = dict(zip(self._names, [kappa, theta, 0.6 * outside[:, 0] / width, *weights.unbind(1)], strict=True))
+        return values | ({_STRENGTH: 2 * raw[:, -1].sigmoid()} if self.season else {})
 
     def _checked(self, batch: Batch) -> Batch:
         if not isinstance(batch, Batch):
@@ -108,7 +128,7 @@ class MBPPNetwork(nn.Module):
         batch = Panel(ones, drivers=dict.fromkeys(self.drivers, ones)).batch(train=1, horizon=1)
         was_training = self.encoder.training
         with torch.no_grad():
-            features = self.encoder.eval()(History.of(batch, self.drivers, self.context, self.horizon))
+            features = self.encoder.eval()(self._history(batch, FutureDrivers()))
         self.encoder.train(was_training)
         if not isinstance(features, Tensor) or features.ndim != 2 or len(features) != len(batch):
             got = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__

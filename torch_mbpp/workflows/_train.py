@@ -11,7 +11,8 @@ from torch_mbpp.data import Panel
 from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.errors import InputError, warn_of_no_effect
 from torch_mbpp.forecasting import FutureDrivers
-from torch_mbpp.io.saved_network import SavedNetwork, save_network
+from torch_mbpp.forecasting.baselines import WEEK
+from torch_mbpp.io.saved_network import SavedNetwork, interval_hours, save_network
 from torch_mbpp.networks import MBPPNetwork
 from torch_mbpp.networks.checks import check_sizes
 from torch_mbpp.networks.encoder_config import build_encoder, resolve_encoder
@@ -40,16 +41,18 @@ def work(job: Job) -> Outcome | None:
     data = NetworkDataModule(panel, options.train, **split)
     job.say(", ".join(f"{len(rows):,} {name} series" for name, rows in data.splits.items()) + ".")
     encoder, context = resolve_encoder(options.encoder), _context(options, data)
-    job.settle(encoder=encoder, context=context)
+    season = _season(job, panel, context) if options.season is None else options.season
+    job.settle(encoder=encoder, context=context, season=season)
 
     # Training seeds torch, which must not disturb the caller's random numbers.
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(options.seed)
-        sizes = {"horizon": options.horizon, "context": context}
+        sizes = {"horizon": options.horizon, "context": context, "season": season}
         network = MBPPNetwork(panel.driver_names, encoder=build_encoder(encoder), **sizes)
         names = ("learning_rate", "weight_decay", "patience", "hide_drivers", "seed")
         module = NetworkModule(network, **{name: getattr(options, name) for name in names})
-        checkpoints = Checkpoints(job.folder, "epoch", network={"encoder": encoder, "context": context})
+        shape = {"encoder": encoder, "context": context} | ({"season": season} if season else {})
+        checkpoints = Checkpoints(job.folder, "epoch", network=shape)
         epochs = run_trainer(module, data, checkpoints, options.trainer, options.epochs).current_epoch
     if not module.best_epoch:
         raise InputError("The training was never validated. Leave out the trainer settings that skip validation.")
@@ -78,6 +81,14 @@ def _without_covariates(job: Job, panel: Panel) -> Panel:
     plain, drivers = copy.copy(panel), {name: panel.storage.drivers[name] for name in panel.driver_names}
     plain.storage = replace(panel.storage, drivers=drivers, covariates=())
     return plain
+
+
+def _season(job: Job, panel: Panel, context: int) -> int:
+    """A week, if the intervals are days. An interrupted run keeps what it began with."""
+    if (path := Checkpoints(job.folder, "epoch").to_resume()) is not None:
+        return torch.load(path, map_location="cpu", weights_only=True).get("network", {}).get("season", 0)
+    in_days = panel.timeline.unit_name == "day" and bool(panel.batch([0]).edges.diff().median() == 1)
+    return WEEK if (in_days or interval_hours(panel) == 24) and context >= 2 * WEEK else 0
 
 
 def _context(options: TrainOptions, data: NetworkDataModule) -> int:
