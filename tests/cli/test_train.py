@@ -65,6 +65,9 @@ def test_the_folder_holds_what_repeats_and_applies_the_run(mbpp, many):
     assert metrics["scores"]["model"]["ape_series"] == metrics["scores"]["last_week"]["ape_series"] == 10
     assert {"kappa", "theta", "nu", "mu", "branching_ratio", "status"} <= set(table("a", "parameters"))
     assert len(forecast) == 400 and (forecast.q10 < forecast.q90).all()
+    report, drawn = Path("a/report.html").read_text(), table("a", "parameters").set_index("id").split
+    assert "It learnt from 26 series" in report and "season_strength" not in report
+    assert {split for name, split in drawn.items() if f": {name}</b>" in report} == {"test"}
     mbpp("train --config a/config.yaml --out b")
     mbpp("forecast a --out c")
     assert table("b").equals(forecast) and table("c").equals(forecast)
@@ -103,6 +106,7 @@ def test_other_intervals_than_those_of_training_are_refused(mbpp, many):
         dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(many.day * days, "D")
         many.assign(day=dates).to_csv(f"{name}.csv", index=False)
     mbpp(f"{TRAIN} --out a --epochs 1")
+    assert load_network("a").network.season == 7 and "season_strength" in Path("a/report.html").read_text()
     assert "intervals of 24 hours, but these last 168" in mbpp("forecast a weekly.csv --out b", 1)
 
 

@@ -13,9 +13,9 @@ UNKNOWN = FutureDrivers("recent_mean")
 NAN = float("nan")
 
 
-def build(drivers=(), encoder=WindowEncoder):
+def build(drivers=(), encoder=WindowEncoder, season=0):
     torch.manual_seed(0)
-    return MBPPNetwork(drivers, horizon=5, context=20, encoder=encoder(8)).eval()
+    return MBPPNetwork(drivers, horizon=5, context=20, encoder=encoder(8), season=season).eval()
 
 
 def ragged(drivers=()):
@@ -26,9 +26,9 @@ def ragged(drivers=()):
 
 
 @pytest.mark.parametrize("encoder", [WindowEncoder, RecurrentEncoder])
-@pytest.mark.parametrize("drivers", [[], ["a"], ["a", "b.c"]])
-def test_padding_and_neighbours_change_no_forecast_and_every_weight_gets_a_gradient(drivers, encoder):
-    network, panel = build(drivers, encoder), ragged(drivers)
+@pytest.mark.parametrize(("drivers", "season"), [([], 0), (["a"], 7), (["a", "b.c"], 0)])
+def test_padding_and_neighbours_change_no_forecast_and_every_weight_gets_a_gradient(drivers, season, encoder):
+    network, panel = build(drivers, encoder, season), ragged(drivers)
     together = network(panel.batch(train=30, horizon=5))
     alone = torch.cat([network(panel.batch([row], train=30, horizon=5)) for row in range(len(panel))])
     torch.testing.assert_close(together, alone)
@@ -43,6 +43,21 @@ def test_the_forecast_is_that_of_an_mbpp_with_the_reported_parameters():
     source = mb.Augmented(["a", "b"], 0.0, values["nu"], {"a": values["mu_a"], "b": values["mu_b"]})
     model = mb.MBPP(mb.ExponentialKernel(values["kappa"], values["theta"]), source)
     torch.testing.assert_close(network(batch), forecast(model, batch))
+
+
+@pytest.mark.parametrize(("season", "train"), [(7, 60), (7, 64), (4, 61)])
+def test_a_pattern_goes_on_in_phase_despite_a_trend_and_a_gap(season, train):
+    logs = np.resize([0.2, -0.3, 0.0, 0.1, 0.1, -0.2, 0.1][:season], train + 10)
+    counts = np.exp(12 - 0.03 * np.arange(train + 10) + logs)
+    counts[train - 30] = NAN
+    batch = mb.Panel(counts).batch(train=train, horizon=10)
+    torch.manual_seed(0)
+    network = MBPPNetwork(horizon=10, context=60, encoder=WindowEncoder(8), season=season).eval()
+    values = {name: value.detach() for name, value in network.series_parameters(batch).items()}
+    plain = mb.MBPP(mb.ExponentialKernel(values["kappa"], values["theta"]), mb.Augmented([], 0.0, values["nu"]))
+    found = (network(batch) / forecast(plain, batch)).detach().log()[0] / values["season_strength"]
+    # The pattern is shrunk by about a quarter.
+    np.testing.assert_allclose(found, 0.77 * logs[train:], atol=0.02)
 
 
 def test_the_unit_of_time_changes_the_parameters_and_not_the_forecast():
@@ -97,6 +112,8 @@ class Flat(torch.nn.Module):
         (lambda: build()(ragged()), "takes a Batch"),
         (lambda: MBPPNetwork(horizon=0), "horizon must be"),
         (lambda: MBPPNetwork(horizon=3, encoder=Flat()), r"must return \(series, features\)"),
+        (lambda: build(season=1), "season must be"),
+        (lambda: build(season=11), "half the context of 20"),
         (lambda: WindowEncoder(dropout=1), "dropout"),
     ],
 )

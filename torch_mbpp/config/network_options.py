@@ -34,7 +34,7 @@ class TrainOptions:
     context: int | None = None
     validation: float = 0.1
     test: float = 0.1
-    epochs: int = 40
+    epochs: int = 24
     patience: int = 25
     batch_size: int = 256
     learning_rate: float = 4e-3

@@ -39,22 +39,23 @@ def fit_gallery(result: FitResult, folder: Path) -> Html:
     return _gallery(panel, chosen, forecasts, describe, text + _wording.fitted_caption(result))
 
 
-def forecast_gallery(panel: Panel, train: int | None, folder: Path) -> Html:
-    drawn = sample(np.arange(len(panel)), panel.workloads(train))
+def forecast_gallery(panel: Panel, train: int | None, folder: Path, among: np.ndarray | None = None) -> Html:
+    positions = np.arange(len(panel)) if among is None else among
+    drawn = sample(positions, panel.workloads(train))
     forecasts = Forecasts(folder, panel, drawn)
     errors = forecasts.errors()
     scored = len(errors) >= len(drawn) / 2
     chosen, text = {"": list(drawn)}, _ERROR.format("forecast") * scored
-    if len(panel) > FEW and scored:
+    if len(positions) > FEW and scored:
         chosen, text = choose(errors), text + _RANKING
-    elif len(panel) > FEW:
+    elif len(positions) > FEW:
         by_size = list(forecasts.totals().sort_values(ascending=False, kind="stable").index)
         chosen = {"Median size": by_size[len(by_size) // 2 :][:2], "Largest": by_size[:2]}
 
     def describe(position: int) -> tuple[Trace, list[str]]:
         return observed_trace(panel, position, train), _error(errors, position, "forecast")
 
-    return _gallery(panel, chosen, forecasts, describe, text + _sampling(len(drawn), len(panel)))
+    return _gallery(panel, chosen, forecasts, describe, text + _sampling(len(drawn), len(positions)))
 
 
 def _gallery(

@@ -44,7 +44,7 @@ def scores(metrics: Mapping[str, Any], stream: str = "") -> Html:
         heading,
         _proper(metrics.get("proper_scores")),
         _comparison(metrics["scores"]),
-        _ranges(metrics.get("intervals", {})),
+        _ranges(metrics.get("intervals", {}), "validation series" if "splits" in metrics else "earlier counts"),
         assumed,
     )
 
@@ -87,14 +87,14 @@ def _comparison(scored: Mapping[str, Mapping[str, Any]]) -> Html:
     return join(*parts)
 
 
-def _ranges(intervals: Mapping[str, Any]) -> Html:
+def _ranges(intervals: Mapping[str, Any], held_out: str) -> Html:
     parts = []
     if intervals.get("held_out_forecasts") == 0:
         parts.append(warning("The 80% range is a guess: the data are too short to test forecasts on earlier counts."))
     elif intervals and intervals["held_out_forecasts"] is None:
         parts.append(tag("p", "The 80% range comes from sample paths, and holds only as far as the model does."))
     elif intervals:
-        parts.append(tag("p", "The 80% range comes from the errors of trial forecasts on earlier counts."))
+        parts.append(tag("p", f"The 80% range comes from the errors of trial forecasts on {held_out}."))
     if outside := intervals.get("forecasts_outside"):
         parts.append(warning(left_out_message(outside, intervals["forecasts"])))
     if (share := intervals.get("coverage_80")) is not None:

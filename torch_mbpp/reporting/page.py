@@ -19,9 +19,10 @@ from torch_mbpp.reporting._events import still_to_come
 from torch_mbpp.reporting._format import label
 from torch_mbpp.reporting._gallery import fit_gallery, forecast_gallery
 from torch_mbpp.reporting._html import Html, definitions, join, page, tag, warning
+from torch_mbpp.reporting._network import network_body
 from torch_mbpp.reporting._scores import scores
 from torch_mbpp.reporting._traces import is_fitted, kernel_curve, trace
-from torch_mbpp.reporting.predictors import Predictor
+from torch_mbpp.reporting.predictors import NetworkPredictor, Predictor
 
 REPORT_FILE = "report.html"
 _IN_FULL = 3
@@ -36,6 +37,8 @@ def write_page(predictor: Predictor, folder: Path, metrics: Mapping[str, Any]) -
         )
         body = _streams.streams_body(predictor.fit, panel, predictor.train, folder, metrics)
         facts |= {} if predictor.fit is None else _model_facts(predictor.fit)
+    elif isinstance(predictor, NetworkPredictor):
+        title, body = f"A network's forecast of {len(panel):,} series", network_body(predictor, folder, metrics)
     elif predictor.fit is None:
         title = "Forecast" + (f" of {len(panel):,} series" if len(panel) > 1 else "")
         body = join(forecast_gallery(panel, predictor.train, folder), scores(metrics))
