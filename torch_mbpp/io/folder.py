@@ -30,6 +30,7 @@ class RunFolder:
         self.work = self.path.absolute() / ".unfinished"
         self.staging, self.complete = self.work / "staging", self.work / "complete"
         self.checkpoint = self.work / "checkpoint.ckpt"
+        self.log = self.work / "log" / "metrics.csv"
         self.finished = self.waiting = False
         self._replaced = self.work / "replaced"
         self._lock = FileLock(self.path / ".lock", timeout=0)

@@ -1,9 +1,7 @@
-"""What a checkpoint holds beside the weights: the modules' descriptions, and the settings that a resumed run shares."""
+"""Loading a checkpoint that describes its own modules."""
 
-import copy
 import inspect
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from typing import Any, Self
 
 import lightning
@@ -11,15 +9,11 @@ import torch
 from lightning.fabric.utilities.cloud_io import get_filesystem
 from torch import nn
 
-from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.errors import InputError, warn
-from torch_mbpp.fitting.fitter import Fitter
-from torch_mbpp.fitting.task import Task, free_coordinates
-from torch_mbpp.io.description import Classes, by_name, describe_with_classes, rebuild
+from torch_mbpp.io.description import Classes, by_name, rebuild
 from torch_mbpp.networks import LogForecastLoss
 from torch_mbpp.parameters import Parametrised
-
-PARTS = "mbpp_parts"
+from torch_mbpp.training._contents import PARTS, home_of
 
 
 class SelfContained(lightning.LightningModule):
@@ -59,55 +53,6 @@ class SelfContained(lightning.LightningModule):
             raise InputError("The model is in float64, which MPS lacks. Use Trainer(accelerator='cpu').")
 
 
-def describe_parts(**parts: nn.Module | None) -> dict[str, Any]:
-    """A module that cannot be described must not stop its training, so the reason is kept for whoever loads it."""
-    described: dict[str, Any] = {}
-    for name, part in parts.items():
-        if part is None:
-            continue
-        try:
-            description, classes = describe_with_classes(copy.deepcopy(part).to("cpu", torch.float64))
-            described[name] = {"description": description, "homes": {k: _home(code) for k, code in classes.items()}}
-        except Exception as error:
-            described[name] = {"reason": str(error)}
-    return described
-
-
-def settings_of(task: Task, fitter: Fitter, joint: bool) -> dict[str, Any]:
-    free = {c.name: list(c.declaration.limits) for c in free_coordinates(task)}
-    frozen = {name: value for name, value in task.values().items() if name not in free}
-    linked = [c for c in free_coordinates(task) if c.declaration.sharing or c.declaration.prior]
-    return {
-        **asdict(fitter),
-        "joint": joint,
-        "sharing and priors": {c.name: [c.declaration.sharing, repr(c.declaration.prior)] for c in linked},
-        "classes": [type(part).__name__ for part in task.parametrised_parts()],
-        "free parameters": free,
-        "frozen values": fingerprint(frozen)[:12],
-        "model options": _plain_settings(task.model),
-        "loss options": _plain_settings(task.loss),
-    }
-
-
-def check_settings(saved: Mapping[str, Any], now: Mapping[str, Any], resuming: bool) -> None:
-    saved = {"joint": False, "sharing and priors": {}, "gradient steps": False, **saved}
-    for name, value in now.items():
-        if saved[name] != value and (resuming or name in ("classes", "joint", "sharing and priors")):
-            raise InputError(
-                f"The checkpoint was made with {name} = {saved[name]}, not {value}. "
-                "Use the same settings, or start afresh."
-            )
-
-
-def _plain_settings(module: Parametrised) -> list[str]:
-    return [
-        f"{name}={value}"
-        for part in module.parametrised_parts()
-        for name, value in vars(part).items()
-        if isinstance(value, int | float | str | list) and not name.startswith(("_", "training"))
-    ]
-
-
 def _read(source: Any, weights_only: bool | None) -> dict[str, Any]:
     if hasattr(source, "read"):
         start = source.tell()
@@ -121,7 +66,7 @@ def _read(source: Any, weights_only: bool | None) -> dict[str, Any]:
 def _rebuilt(name: str, part: Mapping[str, Any], classes: Classes) -> nn.Module:
     if "reason" in part:
         raise InputError(f"The checkpoint does not describe its {name}, so pass it as {name}=. {part['reason']}")
-    defined: dict[str, Any] = {_home(kind): kind for kind in (*_descendants(Parametrised), LogForecastLoss)}
+    defined: dict[str, Any] = {home_of(kind): kind for kind in (*_descendants(Parametrised), LogForecastLoss)}
     found = {key: defined[home] for key, home in part["homes"].items() if home in defined}
     return rebuild(part["description"], {**found, **by_name(classes)})
 
@@ -130,7 +75,3 @@ def _descendants(kind: type[nn.Module]) -> Iterator[type[nn.Module]]:
     for child in kind.__subclasses__():
         yield child
         yield from _descendants(child)
-
-
-def _home(code: Any) -> str:
-    return f"{getattr(code, '__module__', '')}.{getattr(code, '__qualname__', '')}"

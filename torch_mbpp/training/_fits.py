@@ -32,16 +32,15 @@ from torch_mbpp.losses import (
     ICLLLoss,
     Objective,
     PPLLLoss,
-    StreamsLoss,
 )
 from torch_mbpp.processes import Process
-from torch_mbpp.training._checkpoints import PARTS, SelfContained, check_settings, describe_parts, settings_of
+from torch_mbpp.training._checkpoints import SelfContained
+from torch_mbpp.training._contents import PARTS, RECORD, check_settings, describe_parts, record_of, settings_of
 from torch_mbpp.training._identity import Identity
 from torch_mbpp.training.datamodule import MBPPDataModule
 
 PENDING = -1
 _DEFAULT_LOSSES = {kind.__name__: kind for kind in (ICLLLoss, EndogenousICLLLoss, PPLLLoss, EndogenousPPLLLoss)}
-_RECORD = "mbpp_fit"
 
 
 class PanelFits(SelfContained):
@@ -106,18 +105,18 @@ class PanelFits(SelfContained):
             self._parts = describe_parts(model=task.model, loss=loss, network=network)
         # Only a finished fit has a result, so the checkpoints on the way to one need no data.
         with_data = self._data is not None and self._data.save_data and not (self.status == PENDING).any()
-        checkpoint.update({"mbpp": self._settings, PARTS: self._parts, _RECORD: self._record(with_data)})
+        checkpoint.update({"mbpp": self._settings, PARTS: self._parts, RECORD: self._record(with_data)})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved, resuming = checkpoint["mbpp"], self._is_resuming
         if not resuming:
-            self._restore_loss(saved["classes"][-1], checkpoint.get(_RECORD, {}).get("counted", []))
+            self._restore_loss(saved["classes"][-1], checkpoint.get(RECORD, {}).get("counted", []))
         check_settings(saved, self._settings, resuming)
         if resuming:
             return
         self._data = self.descent = None
-        if _RECORD in checkpoint:
-            self._restore(checkpoint[_RECORD])
+        if RECORD in checkpoint:
+            self._restore(checkpoint[RECORD])
         else:
             digests = checkpoint.get(MBPPDataModule.__qualname__)
             self._identity, self._by_gradient = Identity(**digests) if digests else None, False
@@ -125,13 +124,13 @@ class PanelFits(SelfContained):
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._hands_back:
-            destination[prefix + _RECORD] = self._record(with_data=True)
+            destination[prefix + RECORD] = self._record(with_data=True)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         self._keep_template()
-        if prefix + _RECORD in state_dict:
+        if prefix + RECORD in state_dict:
             self.descent = None
-            self._restore(state_dict.pop(prefix + _RECORD))
+            self._restore(state_dict.pop(prefix + RECORD))
         if prefix + "status" in state_dict:
             self._reset(len(state_dict[prefix + "status"]))
         if self.descent is None:
@@ -141,13 +140,8 @@ class PanelFits(SelfContained):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _record(self, with_data: bool) -> dict[str, Any]:
-        return {
-            "identity": self._identity and dict(vars(self._identity)),
-            "by_gradient": self._by_gradient,
-            "loss": type(self.task.loss).__name__,
-            "counted": list(self.task.loss.losses) if isinstance(self.task.loss, StreamsLoss) else [],
-            **({"panel": self._data.plain_panel} if with_data and self._data else {}),
-        }
+        record = record_of(self._identity, self.task.loss, self._by_gradient)
+        return record | ({"panel": self._data.plain_panel} if with_data and self._data else {})
 
     def _restore(self, record: dict[str, Any]) -> None:
         self._identity, self._by_gradient = record["identity"] and Identity(**record["identity"]), record["by_gradient"]
@@ -164,7 +158,7 @@ class PanelFits(SelfContained):
 
     @property
     def _settings(self) -> dict[str, Any]:
-        return settings_of(self.task, self.fitter, self.joint) | {"gradient steps": self._by_gradient}
+        return settings_of(self.task, self.fitter, self.joint, self._by_gradient)
 
     def _prepare(self, data: MBPPDataModule, fitting: bool, trains_weights: bool) -> None:
         """Give the parameters a row for each series. A fit to other data starts again from the template."""
@@ -194,7 +188,7 @@ class PanelFits(SelfContained):
                 self.task.set(**{c.name: value[0] if c.declaration.sharing == "shared" else value.expand(len(panel))})
             self._reset(len(panel))
         if fitting:
-            self._identity = Identity.of(data)
+            self._identity = Identity.of(data.panel, data.train)
             self._data, self._fitted_on = data, self.trainer.strategy.root_device
 
     def _check_data(self, data: MBPPDataModule, exact: bool) -> None:

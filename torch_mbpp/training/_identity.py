@@ -1,7 +1,7 @@
 """Which data a module's rows belong to."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor
 from torch_mbpp.data import Panel
 from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.errors import DataWarning, InputError, warn
-from torch_mbpp.training.datamodule import MBPPDataModule
+
+if TYPE_CHECKING:
+    from torch_mbpp.training.datamodule import MBPPDataModule
 
 
 @dataclass(frozen=True)
@@ -28,17 +30,17 @@ class Identity:
     lengths: Tensor | None = None
 
     @classmethod
-    def of(cls, data: MBPPDataModule) -> Self:
-        panel, train, lengths = data.panel, None if data.train is None else int(data.train), _lengths(data)
+    def of(cls, panel: Panel, train: int | None) -> Self:
+        train, lengths = None if train is None else int(train), _lengths(panel, train)
         whole = fingerprint(panel, train)
         return cls(fingerprint(panel.ids), whole, train, _window(panel, lengths), torch.tensor(lengths))
 
-    def is_of(self, data: MBPPDataModule) -> bool:
+    def is_of(self, data: "MBPPDataModule") -> bool:
         if self.window is None:
             return self.data == data.state_dict()["data"]
         return self.data == fingerprint(data.panel, None if data.train is None else int(data.train))
 
-    def check(self, data: MBPPDataModule, exact: bool) -> None:
+    def check(self, data: "MBPPDataModule", exact: bool) -> None:
         """The same series may be forecast from other counts, with a warning, unless they must be ``exact``."""
         panel, remedy = data.panel, "Give it the data of its fit, or run trainer.fit on these."
         if fingerprint(panel.ids) != self.ids:
@@ -47,7 +49,7 @@ class Identity:
             return
         lengths = self.lengths.cpu().numpy()
         same_counts = _window(panel, lengths) == self.window
-        if same_counts and np.array_equal(lengths, _lengths(data)):
+        if same_counts and np.array_equal(lengths, _lengths(panel, data.train)):
             return
         change = f"other intervals of these series (train={self.train})" if same_counts else "other counts"
         # Without names, only their counts say that they are the same series.
@@ -56,8 +58,13 @@ class Identity:
         warn(f"The module was fitted to {change}, and uses those parameters. trainer.fit fits these.", DataWarning)
 
 
-def _lengths(data: MBPPDataModule) -> np.ndarray:
-    return data.panel.lengths if data.train is None else np.minimum(data.panel.lengths, data.train)
+def digests(panel: Panel, train: int | None, batch_size: int) -> dict[str, str]:
+    """A DataModule's state."""
+    return {"ids": fingerprint(panel.ids), "data": fingerprint(panel, train, batch_size)}
+
+
+def _lengths(panel: Panel, train: int | None) -> np.ndarray:
+    return panel.lengths if train is None else np.minimum(panel.lengths, train)
 
 
 def _window(panel: Panel, lengths: np.ndarray) -> str:

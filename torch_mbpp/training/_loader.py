@@ -9,6 +9,12 @@ from torch_mbpp.data import Batch, Panel
 #: What a process gets when there are fewer batches left than processes. It must still take the step with the others.
 IDLE = ()
 Step = Batch | tuple[()]
+#: A forecast holds a matrix per series, so it takes fewer at once than a fit.
+FORECASTS_AT_ONCE = 1024
+
+
+def holds_out(panel: Panel, train: int | None, horizon: int) -> bool:
+    return bool(horizon and train is not None and panel.lengths.max() > train)
 
 
 class BatchLoader:

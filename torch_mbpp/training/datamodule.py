@@ -12,14 +12,14 @@ import torch
 from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.data.batching import plan_batches
-from torch_mbpp.data.fingerprint import fingerprint
 from torch_mbpp.data.panel import check_window
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.fitter import BATCH_SIZE
 from torch_mbpp.fitting.groups import ProblemBatch, problem_batches
 from torch_mbpp.io.saved_result import plain_panel
 from torch_mbpp.io.sources import read
-from torch_mbpp.training._loader import BatchLoader
+from torch_mbpp.training._identity import digests
+from torch_mbpp.training._loader import FORECASTS_AT_ONCE, BatchLoader, holds_out
 
 
 class MBPPDataModule(lightning.LightningDataModule):
@@ -75,8 +75,7 @@ class MBPPDataModule(lightning.LightningDataModule):
         return self._loader(0, self.batch_size)
 
     def val_dataloader(self) -> BatchLoader | list:
-        held_out = self.horizon and self.train is not None and self.panel.lengths.max() > self.train
-        return self.predict_dataloader() if held_out else []
+        return self.predict_dataloader() if holds_out(self.panel, self.train, self.horizon) else []
 
     def test_dataloader(self) -> BatchLoader | list:
         if not (loader := self.val_dataloader()):
@@ -84,8 +83,7 @@ class MBPPDataModule(lightning.LightningDataModule):
         return loader
 
     def predict_dataloader(self) -> BatchLoader:
-        # A forecast holds a matrix per series, so it takes fewer at once than a fit.
-        return self._loader(self.horizon, min(self.batch_size, 1024))
+        return self._loader(self.horizon, min(self.batch_size, FORECASTS_AT_ONCE))
 
     def state_dict(self) -> dict[str, Any]:
         return dict(self._identity)
@@ -100,7 +98,7 @@ class MBPPDataModule(lightning.LightningDataModule):
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
-        return {"ids": fingerprint(self.panel.ids), "data": fingerprint(self.panel, self.train, self.batch_size)}
+        return digests(self.panel, self.train, self.batch_size)
 
     def _loader(self, horizon: int, most: int) -> BatchLoader:
         rank, ranks = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)

@@ -14,7 +14,8 @@ from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting import Calibration, FutureDrivers
 from torch_mbpp.networks import LogForecastLoss, MBPPNetwork
 from torch_mbpp.networks.checks import check_fractions, check_sizes
-from torch_mbpp.training._checkpoints import PARTS, SelfContained, describe_parts
+from torch_mbpp.training._checkpoints import SelfContained
+from torch_mbpp.training._contents import PARTS, describe_parts
 from torch_mbpp.training._muon import Muon
 from torch_mbpp.training._windows import can_be_scored
 from torch_mbpp.training.network_data import NetworkDataModule

@@ -5,7 +5,7 @@ from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.fitter import Fitter
 from torch_mbpp.fitting.linked import ready_to_take_apart
-from torch_mbpp.fitting.setup import problem_of_each_series
+from torch_mbpp.fitting.setup import default_device, problem_of_each_series
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.forecasting.continuation import check_exact
@@ -18,12 +18,11 @@ from torch_mbpp.io.saved_fit import save_fit
 from torch_mbpp.modulation.drift import shared_drift
 from torch_mbpp.processes.filter.dice import check_draws
 from torch_mbpp.reporting.event_forecasts import predictor_of
-from torch_mbpp.training import MBPPDataModule, MBPPModule
+from torch_mbpp.training.one_batch import is_one_step, save_checkpoint, write_log
 from torch_mbpp.workflows import _regions
 from torch_mbpp.workflows._job import Job, Outcome
-from torch_mbpp.workflows._processes import is_first_process
+from torch_mbpp.workflows._processes import is_first_process, is_under_torchrun
 from torch_mbpp.workflows._steps import choose_model, for_later_forecasts, read_data, write_results
-from torch_mbpp.workflows._trainer import Checkpoints, run_trainer
 from torch_mbpp.workflows.estimation import with_rivals
 
 
@@ -86,8 +85,24 @@ def _solve(job: Job, task: Task, panel: Panel, options: FitOptions, rule: Foreca
     if shared_drift(task) is not None and panel.common is None:
         # All series are filtered together at every step, so there are no batches to checkpoint between.
         return fit(task.model, panel, task.loss, train=options.train, **optimiser)
-    data = MBPPDataModule(panel, options.train, 0 if panel.stream_names else options.horizon, options.batch_size)
+    horizon = 0 if panel.stream_names else options.horizon
+    if _needs_no_trainer(job, options) and is_one_step(task, panel, options.train, options.batch_size, options.joint):
+        result = fit(task.model, panel, task.loss, train=options.train, batch_size=options.batch_size, **optimiser)
+        if job.keeps_files:
+            save_checkpoint(job.folder.checkpoint, task, result, fitter, rule, options.batch_size)
+            write_log(job.folder.log, result, horizon, rule)
+        return result
+    # Here, because Lightning takes seconds to load.
+    from torch_mbpp.training import MBPPDataModule, MBPPModule
+    from torch_mbpp.workflows._trainer import Checkpoints, run_trainer
+
+    data = MBPPDataModule(panel, options.train, horizon, options.batch_size)
     module = MBPPModule(task.model, task.loss, forecast=rule, **optimiser)
     # The module stops the run once the fit is done.
     run_trainer(module, data, Checkpoints(job.folder, "batch"), options.trainer, epochs=-1)
     return module.result()
+
+
+def _needs_no_trainer(job: Job, options: FitOptions) -> bool:
+    resumes = job.folder.resume and job.folder.checkpoint.exists()
+    return not (options.trainer or resumes or is_under_torchrun()) and default_device().type == "cpu"

@@ -14,6 +14,10 @@ def is_first_process() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in _RANKS)
 
 
+def is_under_torchrun() -> bool:
+    return "TORCHELASTIC_RUN_ID" in os.environ
+
+
 @contextmanager
 def own_ranks_only(trainer: dict[str, Any]) -> Iterator[None]:
     """Hide, from Lightning too, the variables of a scheduler or launcher that does not share out this run."""
@@ -25,7 +29,7 @@ def own_ranks_only(trainer: dict[str, Any]) -> Iterator[None]:
 
 
 def _stray_variables(trainer: dict[str, Any]) -> tuple[str, ...]:
-    if "TORCHELASTIC_RUN_ID" in os.environ:
+    if is_under_torchrun():
         return ("NODE_RANK", "SLURM_PROCID")
     one_node = str(trainer.get("num_nodes", 1)) == "1"
     if one_node and _has_one_device(trainer):

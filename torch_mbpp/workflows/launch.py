@@ -160,7 +160,7 @@ def _record(job: Job, metrics: dict[str, object]) -> None:
     (folder.staging / name).write_bytes(config.encode())
     if metrics:
         (folder.staging / _METRICS).write_text(json.dumps(metrics, indent=2) + "\n")
-    for source, name in ((folder.work / "log" / "metrics.csv", _LOG), (folder.checkpoint, "checkpoint.ckpt")):
+    for source, name in ((folder.log, _LOG), (folder.checkpoint, "checkpoint.ckpt")):
         if source.exists():
             shutil.copyfile(source, folder.staging / name)
 
