@@ -1,6 +1,8 @@
 """Dispatch to a command, and turn errors and warnings into plain lines."""
 
 import argparse
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -42,6 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             name = parser.parse_args(words[:1] or ["--help"]).command
             settings, config = parse(name, words[1:])
+            if arguments is None and name != "download":
+                _load_libraries()
             launch(settings, partial(print, flush=True), config)
         except SystemExit as stop:
             return stop.code if isinstance(stop.code, int) else 1
@@ -52,6 +56,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"mbpp: error: {error}", file=sys.stderr)
             return 1
     return 0
+
+
+def _load_libraries() -> None:
+    """Where the process is our own, spare the collector their million objects, none of which is ever garbage."""
+    gc.disable()
+    try:
+        import torch_mbpp.workflows.estimation  # noqa: F401
+    finally:
+        gc.freeze()
+        gc.enable()
+    atexit.register(gc.freeze)
 
 
 @contextmanager

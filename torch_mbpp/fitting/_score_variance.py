@@ -47,7 +47,7 @@ def hawkes_variance(model: Process, batch: Batch, sensitivity: Tensor, endogenou
     probe = batch.counts.new_zeros(len(batch), fine.size).requires_grad_()
     effect = probe + method.offspring([Term(probe.new_ones(1, 1), Counts(probe))], fine)
     seeds = torch.nn.functional.pad(sensitivity, (grid.lead, 0)).repeat_interleave(parts, dim=2)
-    effects = torch.stack([torch.autograd.grad(effect, probe, seed, retain_graph=True)[0] for seed in seeds])
+    effects = torch.stack([torch.autograd.grad((effect * seed).sum(), probe, retain_graph=True)[0] for seed in seeds])
 
     with torch.no_grad():
         events = method.offspring(terms, fine).clamp_min(0) + scored_masses(terms, fine, endogenous)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients
+from torch_mbpp._core.numerics.lbfgs import minimum
 
 FEATURES = 8
 #: Errors are tabulated at these normal scores, so that the tails have as many points as the middle.
@@ -99,20 +100,15 @@ def _regress(evidence: Evidence, errors: Tensor, cases: int, centred: bool) -> T
     strength[0, 1:] /= 10
     with recording_gradients():
         evidence, errors = Evidence(evidence.features.clone(), evidence.noise.clone()), errors.clone()
-        weights = errors.new_zeros(FEATURES, 3).requires_grad_()
         penalty, free = strength.clone() / cases, errors.new_tensor([not centred, True, True])
-        optimiser = torch.optim.LBFGS([weights], max_iter=60, tolerance_change=1e-8, line_search_fn="strong_wolfe")
 
-        def loss() -> Tensor:
-            optimiser.zero_grad()
+        def loss(weights: Tensor) -> Tensor:
             median, below, above = _place(weights * free, evidence)
             value = (penalty * weights**2).sum()
             for level, quantile in ((0.1, median - below), (0.5, median), (0.9, median + above)):
                 miss = (errors - quantile) / evidence.noise
                 # The pinball loss, with its corner rounded for the optimiser.
                 value = value + ((level - 0.5) * miss + (miss**2 + 1e-4).sqrt() / 2).mean()
-            value.backward()
             return value
 
-        optimiser.step(loss)
-    return weights.detach()
+        return minimum(loss, errors.new_zeros(FEATURES, 3), iterations=60, tolerance=1e-8)

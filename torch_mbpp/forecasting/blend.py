@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients
+from torch_mbpp._core.numerics.lbfgs import minimum
 from torch_mbpp.forecasting.candidates import CANDIDATES, Candidates
 from torch_mbpp.forecasting.outlook import Outlook
 
@@ -115,16 +116,10 @@ def _minimise(
             losses = ((levels - 0.5) * miss + (miss**2 + 1e-5).sqrt() / 2).mean(2)
             return (losses * is_seen).sum(1) / is_seen.sum(1)
 
-        raw = actual.new_zeros(len(CANDIDATES) + 3).requires_grad_()
-        optimiser = torch.optim.LBFGS([raw], max_iter=30, tolerance_change=1e-5, line_search_fn="strong_wolfe")
+        def loss(raw: Tensor) -> Tensor:
+            return score(raw).mean().log() + _PRIOR / worth * raw.square().sum()
 
-        def loss() -> Tensor:
-            optimiser.zero_grad()
-            value = score(raw).mean().log() + _PRIOR / worth * raw.square().sum()
-            value.backward()
-            return value
-
-        optimiser.step(loss)
+        raw = minimum(loss, actual.new_zeros(len(CANDIDATES) + 3), iterations=30, tolerance=1e-5)
     with torch.no_grad():
         return settings(raw), score(raw)
 

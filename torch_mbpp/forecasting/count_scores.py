@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,7 +36,7 @@ def rps(predicted: CountDistribution | SamplePaths, observed: Tensor) -> Tensor:
     """
     if isinstance(predicted, SamplePaths):
         return rps_of_ranked(_ranked(predicted, observed), observed)
-    shape = torch.broadcast_shapes(predicted.batch_shape, observed.shape)
+    shape = np.broadcast_shapes(predicted.batch_shape, observed.shape)
     predicted, observed = predicted.expand(shape), observed.expand(shape)
     mean, variance = predicted.mean, predicted.variance
     low = (mean - 6 * variance.sqrt()).floor().clamp_min(0)

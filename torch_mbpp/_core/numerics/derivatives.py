@@ -40,7 +40,8 @@ def sparse_row_jacobian(output: Tensor, inputs: Sequence[Tensor]) -> dict[int, T
     if not output.requires_grad or not inputs:
         return {}
     seed = torch.zeros_like(output, requires_grad=True)
-    pulled = torch.autograd.grad(output, inputs, seed, create_graph=True, allow_unused=True)
+    # A seed that is passed as an argument makes torch import SymPy, which takes longer than a small fit.
+    pulled = torch.autograd.grad((output * seed).sum(), inputs, create_graph=True, allow_unused=True)
     return {
         place: torch.autograd.grad(part.sum(), seed, retain_graph=True, materialize_grads=True)[0]
         for place, part in enumerate(pulled)
