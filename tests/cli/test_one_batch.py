@@ -54,5 +54,6 @@ def test_it_resumes_without_fitting_again(mbpp, monkeypatch):
 
 def test_it_loads_no_library_that_it_does_not_need(mbpp):
     program = "import sys; from torch_mbpp.cli import main; assert main() == 0; print(*sys.modules)"
-    said = subprocess.check_output([sys.executable, "-c", program, *FIT.split(), "--out", "run"], text=True)
+    line = "fit videos.csv --count views --exogenous shares --horizon 3 --starts 2 --out run"
+    said = subprocess.check_output([sys.executable, "-c", program, *line.split()], text=True)
     assert not {"lightning", "numba", "scipy", "sympy", "torch._dynamo", "matplotlib.pyplot"} & set(said.split())

@@ -18,12 +18,16 @@ from torch_mbpp.config.table_options import TableOptions
 
 @dataclass(frozen=True)
 class Command:
-    """``positionals`` maps each name to its help; ``optional`` are those that may be left out."""
+    """``positionals`` maps each name to its help; ``optional`` are those that may be left out.
+
+    ``usual`` are the options that most people need, which the help puts first.
+    """
 
     summary: str
     groups: tuple[type, ...]
     positionals: dict[str, str] = field(default_factory=dict)
     optional: tuple[str, ...] = ()
+    usual: tuple[str, ...] = ()
 
     @property
     def types(self) -> dict[str, Any]:
@@ -87,6 +91,7 @@ class DownloadOptions:
 
 
 _DATA = {"data": "A table, an ACTIVE file, or 'active' for the downloaded one."}
+_COLUMNS = ("count", "time", "id", "exogenous")
 
 COMMANDS = {
     "demo": Command("Simulate videos, then fit and forecast them. Needs no network.", (OutputOptions, DemoOptions)),
@@ -94,20 +99,26 @@ COMMANDS = {
         "Fit each series of a file, and forecast it.",
         (OutputOptions, ModelOptions, RegionOptions, FitOptions, QuantileOptions, TableOptions),
         _DATA,
+        usual=("out", *_COLUMNS, "horizon", "train", "drift", "kernel", "config"),
     ),
     "train": Command(
-        "Learn one network across many series.", (OutputOptions, TrainOptions, QuantileOptions, TableOptions), _DATA
+        "Learn one network across many series.",
+        (OutputOptions, TrainOptions, QuantileOptions, TableOptions),
+        _DATA,
+        usual=("out", *_COLUMNS, "horizon", "train", "config"),
     ),
     "forecast": Command(
         "Forecast from a saved run, without fitting again.",
         (OutputOptions, ForecastOptions, QuantileOptions, SavedEncoderOptions, TableOptions),
         {"run": "The folder of a finished run.", "data": "Each series from its start; by default the run's own data."},
         ("data",),
+        usual=("out", "horizon", "future_drivers", "what_if", "levels"),
     ),
     "backtest": Command(
         "Score forecasts from rolling origins, beside the baselines.",
         (OutputOptions, ModelOptions, RegionOptions, BacktestOptions, QuantileOptions, TableOptions),
         _DATA,
+        usual=("out", *_COLUMNS, "horizon", "origins", "config"),
     ),
     "simulate": Command("Write simulated event times, or counts.", (OutputOptions, SimulateOptions)),
     "download": Command("Fetch a public data set into your cache.", (DownloadOptions,), {"dataset": "Only 'active'."}),

@@ -7,7 +7,7 @@ import numpy as np
 from torch_mbpp.config.choices import choose
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.data import Panel
-from torch_mbpp.data.panel import POPULATION
+from torch_mbpp.data.storage import POPULATION
 from torch_mbpp.errors import InputError, warn_of_no_effect
 from torch_mbpp.modulation import (
     Covariates,

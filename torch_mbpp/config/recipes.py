@@ -151,10 +151,7 @@ def _automatic_loss(options: ModelOptions, panel: Panel, horizon: int) -> tuple[
     if horizon:
         half_life = max(_HALF_LIFE, horizon / 2, 2 * (options.season or 0))
         half_life = options.loss_options.get("half_life", half_life)
-        reason = (
-            f"Chose the loss gamma with half_life {half_life}, which follows the latest counts. A kappa "
-            "tuned for forecasts is no estimate of the branching ratio: for that, leave out --horizon."
-        )
+        reason = f"Chose the loss gamma with half_life {half_life:g}, which follows the latest counts."
         return "gamma", {"half_life": half_life, "shift": 1.0}, reason
     if options.method in APPROXIMATE_METHODS:
         return "icll", {}, f"Chose the loss icll, because the method {options.method} gives only mean counts."

@@ -12,7 +12,7 @@ from torch_mbpp.config.parser import flag
 from torch_mbpp.config.recipes import constrain
 from torch_mbpp.config.settings import Settings
 from torch_mbpp.data import Panel
-from torch_mbpp.data.panel import POPULATION
+from torch_mbpp.data.storage import POPULATION
 from torch_mbpp.errors import InputError
 from torch_mbpp.kernels import KERNELS
 from torch_mbpp.processes.regions import Regions

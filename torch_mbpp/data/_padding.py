@@ -12,7 +12,7 @@ from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.data.missing import fill_recent_mean
 from torch_mbpp.data.past import by_age
 from torch_mbpp.data.ragged import Ragged
-from torch_mbpp.data.storage import Storage, take_driver
+from torch_mbpp.data.storage import POPULATION, Storage, take_driver
 from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.data.versions import COMPLETENESS
 from torch_mbpp.errors import InputError
@@ -48,7 +48,9 @@ def make_batch(panel: "Panel", rows: np.ndarray, train: int | np.ndarray | None,
             values = _fill(panel, rows, name, np.where(needed, values, np.nan), gaps, np.diff(edges))
             # With no value at all there is nothing to fill from, so the series has no usable data.
             mask &= ~(np.isnan(values) & needed).any(1, keepdims=True)
-            filled += gaps & ~np.isnan(values)
+            # To carry a population forward is no guess worth a warning.
+            if not (name == POPULATION and name in panel.covariate_names):
+                filled += gaps & ~np.isnan(values)
         drivers[name] = Counts(torch.from_numpy(np.where(needed, np.nan_to_num(values), 0)), batched=True)
 
     future = None

@@ -25,8 +25,6 @@ from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import DataWarning, InputError, warn
 
 IMMIGRANTS = "immigrants"
-#: The covariate that ``--population`` becomes.
-POPULATION = "population"
 
 
 class Panel:

@@ -9,6 +9,9 @@ from torch_mbpp._core.sources import Observation
 from torch_mbpp.data.ragged import Ragged
 from torch_mbpp.data.versions import Versions
 
+#: The covariate that ``--population`` becomes.
+POPULATION = "population"
+
 
 @dataclass(frozen=True)
 class Storage:

@@ -13,6 +13,7 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Counts, Impulses, Observation
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.data.batch import Future
+from torch_mbpp.data.storage import POPULATION
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting.baselines import WEEK
 
@@ -67,7 +68,7 @@ class FutureDrivers:
             if panel.driver_names:
                 return f"{self}; covariates are {held}"
             return str(self).replace(_RULES[self.rule], f"unknown, {held}")
-        if panel.storage.drivers:
+        if panel.driver_names or set(panel.covariate_names) - {POPULATION}:
             return str(self)
         # A what-if may name a stream.
         return str(self).replace(_RULES[self.rule], "none") if self.extra else None

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SERIES_AT_ONCE, _FEW_RELEASES = 1024, 5
-# Most revisions are slight and a few are large, so the tails are Student's.
-_DEGREES_OF_FREEDOM = 4
+# Most revisions are slight and a few are large, so the tails are Student's, with 4 degrees of freedom. This is its
+# 97.5% point over its standard deviation.
+_REACH = 2.7764451051977934 / 2**0.5
 
 
 def nowcast(panel: Panel, train: int | None = None) -> "pd.DataFrame":
@@ -43,16 +44,13 @@ def nowcast(panel: Panel, train: int | None = None) -> "pd.DataFrame":
 
 
 def _of_rows(panel: Panel, rows: np.ndarray, train: int | None) -> "pd.DataFrame":
-    from scipy import stats
-
     batch = panel.batch(rows, train=train)
     share, linear, square = (part.counts for name in COMPLETENESS if isinstance(part := batch.drivers[name], Counts))
     size, final = batch.counts + 1, batch.counts / share
     variance = size * (linear + square * size) / share**2
-    reach = float(stats.t.ppf(0.975, _DEGREES_OF_FREEDOM)) * (1 - 2 / _DEGREES_OF_FREEDOM) ** 0.5
     # On the scale of square roots, a count's errors are nearly symmetric.
     root = (final + 1).sqrt()
-    low, high = ((root + side * reach * variance.sqrt() / (2 * root)).clamp_min(1) ** 2 - 1 for side in (-1, 1))
+    low, high = ((root + side * _REACH * variance.sqrt() / (2 * root)).clamp_min(1) ** 2 - 1 for side in (-1, 1))
     is_latest = batch.mask.cumsum(1) == batch.mask.sum(1, keepdim=True)
     columns = {
         "reported": batch.counts,

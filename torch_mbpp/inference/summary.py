@@ -5,21 +5,28 @@ import textwrap
 from collections import Counter
 from typing import TYPE_CHECKING
 
+import torch
+
 from torch_mbpp.fitting.status import STATUSES
 from torch_mbpp.inference.final_size import final_size_notes
 from torch_mbpp.inference.uncertainty import RATIO, Estimate
-from torch_mbpp.inference.warnings import TUNED
+from torch_mbpp.inference.warnings import FOR_THE_RATIO, describe
 
 if TYPE_CHECKING:
     from torch_mbpp.inference.result import FitResult
 
 _FEW = 3
+_RARE = 0.2
 _SETTLED = ("converged", "at_bound")
 _STREAMS = (
     "branching_ratio is the spectral radius of all the streams, and ratio_a_to_b the events in b that one in a brings. "
     "That is association, not proof of cause."
 )
-_MOVES = "the ratio moves, so branching_ratio is its mean over all events. The trajectory has its path."
+_TUNED = (
+    "This fit is tuned for forecasts, so its kappa is no estimate of the branching ratio. For that, use "
+    f"{FOR_THE_RATIO}."
+)
+_MOVES = "The ratio moves, so branching_ratio is its mean over all events. The trajectory has its path."
 
 
 class Summary(str):
@@ -36,27 +43,61 @@ def summarise(result: "FitResult") -> Summary:
 
 def describe_rows(result: "FitResult") -> list[str]:
     """Each fit in full if there are few, and else their spread."""
-    lines = [_note("Note", TUNED)] if result.is_tuned_for_forecasts else []
-    if result.model.branching is not None:
-        lines.append(_note("Note", _MOVES))
-    if result.data.stream_names:
-        lines.append(_note("Note", _STREAMS))
-    if len(result) <= _FEW:
-        return lines + [line for row in range(len(result)) for line in _one(result, row)] + _common(result)
+    notes = {
+        _TUNED: result.is_tuned_for_forecasts,
+        _MOVES: result.model.branching is not None,
+        _STREAMS: result.data.stream_names,
+    }
+    is_few = len(result) <= _FEW
+    lines = [line for row in range(len(result)) for line in _one(result, row)] if is_few else _spread(result)
+    lines += _common(result) + [_note("Note", text) for text, applies in notes.items() if applies]
+    return lines + (_warnings_by_name(result) if is_few else _warnings_by_count(result))
+
+
+def _spread(result: "FitResult") -> list[str]:
     statuses = Counter(result.status).most_common()
-    lines.insert(0, f"{len(result):,} fits: " + ", ".join(f"{count:,} {status}" for status, count in statuses))
+    lines = [f"{len(result):,} fits: " + ", ".join(f"{count:,} {status}" for status, count in statuses)]
     lines += [_note(status, STATUSES[status]) for status, _ in statuses if status not in _SETTLED]
-    lines.append(f"  {'':{_width(result)}}{'10%':>11}{'median':>11}{'90%':>11}")
-    for name, estimate in _shown(result).items():
+    lines += [f"  {'':{_width(result)}}{'10%':>11}{'median':>11}{'90%':>11}"] * bool(shown := _shown(result))
+    for name, estimate in shown.items():
         spread = (estimate.value.nanquantile(share).item() for share in (0.1, 0.5, 0.9))
         lines.append(f"  {name:{_width(result)}}" + "".join(f"{value:11.4g}" for value in spread))
-    lines += _common(result)
-    warned = Counter(message for messages in result.warnings for message in messages)
-    return lines + [_note(f"Warning for {count:,}", message) for message, count in warned.most_common()]
+    return lines
+
+
+def _warnings_by_name(result: "FitResult") -> list[str]:
+    whose: dict[str, list[str]] = {}
+    for name, messages in zip(result.ids, result.warnings, strict=True):
+        for message in messages:
+            whose.setdefault(message, []).append(str(name))
+    return [_note("Warning" + f" for {', '.join(ids)}" * (len(result) > 1), text) for text, ids in whose.items()]
+
+
+def _warnings_by_count(result: "FitResult") -> list[str]:
+    """Those that few fits have are only named."""
+    kinds, index = result.warning_kinds
+    full: Counter[tuple[str, str]] = Counter()
+    brief: Counter[str] = Counter()
+    for kind, count in Counter(index.tolist()).items():
+        full.update({(describe(cause, brief=True), describe(cause)): count for cause in kinds[kind]})
+        brief.update({describe(cause, brief=True): count for cause in kinds[kind]})
+    rare = {name: count for name, count in brief.most_common() if count < _RARE * len(result)}
+    lines = [_note(f"Warning for {count:,}", text) for (name, text), count in full.most_common() if name not in rare]
+    named = "; ".join(f"{name} ({count:,})" for name, count in rare.items())
+    return lines + [_note("Warnings for a few", f"{named}.")] * bool(rare)
 
 
 def _shown(result: "FitResult") -> dict[str, Estimate]:
-    return {name: one for name, one in result.estimates.items() if name != RATIO or not result.is_tuned_for_forecasts}
+    """Without what was not fitted, what is told as shared, and a kappa that is the branching ratio."""
+    estimates = result.estimates
+    hidden = {name for name, slot in result.task.parameter_slots().items() if not slot.is_free} | {*result.shared}
+    ratio, kappa = estimates[RATIO].value, estimates.get("kappa")
+    repeats = kappa is not None and torch.allclose(kappa.value, ratio, rtol=1e-9, atol=0, equal_nan=True)
+    if result.is_tuned_for_forecasts or (repeats and "kappa" in result.shared):
+        hidden.add(RATIO)
+    elif repeats:
+        hidden.add("kappa")
+    return {name: one for name, one in estimates.items() if name not in hidden}
 
 
 def _width(result: "FitResult") -> int:
@@ -96,7 +137,7 @@ def _one(result: "FitResult", row: int) -> list[str]:
         lines.append("  log-likelihood {log_likelihood:.1f}, AIC {aic:.1f}, BIC {bic:.1f}".format(**checks))
     variance, correlation = checks["residual_variance"], checks["autocorrelation"]
     lines.append(f"  residuals: variance {variance:.3g} (should be 1), autocorrelation {correlation:.2f} (should be 0)")
-    return lines + [_note("Warning", message) for message in result.warnings[row]]
+    return lines
 
 
 def _note(label: str, message: str) -> str:

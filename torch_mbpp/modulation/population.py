@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
 from torch_mbpp.data import Panel
-from torch_mbpp.data.panel import POPULATION
+from torch_mbpp.data.storage import POPULATION
 from torch_mbpp.errors import InputError
 from torch_mbpp.modulation.base import Modulation
 from torch_mbpp.modulation.column import Column, known_values

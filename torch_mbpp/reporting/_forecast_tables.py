@@ -77,9 +77,10 @@ class ForecastTables:
         """The forecasts' part of ``metrics.json``. Intervals from sample paths have no calibration."""
         shares = [None if math.isnan(share) else share for share in torch.cat(self._covered, 1).nanmean(1).tolist()]
         described = self.drivers.in_words(self.panel) or ""
-        if gaps := int(self._filled[:, 1].sum()):
-            described += f"; {gaps:,} values that the data lack were filled by the policy {self.panel.missing_drivers}"
-            described += " (a covariate's always by its recent mean)" * bool(self.panel.covariate_names)
+        if self._filled[:, 1].any():
+            described += ", apart from those filled in"
+            if self.panel.covariate_names and self.panel.missing_drivers != "recent_mean":
+                described += " (a covariate's always by its recent mean)"
         warn_of_left_out(self._left_out, self._forecasts)
         return missing_driver_metrics(self.panel, self._filled) | {
             "future_drivers": described or None,

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+
+from pyarrow import parquet
 
 from torch_mbpp.config.options import ModelOptions
 from torch_mbpp.data import Panel
-from torch_mbpp.inference.summary import describe_rows
 from torch_mbpp.io.tables.table import WARNING_MARK
-from torch_mbpp.reporting._format import number
+from torch_mbpp.reporting._format import label, number
 from torch_mbpp.reporting._one_step import one_step_line
-from torch_mbpp.reporting.predictors import Predictor
 
+_FEW = 3
+_UNSCORED = "No count in the horizon was observed, so the forecast is not scored. Hold some out with --train."
 _NAMES = {
     "model": "MBPP",
     "last_week": "repeat last week",
@@ -65,59 +68,83 @@ def model_line(model: ModelOptions, scenario: str, streams: int = 0) -> str:
     return f"{process}, {kernel}, {outside}, loss {model.loss}{links}."
 
 
-def driver_line(metrics: dict[str, Any]) -> str:
+def result_lines(metrics: dict[str, Any], folder: Path, remarks: list[str], estimates: list[str]) -> list[str]:
+    """The forecast, if there is one, and then the fit. ``folder`` holds the tables."""
+    forecast = _forecast_lines(metrics, folder) if "intervals" in metrics else []
+    lines = [line for line in (*forecast, *remarks, one_step_line(metrics)) if line]
+    if not (forecast or any(remarks)):
+        return [*estimates, *lines]
+    return [*lines, "\n" + "\n".join(estimates)] if estimates else lines
+
+
+def method_lines(metrics: dict[str, Any], has_warned: bool = False) -> list[str]:
+    """``has_warned`` says that the fit has told of the driver values that it filled in."""
+    lines = []
+    if intervals := metrics.get("intervals"):
+        where = "of validation series" if metrics.get("splits") else "held out inside the training window"
+        if (cases := intervals["held_out_forecasts"]) is None:
+            basis = f"come from sample paths of the {'blend' if 'blend' in metrics else 'model'}"
+        elif cases:
+            basis = f"are calibrated on {cases:,} forecasts {where}"
+        else:
+            basis = "are a guess from each series' volatility: too little could be held out to calibrate them"
+        lines.append(f"Forecast rule: {metrics['forecast_rule']}. Intervals {basis}.")
+        lines += [metrics["blend"]["in_words"]] if "blend" in metrics else []
+        lines += [f"Future drivers: {metrics['future_drivers']}."] if metrics["future_drivers"] else []
     missing = metrics["missing_drivers"]
-    if not missing["series"]:
-        return ""
-    return (
-        f"Filled missing driver values in {missing['series']:,} series by the policy {missing['policy']}: "
-        f"{missing['filled_in_training']:,} in training, {missing['filled_in_horizon']:,} in the horizon."
-    )
+    before, ahead = missing["filled_in_training"], missing["filled_in_horizon"]
+    if has_warned and before:
+        lines += [f"Another {ahead:,} driver values were filled in over the horizon."] * bool(ahead)
+    elif missing["series"]:
+        lines.append(
+            f"Filled missing driver values in {missing['series']:,} series by the policy {missing['policy']}: "
+            f"{before:,} in training, {ahead:,} in the horizon."
+        )
+    return lines
 
 
-def result_lines(predictor: Predictor, metrics: dict[str, Any]) -> list[str]:
-    estimates = [] if predictor.fit is None else describe_rows(predictor.fit)
-    forecasts = forecast_lines(metrics) if predictor.horizon else []
-    return [*estimates, driver_line(metrics), one_step_line(metrics), *forecasts, *predictor.remarks()]
-
-
-def forecast_lines(metrics: dict[str, Any]) -> list[str]:
-    intervals, splits = metrics["intervals"], metrics.get("splits")
-    where = "of validation series" if splits else "held out inside the training window"
-    if (cases := intervals["held_out_forecasts"]) is None:
-        basis = f"come from sample paths of the {'blend' if 'blend' in metrics else 'model'}"
-    elif cases:
-        basis = f"are calibrated on {cases:,} forecasts {where}"
+def _forecast_lines(metrics: dict[str, Any], folder: Path) -> list[str]:
+    lines, splits = _totals_lines(folder), metrics.get("splits")
+    if metrics["what_if"]:
+        lines.append("A what-if is not scored.")
+    elif splits and not splits.keys() & {"test", "new"}:
+        lines.append("No series was set aside with --test, so nothing is scored.")
     else:
-        basis = "are a guess from each series' volatility: too little could be held out to calibrate them"
-    lines = [f"Forecast rule: {metrics['forecast_rule']}. Intervals {basis}."]
-    if "blend" in metrics:
-        lines.append(metrics["blend"]["in_words"])
+        parts = {name: _accuracy_lines(own) for name, own in metrics.get("streams", {"": metrics}).items()}
+        scored = [line for name, own in parts.items() if own for line in [f"Stream {name}:"] * bool(name) + own]
+        if splits and "test" in splits:
+            scored.append(f"Scores are of the {splits['test']:,} test series alone.")
+        lines = [*scored, *lines] if any(parts.values()) else [*lines, _UNSCORED]
+    if metrics["series_without_forecast"]:
+        lines.append(f"{metrics['series_without_forecast']:,} series have no forecast: no counts, or a failed fit.")
     if "streams" in metrics:
         lines.append("  Note: Joint forecasts assume steady links and backgrounds. Where the counts have a trend, as")
         lines.append("    views do, each stream alone forecasts far better. Compare the two with --train.")
-    if metrics["future_drivers"]:
-        lines.append(f"Future drivers: {metrics['future_drivers']}.")
-    if metrics["series_without_forecast"]:
-        lines.append(f"{metrics['series_without_forecast']:,} series have no forecast: no counts, or a failed fit.")
-    if metrics["what_if"]:
-        return [*lines, "A what-if is not scored."]
-    if splits and not splits.keys() & {"test", "new"}:
-        return [*lines, "No series was set aside with --test, so nothing is scored."]
-    if splits and "test" in splits:
-        lines.append(f"Scores are of the {splits['test']:,} test series alone.")
-    for name, own in metrics.get("streams", {"": metrics}).items():
-        lines += [f"Stream {name}:"] * bool(name) + _accuracy_lines(own)
+    return lines
+
+
+def _totals_lines(folder: Path) -> list[str]:
+    """Each total over the horizon, if there are few."""
+    path = folder / "totals.parquet"
+    if (count := parquet.read_metadata(path).num_rows) > _FEW:
+        return [f"{count:,} forecasts are in forecast.csv, and their totals over the horizon in totals.csv."]
+    lines = []
+    for row in parquet.read_table(path).to_pylist():
+        if all(row[key] is not None and math.isfinite(row[key]) for key in ("forecast", "q10", "q90")):
+            whose = f" for {label(row.get('stream') or row['id'])}" * (count > 1)
+            total, low, high = (number(row[key]) for key in ("forecast", "q10", "q90"))
+            lines.append(f"Forecast total{whose} over the horizon: {total} (80% interval {low} to {high}).")
     return lines
 
 
 def _accuracy_lines(metrics: dict[str, Any]) -> list[str]:
-    intervals, lines = metrics["intervals"], [_score_table(metrics["scores"])]
+    intervals = metrics["intervals"]
+    lines = [against_flat(metrics["proper_scores"])[0]] if metrics["proper_scores"] else []
     if intervals["coverage_80"] is not None:
         totals = intervals["total_coverage_80"]
         of_totals = "" if totals is None else f" and {totals:.0%} of the totals"
         lines.append(f"The 80% intervals hold {intervals['coverage_80']:.0%} of the counts{of_totals}.")
-    return [*lines, against_flat(metrics["proper_scores"])[0]] if metrics["proper_scores"] else lines
+    return [*lines, *_score_table(metrics["scores"])]
 
 
 def against_flat(scores: Mapping[str, Mapping[str, float | None]]) -> tuple[str, bool]:
@@ -142,15 +169,15 @@ def backtest_table(summary: Any) -> str:
     return "\n".join([*lines, f"Means of {count:,} forecasts. Lower is better; the last intervals should hold 80%."])
 
 
-def _score_table(scores: dict[str, dict[str, Any]]) -> str:
+def _score_table(scores: dict[str, dict[str, Any]]) -> list[str]:
     first = next(iter(scores.values()))
     columns = {key: title for key, title in _COLUMNS.items() if first.get(key) is not None}
     if not columns:
-        return "No count in the horizon was observed, so the forecast is not scored. Hold some out with --train."
-    lines = [f"{'lower is better':24}" + "".join(f"{title:>12}" for title in columns.values())]
+        return []
+    lines = [f"  {'lower is better':24}" + "".join(f"{title:>12}" for title in columns.values())]
     for name, values in scores.items():
         cells = (f"{'':>12}" if values.get(key) is None else f"{values[key]:12.2f}" for key in columns)
-        lines.append(f"{_NAMES.get(name, name):24}" + "".join(cells))
+        lines.append(f"  {_NAMES.get(name, name):24}" + "".join(cells))
     if first["ape_series"] and first["ape_series"] < first["smape_series"]:
         lines.append(f"APE is over the {first['ape_series']:,} series whose whole horizon was observed.")
-    return "\n".join(lines)
+    return lines

@@ -44,7 +44,7 @@ def work(job: Job) -> Outcome:
     model, rule = job.settings.group(ModelOptions), job.settings["forecast"]
     drivers = FutureDrivers(options.future_drivers)
     job.say(f"Forecasting {options.horizon} intervals by the rule {rule}, after {', '.join(map(str, origins))}.")
-    job.say(f"Future drivers: {drivers.in_words(panel)}." if panel.storage.drivers else "")
+    job.note(f"Future drivers: {words}." if (words := drivers.in_words(panel)) else "")
 
     blends: list[Blend] = []
 
@@ -52,7 +52,7 @@ def work(job: Job) -> Outcome:
         fitted = fitted.blended(options.horizon, drivers=drivers) if model.blend == "on" else fitted
         if fitted.blend:
             blends.append(fitted.blend)
-            job.say(f"After {fitted.train}: {fitted.blend}")
+            job.note(f"After {fitted.train}: {fitted.blend}")
         return fitted
 
     with _keeping_forecasts(job, panel) as watch:

@@ -19,17 +19,22 @@ class Job:
     Attributes:
         say: Tells the user a line, unless it is empty.
         idle: The options that were found to have no effect.
+        notes: Lines on how the work was done, which follow its result.
     """
 
     settings: Settings
     folder: RunFolder
     say: Callable[[str], None]
     idle: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def keeps_files(self) -> bool:
         """Without ``out`` the folder is temporary, and a report or a model file would be made in vain."""
         return bool(self.settings["out"])
+
+    def note(self, *lines: str) -> None:
+        self.notes += filter(None, lines)
 
     def settle(self, **values: Any) -> None:
         """Record what was chosen for the user, so that the config repeats it."""
@@ -49,8 +54,9 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    """``metrics`` go to ``metrics.json``. ``lines`` are said once the results are safe."""
+    """``metrics`` go to ``metrics.json``. ``lines`` are said once the results are safe, and ``method`` after them."""
 
     result: object
     metrics: dict[str, Any]
     lines: list[str]
+    method: list[str] = field(default_factory=list)

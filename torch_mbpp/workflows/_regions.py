@@ -18,6 +18,7 @@ from torch_mbpp.io.tables.neighbours import read_neighbours
 from torch_mbpp.modulation.column import covariates_until
 from torch_mbpp.processes.regions import Regions
 from torch_mbpp.reporting.regions import RegionTables
+from torch_mbpp.reporting.summary import method_lines
 from torch_mbpp.workflows._job import Job, Outcome
 from torch_mbpp.workflows._steps import for_later_forecasts, outputs_of, warn_of_idle
 
@@ -46,7 +47,7 @@ def choose_regions(job: Job, panel: Panel) -> Regions:
     model = build_regions(settings, panel, links)
     warn_of_idle(job, panel)
     job.settle(**RESOLVED)
-    job.say(f"Regions: {len(model.neighbours):,} links, with spread across up to {model.borders.max():g} of them.")
+    job.note(f"Regions: {len(model.neighbours):,} links, with spread across up to {model.borders.max():g} of them.")
     return model
 
 
@@ -65,4 +66,4 @@ def _write(job: Job, tables: RegionTables) -> Outcome:
         from torch_mbpp.reporting.regions.page import write_page
 
         write_page(tables, job.folder.staging, metrics)
-    return Outcome(result, metrics, tables.lines(metrics))
+    return Outcome(result, metrics, tables.lines(metrics, job.folder.staging), method_lines(metrics))

@@ -11,11 +11,12 @@ from torch_mbpp.config.table_options import SIDE_FILES, TableOptions
 from torch_mbpp.data import Panel
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule
+from torch_mbpp.inference.summary import describe_rows
 from torch_mbpp.io.sources import as_panel, form_of, locate
 from torch_mbpp.modulation.column import covariates_until
 from torch_mbpp.reporting.outputs import Outputs
 from torch_mbpp.reporting.predictors import Predictor
-from torch_mbpp.reporting.summary import model_line, reading_line, result_lines
+from torch_mbpp.reporting.summary import method_lines, model_line, reading_line, result_lines
 from torch_mbpp.reporting.tables import write_tables
 from torch_mbpp.workflows._job import Job, Outcome
 from torch_mbpp.workflows._limits import check_forecast_size
@@ -49,8 +50,7 @@ def choose_model(job: Job, panel: Panel) -> tuple[ModelOptions, Task, ForecastRu
     model = replace(model, blend="on" if wants_blend(asked, rule, horizon, panel) else "off")
     job.settle(**asdict(model) | {"blend": "on" if asked.blend == "on" else model.blend}, forecast=rule)
     warn_of_idle(job, panel)
-    job.say(reason)
-    job.say(model_line(model, panel.scenario, len(panel.stream_names)))
+    job.note(model_line(model, panel.scenario, len(panel.stream_names)), reason)
     return model, build_for(model, panel), rule
 
 
@@ -76,4 +76,6 @@ def write_results(job: Job, predictor: Predictor, result: object, **more: Any) -
         from torch_mbpp.reporting.page import write_page
 
         write_page(predictor, job.folder.staging, metrics)
-    return Outcome(result, metrics, result_lines(predictor, metrics))
+    estimates = [] if predictor.fit is None else describe_rows(predictor.fit)
+    lines = result_lines(metrics, job.folder.staging, predictor.remarks(), estimates)
+    return Outcome(result, metrics, lines, method_lines(metrics, has_warned=job.settings.command == "fit"))

@@ -67,7 +67,7 @@ def work(job: Job) -> Outcome | None:
         run = for_later_forecasts(job) | {"forecast": "model", "fingerprint": fingerprint(panel)}
         save_network(saved, encoder, panel, splits.tolist(), job.folder.staging, run)
     progress = {"epochs": epochs, "best_epoch": int(module.best_epoch), "val_loss": module.best_loss.item()}
-    job.say("Trained for {epochs} epochs, and kept the weights of epoch {best_epoch}.".format(**progress))
+    job.note("Trained for {epochs} epochs, and kept the weights of epoch {best_epoch}.".format(**progress))
     drivers = FutureDrivers(options.future_drivers)
     predictor = NetworkPredictor(saved, panel, options.train, options.horizon, drivers, splits)
     return write_results(job, predictor, saved, training=progress)

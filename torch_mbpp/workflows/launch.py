@@ -75,9 +75,10 @@ def _in_folder(settings: Settings, say: Callable[[str], None], config: Path | No
         resolved = {key: value for key, value in job.config().items() if key not in files and key != "data"}
         folder.publish({"asked": asked, "resolved": as_json(resolved)})
         run = _published(folder.path, in_memory=not output.out)
-    for line in outcome.lines:
-        say(line)
-    say(f"Results are in {folder.path}." if output.out else "")
+    where = f"Results are in {folder.path}." if output.out else ""
+    for paragraph in (outcome.lines, [*job.notes, *outcome.method, where]):
+        text = "\n".join(filter(None, paragraph))
+        say("\n" * bool(text and (job.notes or outcome.method)) + text)
     return replace(run, result=outcome.result)
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_mbpp.config.table_options import TableOptions
-from torch_mbpp.data.panel import POPULATION
 from torch_mbpp.data.ragged import Ragged
+from torch_mbpp.data.storage import POPULATION
 from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables import totals

@@ -16,10 +16,10 @@ from torch_mbpp.inference.regions.result import REGION_PATHS
 from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting._forecast_tables import ForecastTables
 from torch_mbpp.reporting._frames import fitted_frame, forecast_frame, missing_driver_metrics
-from torch_mbpp.reporting._one_step import one_step_line, one_step_metrics
+from torch_mbpp.reporting._one_step import one_step_metrics
 from torch_mbpp.reporting.hub import write_hub
 from torch_mbpp.reporting.outputs import Outputs
-from torch_mbpp.reporting.summary import driver_line, forecast_lines
+from torch_mbpp.reporting.summary import result_lines
 
 _MOST_DRAWS = 250_000_000
 
@@ -45,10 +45,9 @@ class RegionTables:
                 writer.write(frame)
         return metrics
 
-    def lines(self, metrics: dict[str, Any]) -> list[str]:
-        lines = [self.result.summary()] if self.of_fit else []
-        lines += [self.split_line() if self.of_fit else "", driver_line(metrics), one_step_line(metrics)]
-        return [*lines, *(forecast_lines(metrics) if self.horizon else []), self.what_if_line()]
+    def lines(self, metrics: dict[str, Any], folder: Path) -> list[str]:
+        estimates = [self.result.summary(), self.split_line()] if self.of_fit else []
+        return result_lines(metrics, folder, [self.what_if_line()], estimates)
 
     def split_line(self) -> str:
         split = self.frames["split"]
