@@ -25,7 +25,7 @@ def test_the_scores_come_before_the_fit_and_the_method_last(mbpp):
 
 
 def test_only_fitted_parameters_have_a_row_and_kappa_does_not_repeat_the_ratio(mbpp):
-    printed = mbpp(f"{FIT} --background constant --frozen theta")
+    printed = mbpp(f"{FIT} --background constant --frozen theta --parameters.theta 1")
     assert rows(printed) == ["branching_ratio", "nu"]
     assert rows(mbpp(f"{FIT} --background constant --shared kappa --overwrite")) == ["theta", "nu"]
 
