@@ -5,20 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_mbpp._core import fused
 from torch_mbpp._core.shortcuts import drop_outdated
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
-from torch_mbpp.losses._fused_scoring import fused_expansion
 from torch_mbpp.losses.objective import Expansion, Objective, check_counts_and_model
 from torch_mbpp.observations import CountDistribution, GeneralisedPoisson
 from torch_mbpp.parameters import Amplitude
 from torch_mbpp.processes import Process
 from torch_mbpp.processes.filter import Filter
 from torch_mbpp.processes.mbpp import APPROXIMATE_METHODS
-
-# The compiled sums grow with their square.
-_MOST_FUSED_LEAVES = 32
 
 
 class ConditionalLoss(Objective):
@@ -83,8 +78,8 @@ class ConditionalLoss(Objective):
         """Fisher scoring, from the filter's own derivatives."""
         if not model.has_fast_paths:
             return super().expand(model, batch, leaves, kernel_leaves, rescale)
-        if fused.is_enabled() and len(leaves) <= _MOST_FUSED_LEAVES:
-            return fused_expansion(*self.filter(model, batch).nudged(leaves), batch)
+        if (found := self.filter(model, batch).scored(leaves)) is not None:
+            return Expansion(-found[0], -found[1], found[2])
         return expansion(*self._linearised(model, batch, leaves), batch)
 
     def interval_scores(self, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> Tensor | None:

@@ -68,6 +68,8 @@ class Lanes:
         limit, then, otherwise = lanes(limit), lanes(then), lanes(otherwise)
         if self.known is not None and limit.known is not None:
             return then if self.known < limit.known else otherwise
+        if then.known is not None and then.known == otherwise.known:
+            return then
         write = writer.get()
         return Lanes.of(write.select(write.fcmp_ordered("<", self.code, limit.code), then.code, otherwise.code))
 

@@ -11,6 +11,7 @@ from torch_mbpp._core.fused import array
 from torch_mbpp.processes.filter.system import System
 
 if TYPE_CHECKING:
+    from torch_mbpp._core.fused.one_stream import Layout
     from torch_mbpp._core.fused.scan import Scan
 
 
@@ -46,12 +47,21 @@ class Carried:
 
 def scan_of(system: System, step: Any, further: int = 0) -> tuple["Scan", Tensor]:
     """One stream's filter at its start, and the moments that it will write. ``further`` numbers are carried too."""
-    from torch_mbpp._core.fused.one_stream import Layout, in_triangle
     from torch_mbpp._core.fused.scan import Scan
 
-    (rows, length), size = system.given.report.shape, system.start.shape[1]
-    carried, moments = np.zeros((rows, size * (size + 3) // 2 + 1 + further)), np.ones((2, rows, length))
-    carried[:, size + in_triangle(size)] = _read(system.mixed(system.start))
+    layout, start, inputs, tables = laid_out(system)
+    carried, moments = np.pad(start, [(0, 0), (0, further)]), np.ones((2, *system.given.report.shape))
+    return Scan(step, layout, carried, inputs, moments, tables, system.kind.cpu().numpy()), torch.from_numpy(moments)
+
+
+def laid_out(system: System) -> tuple["Layout", np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """What a scan takes of one stream: its settings, what it carries at the start, its inputs and its tables."""
+    from torch_mbpp._core.fused.one_stream import Layout, in_triangle
+
+    size = system.start.shape[1]
+    start = np.zeros((len(system.lengths), size * (size + 3) // 2 + 1))
+    if system.first_drift < size:
+        start[:, size + in_triangle(size)] = _read(system.mixed(system.start))
     evidence = system.start.new_empty(1, 1, 0) if system.evidence is None else system.evidence.permute(1, 2, 0)
     inputs = system.given._asdict() | {"inputs": system.inputs, "weights": system.weights, "evidence": evidence}
     tables = {
@@ -65,8 +75,7 @@ def scan_of(system: System, step: Any, further: int = 0) -> tuple["Scan", Tensor
         tables[f"adds_{place}"] = source.adds
     places = system.tally, system.first_drift, system.branching, system.background, system.common
     layout = Layout(size, *places, len(system.sources), system.eps, system.floor, system.is_recent)
-    inputs, tables = ({name: _read(part) for name, part in parts.items()} for parts in (inputs, tables))
-    return Scan(step, layout, carried, inputs, moments, tables, system.kind.cpu().numpy()), torch.from_numpy(moments)
+    return layout, start, {name: _read(x) for name, x in inputs.items()}, {name: _read(x) for name, x in tables.items()}
 
 
 def _of_streams(system: System, ends: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_mbpp._core import fused
 from torch_mbpp._core.checks import has_values, is_transformed
 from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.numerics.derivatives import row_gradients
@@ -17,8 +19,10 @@ from torch_mbpp.processes.filter.carried import Carried
 from torch_mbpp.processes.filter.common import gather, lacks_evidence
 from torch_mbpp.processes.filter.system import System, system_of
 
-# Torch takes some hundred microseconds an interval, which beyond this outweighs loading the compiled loop.
+# Torch takes some hundred microseconds an interval, which beyond this outweighs compiling the loop.
 _LONGEST_LOOP = 24
+# States times leaves. The fused loop's code grows faster than that.
+_MOST_SENSITIVITIES = 80
 _ONE_SIDED_STEP, _TWO_SIDED_STEP, _LEAST_SIZE = 1e-6, 1e-5, 1e-3
 
 
@@ -61,22 +65,35 @@ class Filter:
         return _ByDifferences.apply(self, *values.values())
 
     def linearised(self, leaves: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The moments, and their derivatives ``(leaves, 2, series, intervals)`` by each row's leaves."""
-        found, steps = self.nudged(leaves)
-        return found[0], (found[1:] - found[0]) / steps[:, None, :, None]
+        """The moments, and their derivatives ``(leaves, 2, series, intervals)`` by each row's leaves.
 
-    def nudged(self, leaves: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """The moments, followed by those with each leaf nudged; and the nudges, ``(leaves, series)``.
-
-        One run takes the series again for each leaf. That is many times faster than autograd through a loop over
-        time, and the differences are good to about 1e-6.
+        One run takes the series again for each leaf, with that leaf nudged. That is many times faster than autograd
+        through a loop over time, and good to about 1e-6.
         """
-        values, rows = self._values(), len(self.batch)
-        slopes = {name: row_gradients(value.expand(rows), leaves) for name, value in values.items()}
+        values, steps = self._nudged(leaves)
         with torch.no_grad():
-            steps = _ONE_SIDED_STEP * torch.stack(list(leaves)).abs().clamp_min(_LEAST_SIZE)
-            moves = {name: torch.nn.functional.pad(slope * steps, (0, 0, 1, 0)) for name, slope in slopes.items()}
-            return self._at_each({name: values[name] + move for name, move in moves.items()}), steps
+            found = self._at_each(values)
+            return found[0], (found[1:] - found[0]) / steps[:, None, :, None]
+
+    def scored(self, leaves: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The counts' log-likelihood, its gradient and its information, where one compiled loop can give them."""
+        if not (fused.is_enabled() and self._compiles() and self.model.kernel.is_exponential):
+            return None
+        from torch_mbpp.processes.filter.scoring import scored
+
+        values, steps = self._nudged(leaves)
+        with torch.no_grad():
+            system = self._widened(values)._system(factored=True)
+            if lacks_evidence(system) or system.start.shape[1] * len(leaves) > _MOST_SENSITIVITIES:
+                return None
+            return scored(system, steps, pad(self.batch.effective_weights, (self.batch.grid.lead, 0)))
+
+    def _nudged(self, leaves: Sequence[Tensor]) -> tuple[dict[str, Tensor], Tensor]:
+        """Sets of values: those at the leaves, and then with each one nudged. And the nudges, ``(leaves, series)``."""
+        values, rows = self._values(), len(self.batch)
+        steps = _ONE_SIDED_STEP * torch.stack(list(leaves)).detach().abs().clamp_min(_LEAST_SIZE)
+        moves = {name: row_gradients(value.expand(rows), leaves) * steps for name, value in values.items()}
+        return {name: values[name].detach() + pad(move, (0, 0, 1, 0)) for name, move in moves.items()}, steps
 
     def _values(self) -> dict[str, Tensor]:
         """All that the moments depend on. A parameter's name is never empty, so the dispersion takes that one."""
@@ -88,11 +105,13 @@ class Filter:
 
     def _at_each(self, values: dict[str, Tensor]) -> Tensor:
         """The moments at several sets of values, each ``(sets, series)``."""
+        return self._widened(values).moments().unflatten(1, (-1, len(self.batch))).transpose(0, 1)
+
+    def _widened(self, values: dict[str, Tensor]) -> "Filter":
         sets, rows = next(iter(values.values())).shape
         again = torch.arange(rows, device=self.model.device).repeat(sets)
         wide = replace(self, model=self.model.given(rows=again, validate=False), batch=self.batch.take(again))
-        found = wide._at({name: value.flatten() for name, value in values.items()}).moments()
-        return found.unflatten(1, (sets, rows)).transpose(0, 1)
+        return wide._at({name: value.flatten() for name, value in values.items()})
 
     def _compiles(self) -> bool:
         counts = self.batch.counts
