@@ -13,7 +13,7 @@ generation_time: {weights: [1]}
 drift: branching
 shared: [drift]
 harmonics: [52.18]
-modulation_options: {drift: reverting, depletion: recent}
+modulation_options: {drift: reverting, depletion: recent, harmonics: branching}
 # The drift has no trend, and is the only noise in the growth.
 parameters: {bend: 0, event_noise_square: 0}
 frozen: [bend, event_noise_square]

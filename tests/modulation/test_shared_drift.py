@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ import torch
 import torch_mbpp as mb
 from torch_mbpp.forecasting.continuation import continued
 from torch_mbpp.processes.filter import Filter, recursion
+from torch_mbpp.processes.filter.common import gather
 
 OWN, COMMON, KEPT = 0.004, 0.02, 0.7
 
@@ -30,7 +33,9 @@ def simulated(series, length, seed=0):
 def test_the_compiled_filter_is_the_torch_one():
     run = Filter(renewal(), mb.Panel([row[: 40 + 9 * k] for k, row in enumerate(simulated(4, 70)[0])]).batch())
     with torch.no_grad():
-        compiled, in_torch = (x * run.batch.mask for x in (run.moments(), torch.stack(recursion.moments(run.system()))))
+        system = run.system()
+        both = gather(replace(system, evidence=None), run.batch)[1], torch.stack(recursion.moments(system))
+    compiled, in_torch = (moments * run.batch.mask for moments in both)
     assert compiled.numpy() == pytest.approx(in_torch.numpy(), rel=1e-8)
 
 
@@ -48,7 +53,8 @@ def test_a_fit_tells_the_common_walk_from_each_series_own(joint, tmp_path):
     model = renewal().freeze("kappa", "rate", "reversion")
     result = mb.fit(model, counts, mb.ConditionalLoss(), joint=joint, starts=1, tolerance=1e-6)
     assert result.parameters["shared_wander"][0].item() == pytest.approx(COMMON, rel=0.3)
-    assert result.parameters["wander"].mean().item() == pytest.approx(OWN, rel=0.3)
+    # Apart, a series has only the dynamics to tell its own walk by.
+    assert result.parameters["wander"].mean().item() == pytest.approx(OWN, rel=0.3 if joint else 0.6)
     assert any("first estimate of the shared drift" in text for text in result.warnings[0]) != joint
     ratios = result.trajectory()["branching_ratio"].to_numpy().reshape(logs.shape)
     assert np.abs(np.log(ratios / 0.5) - logs)[:, 1:].mean() < 0.03

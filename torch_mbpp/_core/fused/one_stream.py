@@ -36,15 +36,17 @@ def step(layout: Layout, carried: np.ndarray, evidence: np.ndarray, **parts: Any
 
 
 def step_in_common(layout: Layout, carried: np.ndarray, evidence: np.ndarray, **parts: Any) -> tuple[list, list]:
-    """Two more numbers are carried. They bring the others' evidence of the last interval, and take this one's own."""
-    state, covariance, used = _unpacked(layout, carried[:-2])
+    """Four more numbers are carried: the common walk's predicted mean and variance, and two that bring the others'
+    evidence of the last interval and take this one's own."""
+    state, covariance, used = _unpacked(layout, carried[:-4])
     state, covariance = _with_evidence(layout, state, covariance, *carried[-2:])
     place, diagonal = layout.common, in_triangle(layout.size)[layout.common, layout.common]
     kept = parts["transition"][place, place]
     mean, variance = kept * state[place], kept * kept * covariance[diagonal] + parts["shocks"][place]
     state, covariance, used, moments = _filtered(layout, state, covariance, used, **parts)
     precision = 1 / covariance[diagonal]
-    return [*state, *covariance, used, precision - 1 / variance, state[place] * precision - mean / variance], moments
+    own = precision - 1 / variance, state[place] * precision - mean / variance
+    return [*state, *covariance, used, mean, variance, *own], moments
 
 
 def _filtered(

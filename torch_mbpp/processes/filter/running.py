@@ -13,6 +13,7 @@ from torch_mbpp._core.checks import has_values, is_transformed
 from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.numerics.derivatives import row_gradients
 from torch_mbpp.data import Batch
+from torch_mbpp.modulation.drift import shared_drift
 from torch_mbpp.processes.base import Process
 from torch_mbpp.processes.filter import recursion
 from torch_mbpp.processes.filter.carried import Carried
@@ -116,7 +117,11 @@ class Filter:
     def _compiles(self) -> bool:
         counts = self.batch.counts
         is_plain = has_values(counts) and not (is_transformed() or takes_gpu_path(counts.device))
-        return is_plain and counts.dtype == torch.float64 and self._steps > _LONGEST_LOOP
+        return (
+            is_plain
+            and counts.dtype == torch.float64
+            and (self._steps > _LONGEST_LOOP or bool(shared_drift(self.model)))
+        )
 
     @property
     def _steps(self) -> int:
@@ -128,12 +133,17 @@ class Filter:
         return any(part.requires_grad for part in (*vars(system).values(), *system.given) if isinstance(part, Tensor))
 
     def _in_torch(self) -> Tensor:
-        return torch.stack(recursion.moments(self.system()))
+        system = self._system()
+        if not lacks_evidence(system):
+            return torch.stack(recursion.moments(system))
+        evidence, _, factors = gather(system, self.batch)
+        return torch.stack(recursion.moments(replace(system, evidence=evidence))) * factors
 
     def _compiled(self) -> Tensor:
         system = self._system(factored=True)
         if lacks_evidence(system):
-            return gather(system, self.batch)[1]
+            _, moments, factors = gather(system, self.batch)
+            return moments * factors
         return Carried.until(system, system.lengths).moments
 
 
