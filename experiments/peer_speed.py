@@ -19,12 +19,12 @@ RATE, KAPPA, THETA = 2.0, 0.6, 0.8
 
 
 def best_time(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The first call, which may compile, is not counted."""
+    """In CPU seconds. The first call, which may compile, is not counted."""
     result, times = work(), []
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = time.process_time()
         work()
-        times.append(time.perf_counter() - started)
+        times.append(time.process_time() - started)
     return min(times), result
 
 
@@ -70,7 +70,7 @@ def run(run: Run, events: int, data: str, single_videos: int, repeats: int) -> N
 
     rows = [run.cells(work, [()])[()] for work in (simulation, event_fit, one_series)]
     run.table(
-        ["Work", "Against", "Ours, s", "Theirs, s", "Ratio", "Note"],
+        ["Work", "Against", "Ours, CPU s", "Theirs", "Ratio", "Note"],
         [
             [work, peer, f"{ours:.3f}", f"{theirs:.3f}", f"{theirs / ours:.1f}×", note]
             for work, peer, ours, theirs, note in rows

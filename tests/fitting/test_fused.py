@@ -133,3 +133,12 @@ def test_a_fit_is_the_same_and_a_bad_series_changes_no_other(kernel, method, mon
     compiled = mb.fit(model, panel)
     assert compiled.status == [*plain.status, "no_data", "failed"]
     assert_close(compiled.loss[:6], plain.loss, 1e-10)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_the_loss_of_an_event_fit_is_the_likelihood_at_its_estimates(unit, monkeypatch):
+    monkeypatch.setattr(fused, "LEAST_WORK", 0)
+    times = mb.simulate(mb.Hawkes(mb.ExponentialKernel(0.6, 0.8), mb.Constant(2.0)), 400).times[0].round(decimals=2)
+    panel = mb.Panel.from_events(times * unit, 401 * unit)
+    result = mb.fit(mb.Hawkes(mb.ExponentialKernel(), mb.Constant()), panel, starts=2)
+    assert result.loss.item() == pytest.approx(mb.PPLLLoss().objective(result.model, panel.batch()).item(), rel=1e-11)

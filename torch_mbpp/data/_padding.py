@@ -118,7 +118,8 @@ def _padded_events(storage: Storage, rows: np.ndarray, ends: np.ndarray) -> Impu
     if (events := storage.events) is None:
         return None
     times = events.pad(rows, max(1, int(events.lengths_of(rows).max())))
-    padded = _tensor(np.where(np.isnan(times), ends, times)), _tensor(~np.isnan(times)).double()
+    np.copyto(times, ends, where=(is_padding := np.isnan(times)))
+    padded = _tensor(times), _tensor(~is_padding).double()
     if storage.marks is None:
         return Impulses(*padded)
     return MarkedEvents(*padded, marks=_tensor(storage.marks.pad(rows, times.shape[1], 0.0)))

@@ -48,6 +48,8 @@ class Ragged:
     def pad(self, rows: np.ndarray, width: int, fill: float = np.nan) -> np.ndarray:
         """The first ``width`` values of each row. A single row is shared by all series."""
         rows = self._rows(rows)
+        if len(rows) == 1 and self.lengths[rows[0]] >= width:
+            return self.values[self.offsets[rows[0]] :][None, :width].astype(np.result_type(fill))
         present = np.arange(width) < self.lengths[rows, None]
         padded = np.full(present.shape, fill)
         padded[present] = self.values[(self.offsets[rows, None] + np.arange(width))[present]]

@@ -18,6 +18,7 @@ from torch_mbpp.fitting.problems import BatchProblems
 from torch_mbpp.fitting.space import SearchSpace
 from torch_mbpp.fitting.status import AT_BOUND, CONVERGED, FAILED, MAX_ITERATIONS, NO_DATA
 from torch_mbpp.fitting.task import Task, free_coordinates
+from torch_mbpp.processes import Hawkes
 
 BATCH_SIZE = 8192
 
@@ -92,8 +93,7 @@ class Fitter:
             status = _status(best, space)
             values = _values(best, status, task, space)
             fitted, loss = task.at({name: value[problem] for name, value in values.items()}), best.value
-            # Only the search of coupled event times is known to drop no constant and to approximate nothing.
-            if not (batch.streams and task.loss.traits().compiled == "events"):
+            if not _search_is_exact(task, batch):
                 loss = space.by_problem(fitted.loss.objective(fitted.model, batch, validate=False))
         return Solution(values, torch.where(status < NO_DATA, loss, torch.nan), status, best.iterations)
 
@@ -134,6 +134,12 @@ class Fitter:
             polisher = replace(self, tolerance=max(self.tolerance, 1e-7))
             owners = (levels == level).nonzero()[:, 0]
             polisher._improve(best, task, batch, members, space, level, best.position[..., None], owners)
+
+
+def _search_is_exact(task: Task, batch: Batch) -> bool:
+    """Whether the search is known to drop no constant and to approximate nothing, so that its loss can stand."""
+    is_recursive = isinstance(task.model, Hawkes) and task.model.kernel.is_exponential
+    return task.loss.traits().compiled == "events" and (bool(batch.streams) or is_recursive)
 
 
 def _status(best: Minimum, space: SearchSpace) -> Tensor:

@@ -40,7 +40,7 @@ class Draws:
         """A Poisson process with the given mass in each cell, spread evenly over it."""
         cumulative = np.pad(host(masses).cumsum(1), ((0, 0), (1, 0)))
         counts = self.counts(np.broadcast_to(cumulative[:, -1], series))
-        owners = np.repeat(np.arange(series), counts)
+        owners = owners_of(counts)
         return Events(owners, invert(host(edges), cumulative, owners, self.generator.random(len(owners))))
 
 
@@ -83,7 +83,14 @@ def invert(edges: np.ndarray, cumulative: np.ndarray, owners: np.ndarray, shares
     )
 
 
+def owners_of(counts: np.ndarray) -> np.ndarray:
+    """Each series' number, as often as its count."""
+    return np.zeros(counts[0], np.int64) if len(counts) == 1 else np.repeat(np.arange(len(counts)), counts)
+
+
 def joined(parts: list[Events]) -> Events:
+    if len(parts) == 1:
+        return parts[0]
     return Events(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 

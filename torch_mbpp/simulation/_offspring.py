@@ -17,7 +17,7 @@ from torch_mbpp._core.tensors import constant, running_total
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.modulation.base import cut_at
 from torch_mbpp.processes import MBPP
-from torch_mbpp.simulation._draws import Draws, Events, Limit, host, invert, joined
+from torch_mbpp.simulation._draws import Draws, Events, Limit, host, invert, joined, owners_of
 from torch_mbpp.simulation._factors import Factors
 from torch_mbpp.simulation._marks import Marking
 
@@ -44,7 +44,10 @@ def sample_clusters(
     while len(parents.times):
         parents = children(parents, None if marking is None else marking.draw(parents.series))
         born.append(parents)
-    return joined(born)
+    if series > 1:
+        return joined(born)
+    times = np.concatenate([generation.times for generation in born])
+    return Events(np.zeros(len(times), np.int64), times)
 
 
 def children_sampler(
@@ -58,11 +61,15 @@ def children_sampler(
 
     def children(parents: Events, sizes: np.ndarray | None = None) -> Events:
         owners, chosen = _choose_parents(parents.series, mass * highest, draws, sizes)
-        times = parents.times[chosen] + delays(owners, draws.generator.random(len(owners)))
+        times = parents.times.take(chosen)
+        times += delays(owners, draws.generator.random(len(owners)))
         inside = times <= _of(end, owners)
         if factors is not None:
             inside &= draws.generator.random(len(owners)) < share_of_highest(factors, owners, times)
-        born = Events(owners, times) if inside.all() else Events(owners[inside], times[inside])
+        if not inside.all():
+            times = times[inside]
+            owners = owners[: len(times)] if series == 1 else owners[inside]
+        born = Events(owners, times)
         born = born if limit is None else limit.admit(born)
         draws.spend(len(born.times))
         return born
@@ -80,9 +87,10 @@ def _choose_parents(
     # A Poisson total shared out at random is the same as a Poisson number for each parent, and faster.
     firsts = np.searchsorted(series, np.arange(len(means) + 1))
     parents = np.diff(firsts)
-    owners = np.repeat(np.arange(len(means)), draws.counts(means * parents, slack=2))
-    places = (draws.generator.random(len(owners)) * _of(parents, owners)).astype(np.int64)
-    return owners, places + _of(firsts[:-1], owners)
+    owners = owners_of(draws.counts(means * parents, slack=2))
+    shares = draws.generator.random(len(owners))
+    places = np.multiply(shares, _of(parents, owners), out=shares).astype(np.int64)
+    return owners, places if len(means) == 1 else places + firsts[owners]
 
 
 def share_of_highest(factors: Factors, owners: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -130,14 +130,20 @@ class Realisation:
         return pd.DataFrame({"id": series[order], "time": times[order], "immigrant": outside[order], **marks})
 
     def _events(self, part: Part) -> Events:
+        return joined(self._chosen(part))
+
+    def _chosen(self, part: Part) -> list[Events]:
         if part != "all" and part not in self._parts:
             raise InputError(f"part must be 'all', 'immigrants' or 'offspring', not {part!r}.")
-        return joined(list(self._parts.values())) if part == "all" else self._parts[part]
+        return list(self._parts.values()) if part == "all" else [self._parts[part]]
 
     def _sorted(self, part: Part) -> Ragged:
-        series, times = self._events(part)
         if len(self) == 1:
-            return Ragged.from_lengths(np.sort(times), np.array([len(times)]))
+            # One copy, sorted in place: with a million events, each further copy takes half as long as the sort.
+            times = np.concatenate([own.times for own in self._chosen(part)])
+            times.sort()
+            return Ragged.from_lengths(times, np.array([len(times)]))
+        series, times = self._events(part)
         return Ragged.from_lengths(times[np.lexsort((times, series))], np.bincount(series, minlength=len(self)))
 
     def _split(self, part: Part) -> list[Tensor]:

@@ -53,6 +53,18 @@ def logarithms(values: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled
+def sum_of_logarithms(values: np.ndarray, scratch: np.ndarray) -> float:
+    """Of up to 1,000 positive, normal numbers: one log of their mantissas' product, and their exponents' sum."""
+    bits, mantissas, exponent, product = values.view(np.int64), scratch.view(np.int64), 0, 1.0
+    for i in range(len(values)):
+        power = (bits[i] - 0x3FE6A09E667F3BCD) >> 52
+        mantissas[i], exponent = bits[i] - (power << 52), exponent + power
+    for i in range(len(values)):
+        product *= scratch[i]
+    return np.log(product) + exponent * 0.6931471805599453
+
+
+@compiled
 def exponentials(values: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
     """exp of numbers up to 0, in a form that vectorises. Below −200 it gives exp(−200)."""
     powers = scratch.view(np.int64)
@@ -60,8 +72,10 @@ def exponentials(values: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> No
         x = max(values[i], -200.0)
         k = np.floor(x * 1.4426950408889634 + 0.5)
         r = x - k * 0.6931471805599453
-        tail = 1 + r / 7 * (1 + r / 8 * (1 + r / 9 * (1 + r / 10 * (1 + r / 11 * (1 + r / 12)))))
-        out[i] = 1 + r * (1 + r / 2 * (1 + r / 3 * (1 + r / 4 * (1 + r / 5 * (1 + r / 6 * tail)))))
+        # Taylor's series, with one multiplication and addition a term.
+        tail = 1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800 + r / 479001600)))
+        middle = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * tail)))
+        out[i] = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * middle)))
         powers[i] = (np.int64(k) + 1023) << 52
     for i in range(len(values)):
         out[i] *= scratch[i]

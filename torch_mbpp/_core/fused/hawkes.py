@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from torch_mbpp._core.fused._compile import compiled, exponentials, logarithms
+from torch_mbpp._core.fused._compile import as_written, compiled, exponentials, sum_of_logarithms
 
-_BLOCK = 2048
+_BLOCK = 512
 
 
 @compiled
@@ -23,7 +23,7 @@ def expand(
     rows = len(rate)
     value, gradient, curvature = np.empty(rows), np.empty((3, rows)), np.empty((3, 3, rows))
     fading, level, slope = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
-    intensity, logs = np.ones(_BLOCK), np.zeros(_BLOCK)
+    intensity, powers = np.ones(_BLOCK), np.zeros(_BLOCK)
     for row in range(rows):
         events, count, end = times[series[row]], counts[series[row]], ends[series[row]]
         nu, b, theta = rate[row], jump[row], decay[row]
@@ -31,25 +31,18 @@ def expand(
         state = change = waiting = last = 0.0
         for start in range(0, count, _BLOCK):
             size, block = min(_BLOCK, count - start), events[start:]
-            logs[0] = -theta * (block[0] - last)
-            for i in range(1, size):
-                logs[i] = -theta * (block[i] - block[i - 1])
-            exponentials(logs[:size], fading, intensity)
-            for i in range(size):
-                # Tied events wait to become parents until time has moved on.
-                gap, last = block[i] - last, block[i]
-                joining = waiting if gap > 0 else 0.0
-                waiting += 1 - joining
-                state = fading[i] * (state + joining)
-                change = fading[i] * change - gap * state
-                level[i], slope[i] = state, change
+            powers[0], later = -theta * (block[0] - last), block[1:]
+            for i in range(size - 1):
+                powers[i + 1] = -theta * (later[i] - block[i])
+            exponentials(powers[:size], fading, intensity)
+            state, change, waiting, last = _carry(block[:size], fading, state, change, waiting, last, level, slope)
             for i in range(size):
                 intensity[i] = max(nu + b * level[i], 1e-300)
-            logarithms(intensity[:size], logs)
+            total += sum_of_logarithms(intensity[:size], powers)
             for i in range(size):
                 x = 1 / intensity[i]
                 y, w = level[i] * x, b * slope[i] * x
-                total, g0, g1, g2 = total + logs[i], g0 + x, g1 + y, g2 + w
+                g0, g1, g2 = g0 + x, g1 + y, g2 + w
                 h00, h01, h02, h11, h12, h22 = (
                     h00 + x * x,
                     h01 + x * y,
@@ -70,3 +63,28 @@ def expand(
         curvature[0, 2, row] = curvature[2, 0, row] = h02
         curvature[1, 2, row] = curvature[2, 1, row] = h12
     return value, gradient, curvature
+
+
+@as_written
+def _carry(
+    times: np.ndarray,
+    fading: np.ndarray,
+    state: float,
+    change: float,
+    waiting: float,
+    last: float,
+    level: np.ndarray,
+    slope: np.ndarray,
+) -> tuple[float, float, float, float]:
+    """Writes Σ exp(−decay·age) over each event's parents to ``level``, and its derivative to ``slope``."""
+    for i in range(len(times)):
+        gap, last = times[i] - last, times[i]
+        # Tied events wait to become parents until time has moved on.
+        if gap > 0:
+            state = fading[i] * state + fading[i] * waiting
+            change = fading[i] * change - gap * state
+            waiting = 1.0
+        else:
+            waiting += 1
+        level[i], slope[i] = state, change
+    return state, change, waiting, last
