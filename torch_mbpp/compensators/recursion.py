@@ -46,6 +46,14 @@ class RecursiveCompensator(Compensator):
 
     def run_on(self, history: Tensor, past: Tensor, outside: Any, future: Tensor) -> Tensor:
         """Run the recursion over the intervals ``future``, from the counts ``history`` on the intervals ``past``."""
+        whole = torch.cat([past[:1, :-1], future[:1]], dim=1)
+        widths, size = whole.diff(), history.shape[1]
+        if len(past) == len(future) == 1 and past[0, -1] == future[0, 0] and (widths == widths[0, 0]).all():
+            # Only the lag matters, so the kernel is evaluated once for each.
+            weights = self._transfer(whole, whole[:, :2])[..., 0]
+            steps = torch.arange(weights.shape[1] - size, device=whole.device)
+            inherited = (weights[:, 1:].unfold(1, size, 1) * history.flip(1)[:, None]).sum(2)
+            return _solve(weights[:, (steps[:, None] - steps).clamp_min(0)].tril(), inherited + outside)
         inherited = (self._transfer(future, past) @ history[..., None])[..., 0]
         return _solve(self._transfer(future, future), inherited + outside)
 

@@ -1,7 +1,6 @@
 """The cases whose whole search a compiled loop can do, with the series dealt out to torch's threads."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import cast
 
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.fused import array
+from torch_mbpp._core.fused import array, in_threads
 from torch_mbpp._core.numerics.derivatives import recording_gradients
 from torch_mbpp._core.sources import Term
 from torch_mbpp.compensators.base import chain_rule
@@ -62,11 +61,9 @@ def fused_search(problems: BatchProblems) -> Search | None:
         rows = array(problems.members[owners, 0]), *map(arranged, (starts, space.low[:, owners], space.high[:, owners]))
         settings = arranged(space.stride[:, 0]), by_mass, problems.patience, int(max_iterations), float(tolerance)
         at_once = max(1, _COUNTS_AT_ONCE // grid.size)
-        courses = [Course(*(part[k : k + at_once] for part in rows), *settings) for k in range(0, len(owners), at_once)]
-        # An empty one is run here, so that compiling can be interrupted.
-        parts = [race(Course(*(part[:0] for part in rows), *settings), data, *sizes)]
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            parts += pool.map(lambda course: race(course, data, *sizes), courses)
+        parts = in_threads(
+            lambda run: race(Course(*(part[run] for part in rows), *settings), data, *sizes), len(owners), at_once
+        )
         position, value, *rest = (torch.from_numpy(np.concatenate(part)) for part in zip(*parts, strict=True))
         return Minimum(position.T[[order.index(k) for k in range(len(starts))]], value * factor, *rest)
 

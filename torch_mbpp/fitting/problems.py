@@ -39,6 +39,9 @@ class BatchProblems:
         self.low, self.high = space.low, space.high
         # Each parameter that enters nonlinearly takes a start a step or two longer to find its valley.
         self.patience = max(1, 2 * sum(not coordinate.is_amplitude for coordinate in space.coordinates) - 1)
+        if task.model.is_discrete and self.patience > 3:
+            # At whole lags a shape has corners, such as all mass at lag 1, and the way to them is long and flat.
+            self.patience *= 2
         is_cheap = isinstance(task.loss, CountLoss) and task.model.has_fast_paths and task.model.method == "closed_form"
         self.single_steps = self.patience + 1 if is_cheap else _SINGLE_STEPS
         self.rescale = space.scale_is_free and members.shape[1] == 1

@@ -85,7 +85,7 @@ class Spread:
         shape = self.shape.to(scores)
         widths = torch.lerp(shape[left], shape[left + 1], (position - left).clamp(0, 1))
         median, below, above = (part[..., None] for part in _place(self.weights.to(scores), evidence))
-        return median + widths * torch.where(widths < 0, below, above)
+        return torch.where(widths < 0, below, above).mul_(widths).add_(median)
 
 
 def _place(weights: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:

@@ -126,7 +126,7 @@ class Calibration:
 
     def expected(self, spread: Spread, forecast: Tensor, recent: Tensor, volatility: Tensor, scores: Tensor) -> Tensor:
         errors = spread.errors(Evidence.of(forecast, recent, volatility, self.reach), scores.to(forecast))
-        return (forecast.log1p()[..., None] + errors).clamp(0, 700).expm1()
+        return errors.add_(forecast.log1p()[..., None]).clamp_(0, 700).expm1_()
 
 
 def quantile_name(level: float) -> str:

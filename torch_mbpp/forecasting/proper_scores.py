@@ -12,6 +12,7 @@ PROPER_SCORES = ("wis", "wis_log", "log_score", "rps", *_INTERVALS)
 #: Every method is read at these, so that none gains by its number of paths.
 _EVEN = even_levels(100)
 SCORED_LEVELS = len(HUB_LEVELS) + len(_EVEN)
+# Few enough for their quantiles to stay in the cache.
 _COUNTS_AT_ONCE = 2000
 
 
@@ -20,13 +21,13 @@ def proper_scores(predictive: Predictive, observed: Tensor) -> dict[str, Tensor]
     if observed.isnan().all():
         return dict.fromkeys(PROPER_SCORES, observed[:, 0])
     size = max(1, _COUNTS_AT_ONCE // observed.shape[1])
-    parts = zip(predictive.quantiles((*HUB_LEVELS, *_EVEN)).cpu().split(size), observed.split(size), strict=True)
-    return dict(zip(PROPER_SCORES, torch.cat([_scores(*part) for part in parts], 1), strict=True))
+    hub, drawn = predictive.quantiles((*HUB_LEVELS, *_EVEN)).cpu().split([len(HUB_LEVELS), len(_EVEN)], dim=2)
+    by_part = [_scores(*part) for part in zip(hub.split(size), drawn.split(size), observed.split(size), strict=True)]
+    covered = [held(hub[..., [HUB_LEVELS.index(end) for end in ends]], observed) for ends in _INTERVALS.values()]
+    return dict(zip(PROPER_SCORES, [*torch.cat(by_part, 1), *covered], strict=True))
 
 
-def _scores(quantiles: Tensor, observed: Tensor) -> Tensor:
-    hub, drawn = quantiles[..., : len(HUB_LEVELS)], quantiles[..., len(HUB_LEVELS) :].round()
+def _scores(hub: Tensor, drawn: Tensor, observed: Tensor) -> Tensor:
+    hub, drawn = hub.contiguous(), drawn.contiguous().round()
     scores = [wis(hub, HUB_LEVELS, observed), wis(hub.log1p(), HUB_LEVELS, observed.log1p())]
-    scores += [score(drawn, observed).nanmean(1) for score in (log_score_of_ranked, rps_of_ranked)]
-    scores += [held(hub[..., [HUB_LEVELS.index(end) for end in ends]], observed) for ends in _INTERVALS.values()]
-    return torch.stack(scores)
+    return torch.stack(scores + [score(drawn, observed).nanmean(1) for score in (log_score_of_ranked, rps_of_ranked)])

@@ -57,7 +57,8 @@ def read_active(
             views.append(_daily(record, _VIEWS, path))
             for name in names:
                 values = _daily(record, _DRIVERS[name], path)
-                inputs[name].append(np.pad(values, (0, max(0, len(views[-1]) - len(values))), constant_values=np.nan))
+                lacking = len(views[-1]) - len(values)
+                inputs[name].append(np.append(values, np.full(lacking, np.nan)) if lacking > 0 else values)
     if not ids:
         raise InputError(f"{path} holds no records.")
     for name in names:
@@ -91,6 +92,8 @@ def _daily(record: dict[str, Any], key: str, path: Path) -> np.ndarray:
         return np.empty(0)
     # R writes a list of one value as that value.
     values = values if isinstance(values, list) else [values]
+    if set(map(type, values)) <= {int, float}:
+        return np.array(values, dtype=np.float64)
     for day, value in enumerate(values, start=1):
         is_number = type(value) in (int, float) or (isinstance(value, str) and value.isdecimal())
         if not is_number and value not in (None, "NA"):

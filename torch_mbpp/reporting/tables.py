@@ -1,5 +1,6 @@
 """A run's tables and scores, made a few thousand series at a time."""
 
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,12 +19,14 @@ _TOO_LONG_FOR_CSV = ("fitted",)
 
 def write_tables(predictor: Predictor, folder: Path) -> dict[str, Any]:
     """Write the predictor's own tables and any forecasts. Returns what ``metrics.json`` holds."""
-    for name, pieces in predictor.tables().items():
-        with TableWriter(folder / name, csv=name not in _TOO_LONG_FOR_CSV) as writer:
+    # The files stay open, so that they are written while the forecasts are made.
+    with ExitStack() as files:
+        for name, pieces in predictor.tables().items():
+            writer = files.enter_context(TableWriter(folder / name, csv=name not in _TOO_LONG_FOR_CSV))
             for piece in pieces:
                 writer.write(piece)
-    metrics = {"series": len(predictor.panel), **predictor.metrics()}
-    metrics |= _write_forecasts(predictor, folder) if predictor.horizon else {}
+        metrics = {"series": len(predictor.panel), **predictor.metrics()}
+        metrics |= _write_forecasts(predictor, folder) if predictor.horizon else {}
     write_hub(folder, predictor.outputs.hub_target)
     return metrics
 
