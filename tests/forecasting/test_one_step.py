@@ -6,7 +6,7 @@ from scipy import stats
 
 import torch_mbpp as mb
 from torch_mbpp import workflows
-from torch_mbpp.forecasting import log_score, rps
+from torch_mbpp.forecasting import count_scores, log_score, rps
 from torch_mbpp.observations import GeneralisedPoisson, NegativeBinomial, Poisson
 
 
@@ -34,6 +34,16 @@ def test_rps_reaches_a_long_tail(mean, variance):
     observed = torch.tensor([0, round(mean), 5 * round(mean) + 7, np.nan], dtype=torch.float64)
     expected = [*(summed(below, y) for y in observed[:3].tolist()), np.nan]
     np.testing.assert_allclose(rps(law, observed), expected, rtol=5e-3)
+
+
+def test_the_compiled_rps_is_the_same(monkeypatch):
+    mean, excess, miss = torch.rand(3, 20, 30, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    mean = (20 * mean - 6).exp()
+    variance, observed = mean * (12 * excess - 2).exp().clamp_min(1), (4 * miss * mean).round()
+    mean[0, :2], observed[1, 0] = torch.tensor([1e-250, torch.inf], dtype=torch.float64), torch.nan
+    plain = rps(GeneralisedPoisson(mean, variance), observed)
+    monkeypatch.setattr(count_scores, "_MANY_CELLS", 0)
+    np.testing.assert_allclose(rps(GeneralisedPoisson(mean, variance), observed), plain, rtol=1e-7)
 
 
 def counts():

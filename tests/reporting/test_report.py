@@ -126,6 +126,11 @@ def test_zoned_stamps_survive_both_writers(tmp_path, zone):
     assert pd.read_csv(tmp_path / "table.csv")["time"].tolist() == list(map(str, times))
 
 
+def test_a_piece_that_cannot_be_written_is_an_error(tmp_path):
+    with pytest.raises(FileNotFoundError), TableWriter(tmp_path / "gone" / "table") as writer:
+        writer.write(pd.DataFrame({"y": [1]}))
+
+
 # A frame can be as narrow as a phone, which a headless window cannot.
 _FRAMES = """<body><script>
 const seen = {};

@@ -52,7 +52,7 @@ class RecursiveCompensator(Compensator):
             # Only the lag matters, so the kernel is evaluated once for each.
             weights = self._transfer(whole, whole[:, :2])[..., 0]
             steps = torch.arange(weights.shape[1] - size, device=whole.device)
-            inherited = (weights[:, 1:].unfold(1, size, 1) * history.flip(1)[:, None]).sum(2)
+            inherited = (weights[:, 1:].unfold(1, size, 1).contiguous() @ history.flip(1)[..., None])[..., 0]
             return _solve(weights[:, (steps[:, None] - steps).clamp_min(0)].tril(), inherited + outside)
         inherited = (self._transfer(future, past) @ history[..., None])[..., 0]
         return _solve(self._transfer(future, future), inherited + outside)

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.convolution import smooth_convolve
+from torch_mbpp._core.numerics.exponentials import phi
+from torch_mbpp._core.numerics.scan import delay, linear_scan
 from torch_mbpp._core.sources import Counts, Impulses, Term, merge_counts, scored_masses, total_masses
 from torch_mbpp.compensators.recursion import RecursiveCompensator
 from torch_mbpp.data import Batch
+from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import StreamsLoss
 from torch_mbpp.processes import Process
 from torch_mbpp.processes.filter.transfer import by_interval
@@ -44,20 +47,43 @@ def hawkes_variance(model: Process, batch: Batch, sensitivity: Tensor, endogenou
     parts = 1 if isinstance(method, RecursiveCompensator) else _PARTS
     fine = grid.split(parts)
     terms = [_split_term(term, parts) for term in merge_counts(model.source_terms(grid), grid)]
+    untimed = [term for term in terms if not (term.is_scored(endogenous) or isinstance(term.source, Impulses))]
+    seeds = torch.nn.functional.pad(sensitivity, (grid.lead, 0))
+    with torch.no_grad():
+        events = method.offspring(terms, fine).clamp_min(0) + scored_masses(terms, fine, endogenous)
+        events = fine.without_padding(events)
+        if model.has_fast_paths and model.method == "closed_form" and grid.even and not untimed:
+            return _exponential_variance(model.kernel, grid.widths / parts, seeds, events.unflatten(1, (-1, parts)))
     probe = batch.counts.new_zeros(len(batch), fine.size).requires_grad_()
     effect = probe + method.offspring([Term(probe.new_ones(1, 1), Counts(probe))], fine)
-    seeds = torch.nn.functional.pad(sensitivity, (grid.lead, 0)).repeat_interleave(parts, dim=2)
+    seeds = seeds.repeat_interleave(parts, dim=2)
     effects = torch.stack([torch.autograd.grad((effect * seed).sum(), probe, retain_graph=True)[0] for seed in seeds])
 
     with torch.no_grad():
-        events = method.offspring(terms, fine).clamp_min(0) + scored_masses(terms, fine, endogenous)
-        variance = _outer(effects * fine.without_padding(events), effects)
-        untimed = [term for term in terms if not (term.is_scored(endogenous) or isinstance(term.source, Impulses))]
+        variance = _outer(effects * events, effects)
         if untimed:
             by_interval = effects.unflatten(2, (-1, parts))
             timing = (by_interval - by_interval.mean(3, keepdim=True)).flatten(2)
             variance += _outer(timing * fine.without_padding(total_masses(untimed, fine)), timing)
     return variance
+
+
+def _exponential_variance(kernel: Kernel, width: Tensor, seeds: Tensor, events: Tensor) -> Tensor:
+    """The same in closed form, from the ``events`` ``(series, intervals, parts)`` in parts of that ``width``.
+
+    A surprise's descendants fade by one factor a part. So its effect is a multiple of its own interval's seed, plus a
+    multiple of one fading sum of the later seeds, and both multiples depend only on its part.
+    """
+    jump, decay = kernel.as_curve().exponentials()
+    exponent, gain = (jump - decay) * width, jump * width
+    (first, second), fading = phi(exponent, 2), (exponent * torch.arange(_PARTS, device=seeds.device)).exp()
+    # The descendants in the parts that follow a surprise's own.
+    following = gain * first**2 * fading
+    own = 1 + gain * second + delay(following.cumsum(1)).flip(1)
+    later = following.flip(1) * fading.sum(1, keepdim=True)
+    pull = delay(linear_scan((exponent * _PARTS).exp(), seeds.flip(2))).flip(2)
+    by_own, mixed, by_later = (events @ torch.stack([own * own, own * later, later * later], dim=2)).unbind(2)
+    return _outer(seeds * by_own + pull * mixed, seeds) + _outer(seeds * mixed + pull * by_later, pull)
 
 
 def coupled_variance(loss: StreamsLoss, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> Tensor:

@@ -120,13 +120,29 @@ class CountLoss(Objective):
         return ScaledScatter(poisson.mean, (scale.nan_to_num(0) / precision).maximum(poisson.mean))
 
     def count_sensitivity(self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int) -> Tensor:
+        mean, columns = self._weighted_columns(model, batch, leaves, kernel_leaves)
+        with torch.no_grad():
+            return columns * self._local(mean, batch.counts)
+
+    def interval_scores(self, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> Tensor | None:
+        # A β-divergence has no parameters of its own, so its scores all come through the mean.
+        if self._compiled() is None or not model.has_fast_paths or model.needs_filter:
+            return super().interval_scores(model, batch, leaves)
+        mean, columns = self._weighted_columns(model, batch, leaves, len(leaves))
+        losses = self._pointwise(mean.requires_grad_(), torch.where(batch.mask, batch.counts, 1))
+        return columns * torch.autograd.grad(losses.sum(), mean)[0]
+
+    def _weighted_columns(
+        self, model: Process, batch: Batch, leaves: Sequence[Tensor], kernel_leaves: int
+    ) -> tuple[Tensor, Tensor]:
+        """The mean, and its derivatives by the leaves times each count's weight."""
         linear, lead = model.linearise(batch, self.endogenous, leaves, kernel_leaves), batch.grid.lead
         with torch.no_grad():
             columns = torch.where(batch.mask, linear.columns[..., lead:], 0)
             if linear.chain is not None:
-                columns = (linear.chain.permute(2, 1, 0) @ columns.transpose(0, 1)).transpose(0, 1)
-            information = self._local(torch.where(batch.mask, linear.mean[:, lead:], 1), batch.counts)
-            return columns * information * self.count_weights(batch)
+                by_series = linear.chain.permute(2, 1, 0).contiguous(), columns.transpose(0, 1).contiguous()
+                columns = torch.matmul(*by_series).transpose(0, 1)
+            return torch.where(batch.mask, linear.mean[:, lead:], 1), columns * self.count_weights(batch)
 
     def _objective(self, model: Process, batch: Batch) -> Tensor:
         return self._weighted_losses(model, batch).sum(1)
