@@ -49,6 +49,11 @@ def test_one_event_after_a_long_silence_starts_no_outbreak():
     assert "Too little could be held out" in str(result.blend)
 
 
+def test_a_confirmed_jump_and_the_last_count_before_a_long_gap_set_the_level():
+    result = blended([[0] * 138 + [300, 320], [50] * 10 + [np.nan] * 130], 3)
+    assert (result.forecast(3, "paths")[:, 0] / torch.tensor([310, 50])).log2().abs().max() < 1
+
+
 def test_shared_growth_and_a_weekly_pattern_are_continued():
     generator, days = np.random.default_rng(1), np.arange(84)
     rates = 200 * np.exp(0.03 * days) * np.array([1.3, 1.2, 1.1, 1.0, 1.0, 0.9, 0.5])[days % 7]

@@ -60,7 +60,7 @@ class Blend:
         _, groups, sizes = cases.ends.unique(return_inverse=True, return_counts=True)
         worth = float(sizes.double().pow(_WORTH).sum())
         (found, scores), (_, flat) = (_minimise(start, cases, observed, worth) for start in (prior, {"flat": 1.0}))
-        weights, brake, lasting, passing = (part.tolist() for part in found)
+        weights, (brake, lasting, passing) = found[0].tolist(), map(float, found[1:])
         blend = cls({k: w for k, w in zip(CANDIDATES, weights, strict=True) if k in prior}, brake, lasting, passing)
         gains = flat - scores
         independent = (sizes / (1 + (sizes - 1) * _correlation(gains - gains.mean(), groups, sizes))).sum()

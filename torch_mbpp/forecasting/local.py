@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torch_mbpp.data import Batch
 from torch_mbpp.data.versions import COMPLETENESS
+from torch_mbpp.forecasting.baselines import latest
 from torch_mbpp.forecasting.future_drivers import per_interval
 
 #: Each filter's shares of the volatility for the level and for growth, and the growth that is left after an interval.
@@ -21,7 +22,7 @@ _GROWING = ((0.01, 0.05, 0.99), (0.1, 0.1, 0.95), (0.1, 0.3, 0.75), (0.05, 0.75,
 _WINDOW, _CYCLES, _VOLATILITY_HALF_LIFE, _FORGETTING = 120, 12, 28, 0.985
 #: Errors are taken as Student's. A count of a larger deviance is believed in full only once the next confirms it.
 DEGREES_OF_FREEDOM, _OUTLIER = 6, 25.0
-_WIDEST, _LOG_RATES = 3.0, (-12.0, 40.0)
+_SHUT, _WIDEST, _LOG_RATES = 0.05, 3.0, (-12.0, 40.0)
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,10 @@ class Local:
             cycle[:, torch.arange(*span, device=cycle.device) % period] for span in ((-_WINDOW, 0), (widths.shape[1],))
         )
         exposure, recent = last(exposure, batch, _WINDOW).nan_to_num(1) * before, last(rates, batch, _WINDOW) / before
+        # A day that is nearly always 0, as when an office is shut, says little of the level.
+        recent = recent.where(before > _SHUT, torch.nan)
+        # After a very long gap, the last count before it is all that is known.
+        recent[:, :1] = recent[:, :1].where(recent.isfinite().any(1, keepdim=True), latest(rates, batch.mask, 1))
         return cls(
             exposure=ahead * widths / widths[:, :1],
             cycle=ahead,
@@ -126,7 +131,7 @@ def _filtered(rates: Tensor, exposure: Tensor, revision: Tensor, horizon: int) -
     passing, level_shock = volatility * (1 - of_level - of_growth) / 2, volatility * of_level
     growth_variance, growth_shock = volatility * of_growth, volatility * of_growth * (1 - kept**2)
     first = is_seen.long().argmax(1, keepdim=True)
-    growth = covariance = score = torch.zeros_like(passing)
+    growth = covariance = score = outlying = torch.zeros_like(passing)
     level, variance = growth + (rates.gather(1, first) + 0.5).log(), growth + _WIDEST
     counts = (rates * exposure).nan_to_num(0)
     for step in range(int(first.min()), rates.shape[1]):
@@ -149,6 +154,10 @@ def _filtered(rates: Tensor, exposure: Tensor, revision: Tensor, horizon: int) -
         level, growth = level + variance * shape * believed, growth + covariance * shape * believed
         growth_variance, left = growth_variance - covariance**2 * precision, 1 - variance * precision
         variance, covariance = variance * left + (surprise - believed) ** 2, covariance * left
+        side = surprise.sign() * (deviance > _OUTLIER)
+        has_jumped, outlying = side * outlying > 0, side.where(seen, outlying)
+        level = torch.where(has_jumped, ((count + 0.5) / exposure[:, step, None]).log(), level)
+        variance, covariance = torch.where(has_jumped, passing + 1 / (count + 0.5), variance), covariance * ~has_jumped
 
     steps, flat = torch.arange(1, horizon + 1).to(rates), len(_FLAT)
     of_shock = (kept[:, None] ** (steps - 1)).cumsum(1)
