@@ -12,7 +12,7 @@ from tests.components import KERNELS, assert_close, driver_counts, uneven_edges
 from torch_mbpp.kernels.state_space import state_space
 from torch_mbpp.observations.reporting import Reporting
 from torch_mbpp.processes.filter import Filter, recursion
-from torch_mbpp.processes.filter.smoother import smooth
+from torch_mbpp.processes.filter.smoother import in_torch, smooth
 
 SHAPES = KERNELS | {
     "narrow_gamma": lambda: mb.GammaKernel(0.8, 5.0, 20.0),
@@ -107,6 +107,20 @@ def test_the_compiled_loop_is_a_copy_of_torch_s(kernel, endogenous, dispersion):
     run = Filter(*everything(kernel), endogenous, dispersion)
     live = run.batch.grid.live.expand(2, -1, -1)
     assert_close(run.moments()[live], torch.stack(recursion.moments(run.system()))[live], 1e-9)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@torch.no_grad()
+def test_the_compiled_smoother_is_a_copy_of_torch_s(shared):
+    model, batch = everything("exponential")
+    if shared:
+        model = mb.MBPP(mb.LagKernel([2.0, 1.0], kappa=0.5), mb.Constant(3.0), branching=mb.Drift(shared=True))
+        batch = mb.Panel([driver_counts(40) * 5, driver_counts(31, 1)]).batch()
+    system, live = Filter(model, batch).system(), batch.grid.live
+    ours, theirs = (vars(run(system, [system.branching, system.background])).values() for run in (smooth, in_torch))
+    for found, expected in zip(ours, theirs, strict=True):
+        for pair in zip(found, expected, strict=True) if isinstance(found, tuple) else [(found, expected)]:
+            assert_close(pair[0][live], pair[1][live], 1e-8, 1e-11)
 
 
 def test_gradients_through_the_compiled_loop_equal_autograd_s():

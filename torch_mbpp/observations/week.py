@@ -35,7 +35,10 @@ def day_numbers(batch: Batch) -> Tensor:
 
 def days_covered(batch: Batch) -> Tensor:
     """Each weekday's share of each interval of the grid, ``(1 or series, intervals, 7)``."""
-    so_far = (day_numbers(batch)[..., None] + 6 - torch.arange(7, device=batch.counts.device)) // 7
+    days = day_numbers(batch)
+    # Series mostly share their dates, and the rest is dear.
+    days = days[:1] if days.device.type == "cpu" and has_values(days) and (days == days[:1]).all() else days
+    so_far = (days[..., None] + 6 - torch.arange(7, device=batch.counts.device)) // 7
     within = so_far.diff(dim=1).to(batch.counts.dtype)
     total = within.sum(2, keepdim=True)
     return torch.where(total > 0, within / total.clamp_min(1), 1 / 7)

@@ -3,6 +3,7 @@
 What is carried is the state, the lower triangle of its covariance, and what depletion counts.
 """
 
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -27,34 +28,50 @@ class Layout(NamedTuple):
     is_recent: bool
 
 
+class Record(NamedTuple):
+    """What a step worked out, as in ``recursion.Step``. ``shears`` are columns, and rows by their places."""
+
+    mean: Lanes
+    variance: Lanes
+    expected: Lanes
+    state: np.ndarray
+    covariance: np.ndarray
+    gain: np.ndarray
+    shears: list[tuple[np.ndarray, dict[int, Lanes]]]
+
+
 def step(layout: Layout, carried: np.ndarray, evidence: np.ndarray, **parts: Any) -> tuple[list, list]:
     """The outputs are the report's mean and variance."""
-    state, covariance, used, moments = _filtered(layout, *_unpacked(layout, carried), **parts)
+    state, covariance, used, record = filtered(layout, carried, parts)
     if len(evidence):
-        state, covariance = _with_evidence(layout, state, covariance, *evidence)
-    return [*state, *covariance, used], moments
+        state, covariance, _ = with_evidence(layout, state, covariance, *evidence)
+    return [*state, *covariance, used], [record.mean, record.variance]
 
 
-def step_in_common(layout: Layout, carried: np.ndarray, evidence: np.ndarray, **parts: Any) -> tuple[list, list]:
+def step_in_common(layout: Layout, carried: np.ndarray, **parts: Any) -> tuple[list, list]:
     """Four more numbers are carried: the common walk's predicted mean and variance, and two that bring the others'
     evidence of the last interval and take this one's own."""
-    state, covariance, used = _unpacked(layout, carried[:-4])
-    state, covariance = _with_evidence(layout, state, covariance, *carried[-2:])
+    state, covariance, _ = with_evidence(layout, carried[: layout.size], carried[layout.size : -5], *carried[-2:])
     place, diagonal = layout.common, in_triangle(layout.size)[layout.common, layout.common]
     kept = parts["transition"][place, place]
     mean, variance = kept * state[place], kept * kept * covariance[diagonal] + parts["shocks"][place]
-    state, covariance, used, moments = _filtered(layout, state, covariance, used, **parts)
+    state, covariance, used, record = filtered(layout, np.array([*state, *covariance, carried[-5]]), parts)
     precision = 1 / covariance[diagonal]
     own = precision - 1 / variance, state[place] * precision - mean / variance
-    return [*state, *covariance, used, mean, variance, *own], moments
+    return [*state, *covariance, used, mean, variance, *own], [record.mean, record.variance]
 
 
-def _filtered(
-    layout: Layout, state: np.ndarray, covariance: np.ndarray, used: Lanes, *, weights: np.ndarray, **parts: Any
-) -> tuple[np.ndarray, np.ndarray, Lanes, list[Lanes]]:
-    state, covariance = _moved(layout, state, covariance, parts["transition"], parts["shocks"])
-    state, covariance, floor = _with_events(layout, state, covariance, used, parts)
-    register = slice(layout.tally, layout.first_drift)
+def filtered(
+    layout: Layout, carried: np.ndarray, parts: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray, Lanes, Record]:
+    """The state, its covariance and what depletion counts, given the interval's report."""
+    state, covariance, used = carried[: layout.size], carried[layout.size : -1], carried[-1]
+    state, covariance = moved(state, covariance, parts["transition"])
+    covariance[in_triangle(layout.size).diagonal()] += parts["shocks"]
+    if (common := layout.common) >= 0:
+        covariance[in_triangle(layout.size)[common - 2, [common - 2, common]]] += parts["shocks"][common]
+    state, covariance, floor, shears = _with_events(layout, state, covariance, used, parts)
+    register, weights = slice(layout.tally, layout.first_drift), parts["weights"]
     expected, shared = weights @ state[register], covariance[in_triangle(layout.size)[:, register]] @ weights
     mean = _above(expected, floor * weights.sum() + layout.eps)
     variance = weights @ shared[register] + mean * (parts["report_linear"] + parts["report_square"] * mean) + layout.eps
@@ -63,30 +80,26 @@ def _filtered(
     for place in range(layout.first_drift, layout.size):
         rise = change[place].clamp_min(0)
         change[place] += (1 + rise).log() - rise
-    state = state + change
+    record, state = Record(mean, variance, expected, state, covariance, gain, shears), state + change
     latest = state[layout.tally].clamp_min(0)
     used = (latest + layout.eps).sqrt() if layout.is_recent else used + latest
-    return state, covariance - _outer(gain, shared), used, [mean, variance]
+    return state, covariance - outer(gain, shared), used, record
 
 
-def _moved(
-    layout: Layout, state: np.ndarray, covariance: np.ndarray, transition: np.ndarray, shocks: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    square = covariance[in_triangle(layout.size)]
+def moved(vector: np.ndarray, triangle: np.ndarray, transition: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """T·vector and T·matrix·Tᵀ. Picking out T's entries that are not 0 spares tracing the others."""
+    square = triangle[in_triangle(len(vector))]
     sources = [[k for k, entry in enumerate(row) if entry.known != 0] or [0] for row in transition]
     rows = [transition[i, own] for i, own in enumerate(sources)]
     half = np.array([row @ square[own] for row, own in zip(rows, sources, strict=True)])
-    moved = np.array([half[i, sources[j]] @ rows[j] for i, j in zip(*np.tril_indices(layout.size), strict=True)])
-    moved[in_triangle(layout.size).diagonal()] += shocks
-    if layout.common >= 0:
-        moved[in_triangle(layout.size)[layout.common - 2, [layout.common - 2, layout.common]]] += shocks[layout.common]
-    return transition @ state, moved
+    pairs = zip(*np.tril_indices(len(vector)), strict=True)
+    return transition @ vector, np.array([half[i, sources[j]] @ rows[j] for i, j in pairs])
 
 
 def _with_events(
     layout: Layout, state: np.ndarray, covariance: np.ndarray, used: Lanes, parts: dict[str, Any]
-) -> tuple[np.ndarray, np.ndarray, Lanes]:
-    """And the floor."""
+) -> tuple[np.ndarray, np.ndarray, Lanes, list]:
+    """And the floor, and the shears."""
     tally, column = layout.tally, parts["effect"]
     inputs = np.full((2, layout.size), lanes(0))
     inputs[:, : tally + 1], outside = parts["inputs"], parts["outside"]
@@ -108,30 +121,32 @@ def _with_events(
 
     timing = parts["timing"][np.tril_indices(layout.size)]
     covariance = covariance + parts["event_linear"] * (events + parts["untimed"]) * timing
-    slopes = {tally: further}
+    slopes, shears = {tally: further}, []
     if layout.background >= 0:
-        covariance = _sheared(covariance, background, {layout.background: lanes(1)}, lanes(0))
+        shears.append((background, {layout.background: lanes(1)}))
+        covariance = sheared(covariance, *shears[0])
         slopes[layout.background] = 0 - further * outside
     if layout.branching >= 0:
         slopes[layout.branching] = ratio * repeats * repeats * offspring.clamp_min(0)
     surprise = events * (parts["event_linear"] + parts["event_square"] * events) * repeats * repeats
-    return state, _sheared(covariance, column, slopes, surprise), floor
+    return state, sheared(covariance, column, slopes, surprise), floor, [*shears, (column, slopes)]
 
 
-def _sheared(covariance: np.ndarray, column: np.ndarray, row: dict[int, Lanes], noise: Lanes) -> np.ndarray:
-    """T·covariance·Tᵀ + noise·column·columnᵀ, for T = I + column·rowᵀ."""
+def sheared(triangle: np.ndarray, column: np.ndarray, row: Mapping[int, Any], noise: Any = 0) -> np.ndarray:
+    """T·matrix·Tᵀ + noise·column·columnᵀ, for T = I + column·rowᵀ."""
     places, slopes = list(row), np.array(list(row.values()))
-    along = covariance[in_triangle(len(column))[:, places]] @ slopes
-    return covariance + _outer(along + column * (along[places] @ slopes + noise), column) + _outer(column, along)
+    along = triangle[in_triangle(len(column))[:, places]] @ slopes
+    return triangle + outer(along + column * (along[places] @ slopes + noise), column) + outer(column, along)
 
 
-def _with_evidence(
+def with_evidence(
     layout: Layout, state: np.ndarray, covariance: np.ndarray, precision: Lanes, weighted: Lanes
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, list[Lanes]]:
+    """And the numbers of ``recursion.Told``, end to end."""
     shared = covariance[in_triangle(layout.size)[layout.common]]
     scale = 1 + precision * shared[layout.common]
-    pull = (weighted - precision * state[layout.common]) / scale
-    return state + shared * pull, covariance - _outer(shared * (precision / scale), shared)
+    precision, pull = precision / scale, (weighted - precision * state[layout.common]) / scale
+    return state + shared * pull, covariance - outer(shared * precision, shared), [precision, pull, *shared]
 
 
 def _above(value: Lanes, floor: Lanes) -> Lanes:
@@ -143,11 +158,7 @@ def _level(state: np.ndarray, place: int) -> Lanes:
     return state[place].clamp(-WIDEST_DRIFT, WIDEST_DRIFT) if place >= 0 else lanes(0)
 
 
-def _unpacked(layout: Layout, carried: np.ndarray) -> tuple[np.ndarray, np.ndarray, Lanes]:
-    return carried[: layout.size], carried[layout.size : -1], carried[-1]
-
-
-def _outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     rows, columns = np.tril_indices(len(first))
     return first[rows] * second[columns]
 

@@ -7,12 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.checks import has_values, is_transformed
+from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.fused import array
 from torch_mbpp.processes.filter.system import System
 
 if TYPE_CHECKING:
     from torch_mbpp._core.fused.one_stream import Layout
     from torch_mbpp._core.fused.scan import Scan
+
+# Torch takes some hundred microseconds an interval, which beyond this outweighs compiling the loop.
+_LONGEST_LOOP = 24
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,11 @@ class Carried:
         scan.run(np.zeros(rows, np.int64), ends.numpy())
         carried = torch.from_numpy(scan[:].T)
         return cls(carried[:, :size], carried[:, size + in_triangle(size)], carried[:, -1], moments, ends)
+
+
+def compiles(counts: Tensor, steps: float) -> bool:
+    is_plain = has_values(counts) and not (is_transformed() or takes_gpu_path(counts.device))
+    return is_plain and counts.dtype == torch.float64 and steps > _LONGEST_LOOP
 
 
 def scan_of(system: System, step: Any, further: int = 0) -> tuple["Scan", Tensor]:

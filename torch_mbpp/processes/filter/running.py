@@ -1,5 +1,6 @@
 """Running the filter in torch or compiled, and its derivatives."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,19 +10,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_mbpp._core import fused
-from torch_mbpp._core.checks import has_values, is_transformed
-from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.numerics.derivatives import row_gradients
 from torch_mbpp.data import Batch
 from torch_mbpp.modulation.drift import shared_drift
 from torch_mbpp.processes.base import Process
 from torch_mbpp.processes.filter import recursion
-from torch_mbpp.processes.filter.carried import Carried
+from torch_mbpp.processes.filter.carried import Carried, compiles
 from torch_mbpp.processes.filter.common import gather, lacks_evidence
 from torch_mbpp.processes.filter.system import System, system_of
 
-# Torch takes some hundred microseconds an interval, which beyond this outweighs compiling the loop.
-_LONGEST_LOOP = 24
 # States times leaves. The fused loop's code grows faster than that.
 _MOST_SENSITIVITIES = 80
 _ONE_SIDED_STEP, _TWO_SIDED_STEP, _LEAST_SIZE = 1e-6, 1e-5, 1e-3
@@ -115,13 +112,8 @@ class Filter:
         return wide._at({name: value.flatten() for name, value in values.items()})
 
     def _compiles(self) -> bool:
-        counts = self.batch.counts
-        is_plain = has_values(counts) and not (is_transformed() or takes_gpu_path(counts.device))
-        return (
-            is_plain
-            and counts.dtype == torch.float64
-            and (self._steps > _LONGEST_LOOP or bool(shared_drift(self.model)))
-        )
+        # Only the compiled filter can score series that share a drift, however short they are.
+        return compiles(self.batch.counts, math.inf if shared_drift(self.model) else self._steps)
 
     @property
     def _steps(self) -> int:

@@ -1,10 +1,13 @@
 """The drifts given all the reports, by the backward pass of Bryson and Frazier, which inverts no matrix."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mbpp.processes.filter.carried import compiles, laid_out
 from torch_mbpp.processes.filter.recursion import sheared, steps
 from torch_mbpp.processes.filter.system import System
 
@@ -26,6 +29,39 @@ class Paths:
 
 @torch.no_grad()
 def smooth(system: System, places: list[int]) -> Paths:
+    """For one stream."""
+    is_compiled = compiles(system.given.report, system.given.report.shape[1])
+    return _compiled(system, tuple(places)) if is_compiled else in_torch(system, places)
+
+
+def _compiled(system: System, places: tuple[int, ...]) -> Paths:
+    """Without a drift there is no pass back, and the filtered stand for the smoothed."""
+    from torch_mbpp._core.fused.scan import Scan
+    from torch_mbpp._core.fused.smoothing import backwards, forwards, notes_of
+
+    layout, start, inputs, tables = laid_out(system)
+    (rows, length), kind, ends = system.given.report.shape, system.kind.numpy(), system.lengths.numpy()
+    shapes, settings = notes_of(layout, len(places), system.evidence is not None), (layout, places)
+    sizes = [math.prod(shape) for shape in shapes.values()]
+    written = np.zeros((rows, length, sum(sizes)))
+    written[..., :2] = 1
+    Scan(forwards, settings, start, inputs, written.transpose(2, 0, 1), tables, kind).run(0 * ends, ends)
+    parts = zip(shapes.items(), np.split(written, np.cumsum(sizes)[:-1], axis=2), strict=True)
+    notes = {name: part.reshape(rows, length, *shape) for (name, shape), part in parts}
+    filtered, events, used = (notes.pop(name) for name in ("filtered", "events", "used"))
+    smoothed = filtered.copy()
+    if "gain" in notes:
+        read = notes | {name: inputs[name] for name in ("report", "seen", "weights")}
+        read, found = {name: part[:, ::-1] for name, part in read.items()}, smoothed.reshape(rows, length, -1)[:, ::-1]
+        moves = {"transition": tables["transition"]}
+        back = Scan(backwards, settings, 0 * start[:, :-1], read, found.transpose(2, 0, 1), moves, kind[:, ::-1])
+        back.run(length - ends, length + 0 * ends)
+    pairs = [(both[:, :, 0], both[:, :, 1].clamp_min(0)) for both in map(torch.from_numpy, (smoothed, filtered))]
+    means, variances, _ = torch.from_numpy(notes["reports"]).unbind(2)
+    return Paths(pairs[0], pairs[1], (means, variances), torch.from_numpy(events), torch.from_numpy(used))
+
+
+def in_torch(system: System, places: list[int]) -> Paths:
     # Of each covariance only a few rows are kept, so memory is linear in the state's size.
     history = [step._replace(covariance=step.covariance[:, places]) for step in steps(system)]
     pull = torch.zeros_like(history[0].state)

@@ -5,7 +5,7 @@ and the states of each drift. With several streams, each count is a run of one f
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -132,7 +132,7 @@ def system_of(
     counts, seen = batch.counts, batch.mask if batch.weights is None else batch.effective_weights > 0
     counts, seen = (pad(part, (grid.lead, 0)) if grid.lead else part for part in (counts, seen))
     widths, kind = distinct_widths(grid)
-    transfer = _transfer(model.kernel, grid, widths)
+    transfer = (_transfer_once_each if factored else _transfer)(model.kernel, widths)
     reading = Reading.exact(counts)
     reading = reading if model.reporting is None else model.reporting.read(reading, batch)
     tally, lags = transfer.carry.shape[-1], reading.weights.shape[2]
@@ -204,8 +204,19 @@ def distinct_widths(grid: Grid) -> tuple[Tensor, Tensor]:
     return grid.widths, places
 
 
-def _transfer(kernel: Kernel, grid: Grid, widths: Tensor) -> Transfer:
+def _transfer(kernel: Kernel, widths: Tensor) -> Transfer:
     return over_lags(kernel.by_lag()) if isinstance(kernel, LagKernel) else over_intervals(state_space(kernel), widths)
+
+
+def _transfer_once_each(kernel: Kernel, widths: Tensor) -> Transfer:
+    """Without gradients. Most nudged copies of a series have the same kernel, and one of many states is dear."""
+    values = torch.broadcast_tensors(*(value.reshape(-1) for value in kernel.values().values()))
+    if kernel.is_exponential or isinstance(kernel, LagKernel) or len(widths) > 1 or not values or len(values[0]) == 1:
+        return _transfer(kernel, widths)
+    places = torch.stack(values, dim=1).unique(dim=0, return_inverse=True)[1]
+    rows = places.new_empty(int(places.max()) + 1).scatter_(0, places, torch.arange(len(places), device=places.device))
+    distinct = _transfer(kernel.given(rows=rows, validate=False), widths)
+    return replace(distinct, **{name: x[places] for name, x in vars(distinct).items() if isinstance(x, Tensor)})
 
 
 def _factors(term: Term, transfer: Transfer, grid: Grid, endogenous: bool) -> Factors | None:
