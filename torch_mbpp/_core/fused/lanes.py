@@ -1,7 +1,6 @@
 """A number of several series at once. Arithmetic on it writes machine code, and leaves out products with 0 and 1.
 
-Methods are named as torch's are. Nothing is reordered, and only ``a ± b * c`` is rounded once, so what is left out
-never changes a result.
+Methods are named as torch's are. Nothing is reordered or contracted, so what is left out never changes a result.
 """
 
 import math
@@ -11,14 +10,13 @@ from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 
 WIDTH = 4
 REALS, WHOLES = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 #: Where the code goes.
 writer: ContextVar[ir.IRBuilder] = ContextVar("writer")
 
-_HAS_FMA = binding.get_host_cpu_features().get("fma") or binding.get_process_triple().startswith(("arm64", "aarch64"))
 # Adding this rounds a number, and leaves the whole number in the lowest bits.
 _ROUNDER, _ROUNDER_BITS = 1.5 * 2**52, 0x4338000000000000
 _ROOT_OF_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -38,27 +36,19 @@ def _arithmetic(instruction: str, on_floats: Callable[[float, float], float], sw
             return lanes(0)
         neutral = 0 if instruction in ("fadd", "fsub") else 1
         if second.known == neutral:
-            return Lanes(lambda: first.code, first.known)
+            return first
         if first.known == neutral and instruction in ("fadd", "fmul"):
-            return Lanes(lambda: second.code, second.known)
-        write = writer.get()
-        if instruction == "fmul":
-            return Lanes(lambda: write.fmul(first.code, second.code), factors=(first, second))
-        if neutral == 0 and second.factors and _HAS_FMA:
-            left, right = (factor.code for factor in second.factors)
-            return _called("fma", left if instruction == "fadd" else write.fneg(left), right, first.code)
-        return Lanes.of(getattr(write, instruction)(first.code, second.code))
+            return second
+        return Lanes.of(getattr(writer.get(), instruction)(first.code, second.code))
 
     return method
 
 
 class Lanes:
-    """``write`` is called when the number is first used. A constant is ``known``, and a product has ``factors``."""
+    """``write`` is called when the number is first used. ``known`` is the value of a constant."""
 
-    def __init__(
-        self, write: Callable[[], ir.Value], known: float | None = None, factors: tuple["Lanes", ...] = ()
-    ) -> None:
-        self._write, self.known, self.factors = write, known, factors
+    def __init__(self, write: Callable[[], ir.Value], known: float | None = None) -> None:
+        self._write, self.known = write, known
 
     @classmethod
     def of(cls, code: ir.Value) -> "Lanes":
@@ -90,10 +80,10 @@ class Lanes:
         return lanes(most).if_below(self, most, self).clamp_min(least)
 
     def abs(self) -> "Lanes":
-        return _called("fabs", self.code) if self.known is None else lanes(abs(self.known))
+        return self._intrinsic("fabs", abs)
 
     def sqrt(self) -> "Lanes":
-        return _called("sqrt", self.code)
+        return self._intrinsic("sqrt", math.sqrt)
 
     def exp(self) -> "Lanes":
         """As 2ᵏ·exp(rest). It stays within the normal numbers."""
@@ -124,18 +114,19 @@ class Lanes:
         series = inverse * _polynomial(inverse * inverse, list(_STIRLING))
         return (self - 0.5) * far.log() - far + math.log(2 * math.pi) / 2 + series - steps.log()
 
+    def _intrinsic(self, name: str, on_floats: Callable[[float], float]) -> "Lanes":
+        if self.known is not None:
+            return lanes(on_floats(self.known))
+        write, name = writer.get(), f"llvm.{name}.v{WIDTH}f64"
+        function = write.module.globals.get(name) or ir.Function(write.module, ir.FunctionType(REALS, [REALS]), name)
+        return Lanes.of(write.call(function, [self.code]))
+
 
 Number = Lanes | float
 
 
 def lanes(number: Number) -> Lanes:
     return number if isinstance(number, Lanes) else Lanes(lambda: REALS(float(number)), float(number))
-
-
-def _called(name: str, *arguments: ir.Value) -> Lanes:
-    write, name, kinds = writer.get(), f"llvm.{name}.v{WIDTH}f64", [REALS] * len(arguments)
-    function = write.module.globals.get(name) or ir.Function(write.module, ir.FunctionType(REALS, kinds), name)
-    return Lanes.of(write.call(function, arguments))
 
 
 def _polynomial(x: Lanes, coefficients: list[Any]) -> Lanes:
