@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import importlib
 import io
 import signal
 import sys
@@ -59,10 +60,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _load_libraries() -> None:
-    """Where the process is our own, spare the collector their million objects, none of which is ever garbage."""
+    """Where the process is our own, spare the collector the libraries' objects, which never become garbage."""
     gc.disable()
     try:
-        import torch_mbpp.workflows.estimation  # noqa: F401
+        for name in ("pandas", "torch_mbpp.workflows.estimation"):
+            importlib.import_module(name)
     finally:
         gc.freeze()
         gc.enable()

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core import fused
+from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.numerics.small_matrices import LARGE, solve
 from torch_mbpp._core.search_rules import ROUNDS
 
@@ -28,7 +29,11 @@ def boxed_step(gradient: Tensor, curvature: Tensor, damping: Tensor | float, low
         # Pivoting may round a pinned coordinate off its side.
         free = torch.where(pinned, step, solve(system, torch.where(pinned, step, downhill)))
         step = torch.clamp(free, low, high)
-        pinned = pinned | (step != free)
+        leaving = step != free
+        # A further round would give the same step. On a GPU, to ask that costs more than the round.
+        if not takes_gpu_path(step.device) and not leaving.any():
+            break
+        pinned = pinned | leaving
     return step
 
 
