@@ -54,7 +54,7 @@ class EventPredictor(FitPredictor):
         if not self.steps:
             return []
         span, totals = duration(self.steps * self.step, self.panel.timeline.unit_name), self.totals.dropna()
-        lines = [f"The forecast is from {PATHS:,} simulated paths, which allow for the doubt about the parameters."]
+        lines = []
         for row in totals.itertuples() if len(totals) <= _FEW else ():
             whose = f"{row.id}: events" if len(self.panel) > 1 else "Events"
             middle = f"about {number(row.q50)} (80% interval {number(row.q10)} to {number(row.q90)})"
@@ -64,7 +64,7 @@ class EventPredictor(FitPredictor):
                 f"{percent(runaway).capitalize()} of the paths run away{' in one series' * (len(self.panel) > 1)}. "
                 "They count as infinite, and so does any mean that includes them: read the median, q50."
             )
-        return lines
+        return [*lines, f"The forecast is from {PATHS:,} simulated paths, which allow for doubt about the parameters."]
 
     @cached_property
     def by_step(self) -> pd.DataFrame:

@@ -104,7 +104,7 @@ def method_lines(metrics: dict[str, Any], has_warned: bool = False) -> list[str]
 
 
 def _forecast_lines(metrics: dict[str, Any], folder: Path) -> list[str]:
-    lines, splits = _totals_lines(folder), metrics.get("splits")
+    lines, splits = _totals_lines(folder, is_scored=bool(metrics.get("proper_scores"))), metrics.get("splits")
     if metrics["what_if"]:
         lines.append("A what-if is not scored.")
     elif splits and not splits.keys() & {"test", "new"}:
@@ -123,11 +123,13 @@ def _forecast_lines(metrics: dict[str, Any], folder: Path) -> list[str]:
     return lines
 
 
-def _totals_lines(folder: Path) -> list[str]:
+def _totals_lines(folder: Path, is_scored: bool) -> list[str]:
     """Each total over the horizon, if there are few."""
     path = folder / "totals.parquet"
     if (count := parquet.read_metadata(path).num_rows) > _FEW:
-        return [f"{count:,} forecasts are in forecast.csv, and their totals over the horizon in totals.csv."]
+        return [f"{count:,} forecasts are in forecast.csv, and their totals over the horizon in totals.csv."] * (
+            not is_scored
+        )
     lines = []
     for row in parquet.read_table(path).to_pylist():
         if all(row[key] is not None and math.isfinite(row[key]) for key in ("forecast", "q10", "q90")):
