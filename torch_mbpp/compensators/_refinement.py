@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_mbpp._core.checks import has_values
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Term, merge_counts, weighted_sum
+from torch_mbpp._core.terms import Term, merge_counts, weighted_sum
 from torch_mbpp._core.transformed import every_copy
 from torch_mbpp.compensators.base import Compensator
 from torch_mbpp.compensators.superposition import Response, Superposition

@@ -10,10 +10,9 @@ from torch import Tensor
 from torch_mbpp._core.grid import Grid, UnreadGrid
 from torch_mbpp._core.numerics.derivatives import row_gradients, row_jacobian
 from torch_mbpp._core.numerics.quadrature import gauss_rule
-from torch_mbpp._core.sources import (
-    Impulses,
-    Source,
-    Steps,
+from torch_mbpp._core.sources import Impulses, Source, Steps
+from torch_mbpp._core.tensors import running_total
+from torch_mbpp._core.terms import (
     Term,
     merge_counts,
     refuse_negative,
@@ -22,7 +21,6 @@ from torch_mbpp._core.sources import (
     total_masses,
     weighted_sum,
 )
-from torch_mbpp._core.tensors import running_total
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous, require_one_kernel
 from torch_mbpp.kernels import Kernel, LagKernel

@@ -12,19 +12,9 @@ from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.exponentials import exp_curvature, exp_slope, phi, phi1
 from torch_mbpp._core.numerics.scan import SteadyScan, delay, linear_scan, scan_in_place
-from torch_mbpp._core.sources import (
-    Counts,
-    Impulses,
-    Source,
-    Steps,
-    Term,
-    Waves,
-    locate,
-    pick,
-    total_by_interval,
-    weighted_sum,
-)
+from torch_mbpp._core.sources import Counts, Impulses, Source, Steps, Waves, locate, pick, total_by_interval
 from torch_mbpp._core.tensors import resize_time
+from torch_mbpp._core.terms import Term, weighted_sum
 from torch_mbpp.compensators.base import Compensator, Linearisation, chain_rule
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Source, Term
+from torch_mbpp._core.sources import Counts, Source
+from torch_mbpp._core.terms import Term
 from torch_mbpp.compensators.recursion import RecursiveCompensator, recursion
 from torch_mbpp.errors import InputError
 

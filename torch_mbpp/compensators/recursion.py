@@ -10,7 +10,8 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.convolution import convolve, resolvent
 from torch_mbpp._core.numerics.derivatives import row_jacobian
 from torch_mbpp._core.numerics.scan import delay, linear_scan
-from torch_mbpp._core.sources import Counts, Source, Term, total_masses, weighted_sum
+from torch_mbpp._core.sources import Counts, Source
+from torch_mbpp._core.terms import Term, total_masses, weighted_sum
 from torch_mbpp.compensators.base import Compensator
 
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Term
+from torch_mbpp._core.terms import Term
 from torch_mbpp.compensators.hip import HIPCompensator
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous

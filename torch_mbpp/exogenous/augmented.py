@@ -5,7 +5,7 @@ from itertools import chain, count
 from typing import Any, ClassVar
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Term
+from torch_mbpp._core.terms import Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous
 from torch_mbpp.exogenous.observed import Driver

@@ -12,7 +12,8 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.adaptive import as_breaks
 from torch_mbpp._core.products import multiply
 from torch_mbpp._core.shortcuts import drop_outdated
-from torch_mbpp._core.sources import Smooth, Source, Term, total_masses, total_rate
+from torch_mbpp._core.sources import Smooth, Source
+from torch_mbpp._core.terms import Term, total_masses, total_rate
 from torch_mbpp.errors import InputError
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.parameters import Amplitude, Bounds, Domain, Parametrised

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.adaptive import Integrand, Pieces, side_by_side, weighted_nodes
 from torch_mbpp._core.products import merged_edges
-from torch_mbpp._core.sources import Counts, Smooth, Steps, Term
+from torch_mbpp._core.sources import Counts, Smooth, Steps
+from torch_mbpp._core.terms import Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 from torch_mbpp.exogenous.observed import Driver

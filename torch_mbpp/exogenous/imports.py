@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Term
+from torch_mbpp._core.terms import Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous
 from torch_mbpp.exogenous.observed import Driver

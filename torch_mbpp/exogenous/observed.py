@@ -6,8 +6,9 @@ import torch
 
 from torch_mbpp._core.grid import Grid, even_spacing
 from torch_mbpp._core.observed import checked_counts, checked_impulses
-from torch_mbpp._core.sources import Counts, Observation, Steps, Term
+from torch_mbpp._core.sources import Counts, Observation, Steps
 from torch_mbpp._core.tensors import as_rows, check_edges, common_rows
+from torch_mbpp._core.terms import Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 

@@ -9,8 +9,9 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.convolution import convolve
 from torch_mbpp._core.numerics.quadrature import gauss_rule
 from torch_mbpp._core.observed import NO_PAST, PAST, PAST_IMMIGRANTS
-from torch_mbpp._core.sources import Counts, Source, Steps, Term, Waves
+from torch_mbpp._core.sources import Counts, Source, Steps, Waves
 from torch_mbpp._core.tensors import resize_time
+from torch_mbpp._core.terms import Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 from torch_mbpp.exogenous.imports import Imports

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Impulses, Steps, Term, Waves
+from torch_mbpp._core.sources import Counts, Impulses, Steps, Waves
 from torch_mbpp._core.tensors import as_tensor, check_edges, check_times, constant, refuse
+from torch_mbpp._core.terms import Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 from torch_mbpp.parameters import Amplitude, Bounds, Domain, Positive, Real

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Steps, Term
+from torch_mbpp._core.sources import Counts, Steps
+from torch_mbpp._core.terms import Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 from torch_mbpp.parameters import Amplitude, Bounds

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Term, Waves
+from torch_mbpp._core.sources import Counts, Waves
+from torch_mbpp._core.terms import Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous
 from torch_mbpp.kernels import Kernel, LagKernel

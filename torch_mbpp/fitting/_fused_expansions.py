@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_mbpp._core.fused import array
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Impulses, Term, first_burst
+from torch_mbpp._core.sources import Counts, Impulses
+from torch_mbpp._core.terms import Term, first_burst
 from torch_mbpp.compensators.base import chain_rule
 from torch_mbpp.compensators.closed_form import is_on_grid, sensitive_quantities
 from torch_mbpp.data import Batch

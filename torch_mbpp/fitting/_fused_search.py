@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_mbpp._core.fused import array, in_threads
 from torch_mbpp._core.numerics.derivatives import recording_gradients
-from torch_mbpp._core.sources import Term
+from torch_mbpp._core.terms import Term
 from torch_mbpp.compensators.base import chain_rule
 from torch_mbpp.fitting._fused_expansions import laid_out, plain_terms
 from torch_mbpp.fitting._optimiser import Minimum

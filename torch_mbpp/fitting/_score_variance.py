@@ -9,7 +9,8 @@ from torch import Tensor
 from torch_mbpp._core.numerics.convolution import smooth_convolve
 from torch_mbpp._core.numerics.exponentials import phi
 from torch_mbpp._core.numerics.scan import delay, linear_scan
-from torch_mbpp._core.sources import Counts, Impulses, Term, merge_counts, scored_masses, total_masses
+from torch_mbpp._core.sources import Counts, Impulses
+from torch_mbpp._core.terms import Term, merge_counts, scored_masses, total_masses
 from torch_mbpp.compensators.recursion import RecursiveCompensator
 from torch_mbpp.data import Batch
 from torch_mbpp.kernels import Kernel

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.sources import total_masses
+from torch_mbpp._core.terms import total_masses
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.task import Coordinate, Task
 from torch_mbpp.processes import Coupled, Process

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import pick, scored_masses, total_masses
+from torch_mbpp._core.sources import pick
 from torch_mbpp._core.tensors import common_rows
+from torch_mbpp._core.terms import scored_masses, total_masses
 from torch_mbpp.compensators import LowerBoundCompensator
 from torch_mbpp.compensators.recursion import RecursiveCompensator
 from torch_mbpp.data.batch import Batch, Future

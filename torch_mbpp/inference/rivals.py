@@ -9,7 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.sources import total_masses
+from torch_mbpp._core.terms import total_masses
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.task import Task, free_coordinates
 from torch_mbpp.inference.profile import Values, kernel_sizes

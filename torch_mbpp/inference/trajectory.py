@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients
-from torch_mbpp._core.sources import scored_masses, total_masses
+from torch_mbpp._core.terms import scored_masses, total_masses
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.fitting.common_drift import is_tied
 from torch_mbpp.fitting.groups import ProblemBatch

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients, row_gradients
-from torch_mbpp._core.sources import total_masses
+from torch_mbpp._core.terms import total_masses
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.groups import ProblemBatch
 from torch_mbpp.fitting.linked.links import is_in_logs

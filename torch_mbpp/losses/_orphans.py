@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Impulses, Steps, Term
+from torch_mbpp._core.sources import Counts, Impulses, Steps
+from torch_mbpp._core.terms import Term
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import DataWarning, warn
 

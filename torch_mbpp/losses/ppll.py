@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torch_mbpp._core.checks import is_transformed
-from torch_mbpp._core.sources import Impulses, Term, first_burst, total_masses
+from torch_mbpp._core.sources import Impulses
 from torch_mbpp._core.tensors import as_tensor, refuse
+from torch_mbpp._core.terms import Term, first_burst, total_masses
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.losses._orphans import first_immigrant_time, warn_of_orphans

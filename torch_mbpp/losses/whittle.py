@@ -9,7 +9,8 @@ from torch import Tensor
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.convolution import row_dft
 from torch_mbpp._core.numerics.derivatives import row_jacobian
-from torch_mbpp._core.sources import pick, total_masses
+from torch_mbpp._core.sources import pick
+from torch_mbpp._core.terms import total_masses
 from torch_mbpp.compensators.cell_response import cell_moments, cell_weights
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError

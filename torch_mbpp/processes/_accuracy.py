@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_mbpp._core.checks import checking_values
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.shortcuts import is_users
-from torch_mbpp._core.sources import total_masses
+from torch_mbpp._core.terms import total_masses
 from torch_mbpp.errors import AccuracyWarning, warn
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel

@@ -11,7 +11,8 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.derivatives import row_jacobian
 from torch_mbpp._core.products import multiply
 from torch_mbpp._core.shortcuts import drop_outdated
-from torch_mbpp._core.sources import Counts, Impulses, Steps, Term
+from torch_mbpp._core.sources import Counts, Impulses, Steps
+from torch_mbpp._core.terms import Term
 from torch_mbpp.compensators.base import Linearisation
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError

@@ -8,19 +8,9 @@ from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.observed import checked_impulses, with_marks
-from torch_mbpp._core.sources import (
-    Impulses,
-    Term,
-    anywhere,
-    locate,
-    pick,
-    scored_masses,
-    scored_rate,
-    total_by_interval,
-    total_masses,
-    weighted_sum,
-)
+from torch_mbpp._core.sources import Impulses, locate, pick, total_by_interval
 from torch_mbpp._core.tensors import running_total
+from torch_mbpp._core.terms import Term, anywhere, scored_masses, scored_rate, total_masses, weighted_sum
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Imports

@@ -8,7 +8,8 @@ from typing import Any, Self
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, Term, anywhere, merge_counts, refuse_negative, width_of
+from torch_mbpp._core.sources import Impulses, width_of
+from torch_mbpp._core.terms import Term, anywhere, merge_counts, refuse_negative
 from torch_mbpp.compensators import METHODS, ClosedFormCompensator, Compensator
 from torch_mbpp.compensators.base import Linearisation
 from torch_mbpp.data import Batch

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.sources import total_masses
+from torch_mbpp._core.terms import total_masses
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import DataWarning, InputError
 from torch_mbpp.fitting.status import NO_DATA

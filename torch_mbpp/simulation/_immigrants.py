@@ -6,8 +6,9 @@ import torch
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.adaptive import side_by_side
 from torch_mbpp._core.products import cut_up
-from torch_mbpp._core.sources import Impulses, Smooth, Steps, Term, Waves, refuse_negative, total_masses, total_rate
+from torch_mbpp._core.sources import Impulses, Smooth, Steps, Waves
 from torch_mbpp._core.tensors import constant
+from torch_mbpp._core.terms import Term, refuse_negative, total_masses, total_rate
 from torch_mbpp.errors import InputError
 from torch_mbpp.processes.base import grid_through
 from torch_mbpp.simulation._draws import Draws, Events, by_series, host, joined

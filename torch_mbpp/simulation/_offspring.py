@@ -12,8 +12,8 @@ from torch import Tensor
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.adaptive import side_by_side, weighted_nodes
 from torch_mbpp._core.products import cut_up
-from torch_mbpp._core.sources import Term, total_masses
 from torch_mbpp._core.tensors import constant, running_total
+from torch_mbpp._core.terms import Term, total_masses
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.modulation.base import cut_at
 from torch_mbpp.processes import MBPP

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import anywhere
 from torch_mbpp._core.tensors import as_tensor, check_edges, common_rows
+from torch_mbpp._core.terms import anywhere
 from torch_mbpp.errors import InputError, warn
 from torch_mbpp.exogenous import Imports, ObservedPast, SteadyPast
 from torch_mbpp.observations.reporting import Reporting

@@ -4,8 +4,9 @@ import numpy as np
 import torch
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, anywhere
+from torch_mbpp._core.sources import Impulses
 from torch_mbpp._core.tensors import constant
+from torch_mbpp._core.terms import anywhere
 from torch_mbpp.processes import Hawkes
 from torch_mbpp.simulation._draws import Draws, Events, Limit, host, joined
 from torch_mbpp.simulation._factors import Factors, draw_factors, outside_after

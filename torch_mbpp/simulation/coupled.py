@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import anywhere
+from torch_mbpp._core.terms import anywhere
 from torch_mbpp.data import Panel
 from torch_mbpp.errors import InputError
 from torch_mbpp.processes import Coupled

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, anywhere, locate, pick, total_by_interval, total_masses, total_rate
+from torch_mbpp._core.sources import Impulses, locate, pick, total_by_interval
+from torch_mbpp._core.terms import anywhere, total_masses, total_rate
 from torch_mbpp.data import Batch
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.modulation.base import cut_at

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, refuse_negative
+from torch_mbpp._core.sources import Impulses
 from torch_mbpp._core.tensors import as_tensor, common_rows
+from torch_mbpp._core.terms import refuse_negative
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Constant, Exogenous

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.sources import Impulses, Steps, anywhere, total_masses
+from torch_mbpp._core.sources import Impulses, Steps
+from torch_mbpp._core.terms import anywhere, total_masses
 from torch_mbpp.data import Batch
 from torch_mbpp.kernels import KernelMatrix
 from torch_mbpp.modulation.base import cut_at

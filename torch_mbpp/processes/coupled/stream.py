@@ -1,7 +1,8 @@
 """What belongs to one stream alone."""
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, Term
+from torch_mbpp._core.sources import Impulses
+from torch_mbpp._core.terms import Term
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous.base import Exogenous, require_exogenous
 from torch_mbpp.kernels import Kernel

@@ -13,7 +13,8 @@ from torch.nn.functional import pad
 
 from torch_mbpp._core.fused.limits import FLOOR
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Impulses, Smooth, Source, Steps, Term, Waves
+from torch_mbpp._core.sources import Counts, Impulses, Smooth, Source, Steps, Waves
+from torch_mbpp._core.terms import Term
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.kernels import KernelMatrix

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Impulses, Term, anywhere, locate, pick, total_masses, total_rate
+from torch_mbpp._core.sources import Impulses, locate, pick
+from torch_mbpp._core.terms import Term, anywhere, total_masses, total_rate
 from torch_mbpp.data import Batch
 from torch_mbpp.kernels import Kernel, KernelMatrix
 from torch_mbpp.processes._children import children_solver

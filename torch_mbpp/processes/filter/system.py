@@ -15,7 +15,8 @@ from torch.nn.functional import pad
 from torch_mbpp._core.checks import has_values, is_transformed
 from torch_mbpp._core.fused.limits import FLOOR
 from torch_mbpp._core.grid import Grid
-from torch_mbpp._core.sources import Counts, Impulses, Source, Term, merge_counts, total_masses
+from torch_mbpp._core.sources import Counts, Impulses, Source
+from torch_mbpp._core.terms import Term, merge_counts, total_masses
 from torch_mbpp.data import Batch
 from torch_mbpp.data.common import evidence_in
 from torch_mbpp.kernels import Kernel, LagKernel
