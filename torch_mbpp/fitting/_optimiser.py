@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_mbpp._core import search_rules as rules
 from torch_mbpp._core.devices import takes_gpu_path
+from torch_mbpp._core.progress import progress
 from torch_mbpp._core.tensors import constant
 from torch_mbpp.fitting._step import boxed_step, predicted_fall
 
@@ -76,7 +77,8 @@ def minimise(problems: Problems, starts: Tensor, owners: Tensor, max_iterations:
     damping, stalls = torch.full_like(values, rules.FIRST_DAMPING), torch.zeros_like(rows)
     fan = _Fan(values) if takes_gpu_path(starts.device) else None
 
-    for iteration in range(max_iterations + 1):
+    for iteration in (shown := progress(range(max_iterations + 1), "Fitting: step", stops_early=True)):
+        shown.set_postfix_str(f"{len(rows):,} of {count * tries:,} starts left", refresh=False)
         low, high = problems.step_limits(point.position, owner)
         step, potential, expected = (_steps if fan is None else fan.open)(point, damping, low, high)
         negligible = tolerance * point.value.abs()

@@ -53,7 +53,7 @@ class BatchProblems:
             if len(members) > 1:
                 raise InputError("This solver takes apart series that share a drift. Use mb.fit.")
             self.series_at_once = max(1, self.series_at_once // len(batch)) * len(batch)
-        self.is_fused = on_cpu and len(batch) * footprint >= fused.LEAST_WORK
+        self.is_fused = on_cpu and len(batch) * footprint >= fused.LEAST_WORK and not is_tied(task, batch)
 
     @cached_property
     def _expander(self) -> Expander | None:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.progress import progress
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.data.batching import plan_batches
 from torch_mbpp.errors import InputError
@@ -105,7 +106,7 @@ def backtest(
         outside.append((left_out(predicted, predictive.quantiles(WIDEST)), int((~predicted.isnan()).sum())))
         watch(batch, predicted, predictive)
 
-    for origin in map(int, origins):
+    for origin in progress([int(origin) for origin in origins], "Origins"):
         held_out = HeldOut(panel, origin, horizon, drivers)
         if isinstance(model, Regions):
             regions = fit_regions(model, panel, origin, fitting.get("max_iterations", Fitter.max_iterations))

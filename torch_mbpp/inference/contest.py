@@ -11,6 +11,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.progress import progress
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.groups import ProblemBatch, single_series
 from torch_mbpp.fitting.task import Task, free_coordinates
@@ -90,7 +91,7 @@ def _compete(task: Task, batch: Batch, loss: Tensor | None) -> Iterable[tuple[Te
     every, limits = torch.arange(len(batch), device=task.device), _limits(task)
     steady = with_noise(task)
     profiles = {"noise": Profile.fitted(steady, batch, [_values(steady, every)])}
-    for name, rival in moving_backgrounds(steady, batch).items():
+    for name, rival in progress(moving_backgrounds(steady, batch).items(), "Rivals fitted"):
         excited = _values(rival, every) | profiles["noise"].best()
         profiles[name] = Profile.fitted(rival, batch, [excited, unexcited(rival, batch, excited)])
 
@@ -105,12 +106,13 @@ def _compete(task: Task, batch: Batch, loss: Tensor | None) -> Iterable[tuple[Te
         return torch.stack([level + RIVALS[name].slack, level])
 
     losses = {name: profile.least for name, profile in profiles.items()}
-    for name, profile in profiles.items():
+    for name, profile in progress(profiles.items(), "Rivals scanned"):
         # A scan may find a lower valley than the starts did, so a model that is a little behind gets one too.
         profiles[name] = profile = profile.only(profile.least < ceiling(name)[0] + _DROP)
         profile.scan(limits)
         losses[name][profile.series] = profile.least
-    lows, highs = torch.stack([_ends(one, ceiling(name), limits) for name, one in profiles.items()], dim=1)
+    ends = [_ends(one, ceiling(name), limits) for name, one in progress(profiles.items(), "Rivals' intervals")]
+    lows, highs = torch.stack(ends, dim=1)
 
     # Failing a clear winner, a rival wins if it does better with no excitation at all than a model that needs some.
     ranking, bare = scores(), torch.full_like(lows, math.inf)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_mbpp._core.numerics.derivatives import recording_gradients
+from torch_mbpp._core.progress import progress
 from torch_mbpp._core.terms import scored_masses, total_masses
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.fitting.common_drift import is_tied
@@ -144,7 +145,8 @@ def _smoothed(task: Task, batch: Batch, values: dict[str, Tensor]) -> list[Tenso
     every = torch.arange(sets * rows, device=task.device)
     parts = []
     least = rows if is_tied(task, batch) else 1
-    for part in every.split(least * max(1, _NUMBERS_AT_ONCE // (4 * least * task.loss.footprint(task.model, batch)))):
+    at_once = least * max(1, _NUMBERS_AT_ONCE // (4 * least * task.loss.footprint(task.model, batch)))
+    for part in progress(every.split(at_once), "Smoothing the trajectory"):
         own = task.take(part % rows).at({name: value.flatten()[part] for name, value in values.items()})
         parts.append(_at(own, batch.take(part % rows)))
     levels, doubts, *rest = (torch.cat(kind).unflatten(0, (sets, rows)) for kind in zip(*parts, strict=True))

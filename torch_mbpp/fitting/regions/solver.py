@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_mbpp._core.progress import progress
 from torch_mbpp.data import Batch
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.regions.problem import Curvature, Problem
@@ -49,7 +50,7 @@ def solve(space: RegionSpace, batch: Batch, max_iterations: int) -> RegionSoluti
     # A fall is spread over the regions' effects, so what counts as small grows with their number.
     unit, damping, gain, converged = max(1.0, len(batch) / 50), 0.1, math.inf, False
     pace, last_change = torch.ones_like(problem.deviations), torch.zeros_like(problem.deviations)
-    for _ in range(max_iterations):
+    for _ in progress(range(max_iterations), "Fitting regions: round", stops_early=True):
         information, is_near = problem.information(*at)[0], gain < _NEAR * unit
         if is_near and space.pooled:
             problem.integrate_effects(information, *at)
