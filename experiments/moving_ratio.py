@@ -44,7 +44,7 @@ def run(run: Run, kinds: list[str], reports: dict[str, Any], runs: int, starts: 
         )
         found = [_rmse(value, truth), ((low <= truth) & (truth <= high))[:, _SCORED].mean()]
         windows = (counts[:, _LAGS:], counts) if peer else ()
-        return found + [_rmse(_epiestim(seen)[:, -_DAYS:], truth) for seen in windows]
+        return found + [_rmse(epiestim(seen)[:, -_DAYS:], truth) for seen in windows]
 
     rows = []
     for key, (ours, held, *theirs) in run.cells(scores, [(k, n) for n in reports for k in kinds]).items():
@@ -83,7 +83,7 @@ def _reported(events: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     return np.rint(events * np.resize(_WEEK, events.shape[1]) * generator.gamma(16, 1 / 16, events.shape))
 
 
-def _epiestim(counts: np.ndarray) -> np.ndarray:
+def epiestim(counts: np.ndarray) -> np.ndarray:
     """The posterior mean of each weekly window, on its middle day."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
