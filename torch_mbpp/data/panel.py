@@ -2,17 +2,16 @@
 
 import copy
 import operator
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Self, cast
 
 import numpy as np
-from torch import nn
 
-from torch_mbpp._core.observed import PAST, PAST_IMMIGRANTS, as_observation, in_equal_steps
-from torch_mbpp._core.sources import Counts, Impulses, Observation
+from torch_mbpp._core.observed import PAST
+from torch_mbpp._core.sources import Impulses
+from torch_mbpp.data._inputs import IMMIGRANTS, Inputs, check_window, checked_ids
 from torch_mbpp.data._padding import make_batch
 from torch_mbpp.data.batch import Batch
 from torch_mbpp.data.common import Common
@@ -23,8 +22,6 @@ from torch_mbpp.data.storage import Storage
 from torch_mbpp.data.streams import check_streams, leading_stream, make_joint_batch
 from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import DataWarning, InputError, warn
-
-IMMIGRANTS = "immigrants"
 
 
 class Panel:
@@ -80,29 +77,25 @@ class Panel:
         counts = Ragged.of(counts, "counts")
         if not len(counts):
             raise InputError("counts holds no series. Give at least one.")
-        self.storage = Storage(counts)
-        self.ids: list[str] = _checked_ids(ids, len(counts))
-        self._check_counts(counts, "counts")
+        self.ids: list[str] = checked_ids(ids, len(counts))
+        self.separable = immigrants is not None
+        inputs = Inputs(self.ids, counts.lengths, self.separable)
+        inputs.check_counts(counts, "counts")
         if missing_drivers not in POLICIES:
             raise InputError(f"missing_drivers must be one of {list(POLICIES)}, not {missing_drivers!r}.")
         self.missing_drivers = missing_drivers
-        self.timeline = timeline or Timeline(np.zeros(len(self)))
-        edges = None if edges is None else self._checked_edges(edges)
-        if weights is not None:
-            weights = self._alongside(weights, "weights")
-            bad = ~(np.isfinite(weights.values) & (weights.values >= 0))
-            weights.refuse(bad, "weights must be finite and not negative", "Use 0 to drop a count.", self.ids)
+        self.timeline = timeline or Timeline(np.zeros(len(counts)))
+        edges = None if edges is None else inputs.edges(edges)
+        weights = None if weights is None else inputs.weights(weights)
         if IMMIGRANTS in (drivers or {}) and immigrants is not None:
             raise InputError(f"A driver is called {IMMIGRANTS!r}, and immigrants= is given too. Rename the driver.")
-        self.separable = immigrants is not None
         named = {**(drivers or {}), **({IMMIGRANTS: immigrants} if self.separable else {})}
-        checked = {name: self._checked_driver(name, value) for name, value in named.items()}
+        checked = {name: inputs.driver(name, value) for name, value in named.items()}
         for name, values in (covariates or {}).items():
             if name in checked:
                 raise InputError(f"{name!r} is both a driver and a covariate. Give one of them another name.")
-            checked[name] = values = self._alongside(values, f"covariate {name!r}")
-            values.refuse(np.isinf(values.values), f"covariate {name!r} must be finite", "Correct it.", self.ids)
-        earlier = self._checked_past(past, past_immigrants, edges)
+            checked[name] = inputs.covariate(name, values)
+        earlier = inputs.past(past, past_immigrants, edges)
         self.storage = Storage(counts, edges, weights, checked, covariates=tuple(covariates or ()), past=earlier)
         self.description: str = ""
 
@@ -128,19 +121,8 @@ class Panel:
         if len(ends) not in (1, len(events)):
             raise InputError(f"end has {len(ends)} times for {len(events)} series. Give one each, or one for all.")
         panel = cls(events.lengths[:, None], np.stack([np.zeros_like(ends), ends], axis=1), **options)
-        series = np.repeat(np.arange(len(events)), events.lengths)
-        inside = (events.values >= 0) & (events.values <= np.broadcast_to(ends, len(events))[series])
-        events.refuse(~inside, "times must lie between 0 and end", "Shift them, or raise end.", panel.ids)
-        falls = (np.diff(events.values) < 0) & (np.diff(series) == 0)
-        order = np.lexsort((events.values, series)) if falls.any() else slice(None)
-        panel.storage = replace(panel.storage, events=Ragged(events.values[order], events.offsets))
-        if marks is not None:
-            given = panel._checked_marks(marks, events)
-            panel.storage = replace(panel.storage, marks=Ragged(given.values[order], events.offsets))
-        for name, values in covariates.items():
-            steps = panel._checked_driver(name, in_equal_steps(values, ends, f"covariate {name!r}"))
-            drivers, names = panel.storage.drivers | {name: steps}, (*panel.storage.covariates, name)
-            panel.storage = replace(panel.storage, drivers=drivers, covariates=names)
+        inputs = Inputs(panel.ids, panel.lengths, panel.separable)
+        panel.storage = inputs.with_events(panel.storage, events, ends, marks, covariates)
         return panel
 
     @classmethod
@@ -276,75 +258,6 @@ class Panel:
             raise InputError(f"rows must lie in [0, {len(self)}), but run from {index.min()} to {index.max()}.")
         return index.astype(np.int64)
 
-    def _check_counts(self, counts: Ragged, name: str) -> None:
-        bad = (counts.values < 0) | np.isinf(counts.values)
-        remedy = "Correct it, or mark it as missing with NaN."
-        counts.refuse(bad, f"{name} must be finite and not negative", remedy, self.ids)
-
-    def _alongside(self, data: Any, name: str, extra: int = 0) -> Ragged:
-        """Values that accompany the counts, shared or per series, at least as long as they are."""
-        ragged = Ragged.of(data, name)
-        self._check_rows(len(ragged), name)
-        have = ragged.lengths_of(np.arange(len(self)))
-        for row in np.flatnonzero(have < self.lengths + extra)[:1]:
-            raise InputError(
-                f"Series {self.ids[row]!r} has {self.lengths[row]} counts, so {name} needs at least "
-                f"{self.lengths[row] + extra} values, but has {have[row]}."
-            )
-        return ragged
-
-    def _check_rows(self, rows: int, name: str) -> None:
-        if rows not in (1, len(self)):
-            raise InputError(f"{name} has {rows} series, but counts has {len(self)}. Give one each, or one for all.")
-
-    def _checked_edges(self, data: Any) -> Ragged:
-        edges = self._alongside(data, "edges", extra=1)
-        bad = ~np.isfinite(edges.values) | (edges.values < 0)
-        edges.refuse(bad, "edges must be finite and not negative", "Shift them: a process starts at 0.", self.ids)
-        falls = np.diff(edges.values, prepend=-np.inf) <= 0
-        falls[edges.offsets[:-1]] = False
-        edges.refuse(falls, "edges must increase", "Sort them and remove repeats.", self.ids)
-        return edges
-
-    def _checked_marks(self, data: Any, events: Ragged) -> Ragged:
-        if self.separable:
-            raise InputError("Marks cannot be combined with observed immigrants, which have none. List all as events.")
-        marks = Ragged.of(data, "marks")
-        if len(marks) != len(events):
-            raise InputError(f"marks has {len(marks)} series, but times has {len(events)}. Give one each.")
-        for row in np.flatnonzero(marks.lengths != events.lengths)[:1]:
-            raise InputError(
-                f"Series {self.ids[row]!r} has {events.lengths[row]} times but {marks.lengths[row]} marks. "
-                "Give a mark for each."
-            )
-        marks.refuse(~np.isfinite(marks.values), "marks must be finite", "Fill it in.", self.ids)
-        return marks
-
-    def _checked_past(self, counts: Any, immigrants: Any, edges: Ragged | None) -> dict[str, Ragged]:
-        if (immigrants is not None) != (counts is not None and self.separable):
-            raise InputError("past_immigrants must be given if both past and immigrants are, and only then.")
-        if counts is not None and edges is not None and edges.values[edges.offsets[:-1]].any():
-            raise InputError("past ends at time 0, so edges must start there. Shift them.")
-        checked = {}
-        for key, name, values in ((PAST, "past", counts), (PAST_IMMIGRANTS, "past_immigrants", immigrants)):
-            if values is not None:
-                checked[key] = Ragged.of(values, name)
-                self._check_rows(len(checked[key]), name)
-                self._check_counts(checked[key], name)
-        return checked
-
-    def _checked_driver(self, name: str, value: Any) -> Ragged | Observation:
-        label = name if name == IMMIGRANTS else f"driver {name!r}"
-        if isinstance(value, nn.Module | Observation):
-            seen = as_observation(value, label)
-            if not isinstance(seen, Counts):
-                self._check_rows(seen.rows, label)
-                return seen
-            value = seen.counts
-        counts = self._alongside(value, label)
-        self._check_counts(counts, label)
-        return counts
-
 
 @dataclass(frozen=True)
 class Item:
@@ -352,25 +265,3 @@ class Item:
 
     panel: Panel
     row: int
-
-
-MAX_HORIZON = 100_000
-
-
-def check_window(train: int | None, horizon: int) -> None:
-    if train is not None and (not isinstance(train, int | np.integer) or train < 1):
-        raise InputError(f"train must be a whole number of intervals, at least 1, but got {train!r}.")
-    if not isinstance(horizon, int | np.integer) or horizon < 0:
-        raise InputError(f"horizon must be a whole number of intervals, 0 or more, but got {horizon!r}.")
-    if horizon > MAX_HORIZON:
-        raise InputError(f"horizon is {horizon:,} intervals, but the limit is {MAX_HORIZON:,}. Lower it.")
-
-
-def _checked_ids(ids: Sequence[Any] | None, count: int) -> list[str]:
-    names = [str(name) for name in (range(count) if ids is None else ids)]
-    if len(names) != count:
-        raise InputError(f"ids has {len(names)} names for {count} series. Give one each.")
-    if len(set(names)) < count:
-        name, times = Counter(names).most_common(1)[0]
-        raise InputError(f"ids must be distinct, but {name!r} comes {times} times. Rename or merge those series.")
-    return names

@@ -58,16 +58,16 @@ def check_streams(streams: Mapping[str, "Panel"]) -> None:
 def make_joint_batch(panel: "Panel", rows: np.ndarray, train: int | np.ndarray | None, horizon: int) -> Batch:
     """The leading stream's batch, with every stream's in ``streams``."""
     streams = {name: panel.stream(name) for name in panel.stream_names}
-    lead = make_batch(panel, rows, train, horizon)
-    end = np.broadcast_to(lead.grid.end.numpy(), (len(rows), 1))
+    leading = make_batch(panel, rows, train, horizon)
+    end = np.broadcast_to(leading.grid.end.numpy(), (len(rows), 1))
     kept_whole = np.full(len(rows), True) if train is None else panel.lengths[rows] < train
     cut = np.where(kept_whole[:, None], np.inf, end)
-    ahead = lead.ahead.edges.numpy() if horizon else end
+    ahead = leading.ahead.edges.numpy() if horizon else end
     leader, batches = leading_stream(streams), {}
     for name, stream in streams.items():
         until = _events_until if stream.has_event_times else _counts_until
-        batches[name] = lead if name == leader else until(stream, rows, cut, ahead)
-    return lead.replace(streams=batches)
+        batches[name] = leading if name == leader else until(stream, rows, cut, ahead)
+    return leading.replace(streams=batches)
 
 
 def _counts_until(stream: "Panel", rows: np.ndarray, cut: np.ndarray, ahead: np.ndarray) -> Batch:
