@@ -11,17 +11,16 @@ from torch_mbpp.data.timeline import Timeline
 from torch_mbpp.errors import InputError
 from torch_mbpp.io.tables import totals
 from torch_mbpp.io.tables.clock import Clock, Span
+from torch_mbpp.io.tables.count_rows import in_order, long_form, row_numbers, summed
 from torch_mbpp.io.tables.coverage import warn_if_gathered
-from torch_mbpp.io.tables.earlier import earlier_counts
+from torch_mbpp.io.tables.earlier import past_of
 from torch_mbpp.io.tables.intervals import Intervals, allocate, even_ends, lay_out, positions_within, steps_between
 from torch_mbpp.io.tables.numbers import read_flags, read_numbers
-from torch_mbpp.io.tables.roles import count_column, id_columns, read_ids, time_columns
+from torch_mbpp.io.tables.roles import read_ids
 from torch_mbpp.io.tables.row_times import dated_rows, read_row_times
 from torch_mbpp.io.tables.spacing import Rows
-from torch_mbpp.io.tables.summary_rows import without_summaries
 from torch_mbpp.io.tables.table import Table, plural
-from torch_mbpp.io.tables.times import DAY, Times
-from torch_mbpp.io.tables.wide import is_wide, make_long
+from torch_mbpp.io.tables.times import DAY
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class CountSeries:
 
 
 def read_counts(table: Table, options: TableOptions, clock: Clock | None = None) -> CountSeries:
-    table, ids, time, count = _long_form(table, options)
+    table, ids, time, count = long_form(table, options)
     drivers = [table.find(name, "--exogenous") for name in options.exogenous]
     immigrants = None if options.immigrants is None else table.find(options.immigrants, "--immigrants")
     named = {name: table.find(name, "--covariates") for name in options.covariates}
@@ -64,10 +63,10 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
 
     table = dated_rows(table, time, options)
     series, names = read_ids(table, ids)
-    times = read_row_times(table, time, series, options) if time else _row_numbers(series)
+    times = read_row_times(table, time, series, options) if time else row_numbers(series)
     clock = clock or Clock.of(times, whole_days=not np.ptp(times.wall % DAY))
     column = time[0] if time else count
-    values = {count: _summed(table, [count, *added], options)}
+    values = {count: summed(table, [count, *added], options)}
     values |= {column: read_numbers(table, column, options) for column in measured[1:]}
     if options.reported is not None:
         unreported = ~read_flags(table, table.find(options.reported, "--reported"), "--reported")
@@ -76,7 +75,7 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
     ticks = clock.ticks(times, table, column)
     signed = {name: read_numbers(table, column, options) for name, column in named.items()}
     table.notes += [f"covariates in {table.listing(list(named.values()))}"] if named else []
-    rows, values = _in_order(Rows(table, column, clock, series, ticks, np.arange(len(series))), values, options)
+    rows, values = in_order(Rows(table, column, clock, series, ticks, np.arange(len(series))), values, options)
     grid = lay_out(rows, options, *(clock.bound(table, series, options, which) for which in ("origin", "end")))
     if options.absent_rows == "zero" and options.end is None and time:
         grid = _to_last_count(rows, grid, values[count])
@@ -116,29 +115,8 @@ def read_counts(table: Table, options: TableOptions, clock: Clock | None = None)
         {name: side[column] for name, column in zip(options.exogenous, drivers, strict=True)},
         None if immigrants is None else side[immigrants],
         {name: Ragged.from_lengths(own, lengths) for name, own in levels.items()},
-        *_past(rows, grid, [by_row[column] for column in measured if column not in drivers], edges, options),
+        *past_of(rows, grid, [by_row[column] for column in measured if column not in drivers], edges, options),
     )
-
-
-def _past(rows: Rows, grid: Intervals, columns: list[np.ndarray], edges: Ragged, options: TableOptions) -> list[Ragged]:
-    """The counts before the origin, and the immigrants if there are any; nothing if no series has such counts."""
-    # A file of immigrants' times is cut at the origin, and counts without their immigrants would mislead.
-    if grid.spans is None or options.immigrant_times is not None:
-        return []
-    if options.count_includes_immigrants and len(columns) > 1:
-        columns = [(columns[0] - columns[1]).clip(0), columns[1]]
-    if options.cumulative:
-        # A first total may have gathered over any time.
-        firsts = [np.flatnonzero(~np.isnan(own)) for own in columns]
-        firsts = [seen[np.diff(rows.series[seen], prepend=-1) > 0] for seen in firsts]
-        columns = [np.where(np.isin(np.arange(len(x)), at), np.nan, x) for x, at in zip(columns, firsts, strict=True)]
-    rules = options.cumulative or options.accumulated, options.absent_rows == "zero"
-    widths = edges.values[edges.offsets[:-1] + 1]
-    past = [earlier_counts(rows.series, grid.spans, counts, widths, *rules) for counts in columns]
-    if not len(past[0].values):
-        return []
-    rows.table.notes.append("rows before the origin kept as a past for --mid-stream")
-    return past
 
 
 def as_edges(ends: np.ndarray, lengths: np.ndarray, next_width: float | None = None) -> Ragged:
@@ -147,43 +125,6 @@ def as_edges(ends: np.ndarray, lengths: np.ndarray, next_width: float | None = N
         stops = np.cumsum(lengths)
         ends, lengths = np.insert(ends, stops, ends[stops - 1] + next_width), lengths + 1
     return Ragged.from_lengths(np.insert(ends, np.cumsum(lengths) - lengths, 0.0), lengths + 1)
-
-
-def _long_form(table: Table, options: TableOptions) -> tuple[Table, list[int], list[int], int]:
-    """The table with a row per count, and its id, time and count columns."""
-    if is_wide(table, options):
-        if options.add_counts:
-            raise InputError(f"{table.name} is wide, so its cells are all counts. Leave out --add-counts.")
-        table, ids, time = make_long(table, options)
-        table.notes.insert(0, f"wide table of {'running totals' if options.cumulative else 'counts'}")
-        count = len(table.names) - 1
-    else:
-        ids = id_columns(table, options)
-        time = time_columns(table, options, ids)
-        count = count_column(table, options, ids + time)
-        table.notes.insert(0, "long table")
-        table.notes.append(f"{'running totals' if options.cumulative else 'counts'} in {table.names[count]!r}")
-        table.notes.append(f"times in {table.listing(time)}" if time else "no time column, so rows are taken in order")
-    if ids:
-        table.notes.append(f"ids in {table.listing(ids)}")
-    return without_summaries(table, time, ids), ids, time, count
-
-
-def _summed(table: Table, columns: list[int], options: TableOptions) -> np.ndarray:
-    """The counts of one column or several. A sum is missing if any of its parts is."""
-    parts = [read_numbers(table, column, options) for column in columns]
-    for column, part in zip(columns, parts, strict=True):
-        totals.warn_if_not_counts(table, column, part)
-    if len(parts) == 1:
-        return parts[0]
-    table.notes.append(f"{table.listing(columns[1:])} added to the counts")
-    gaps = np.isnan(parts)
-    if partial := int((gaps.any(0) & ~gaps.all(0)).sum()):
-        table.warn(
-            f"in {plural(partial, 'row')} only some of {table.listing(columns)} have a value, so the sum is missing. "
-            "If an empty cell means none, write 0."
-        )
-    return np.sum(parts, axis=0)
 
 
 def _to_last_count(rows: Rows, grid: Intervals, counts: np.ndarray) -> Intervals:
@@ -205,38 +146,6 @@ def _to_last_count(rows: Rows, grid: Intervals, counts: np.ndarray) -> Intervals
     row = np.full(len(series), -1)
     row[positions_within(series) < own[series]] = grid.row
     return replace(grid, series=series, row=row, ends=even_ends(series, grid.origins, span, grid.scale))
-
-
-def _row_numbers(series: np.ndarray) -> Times:
-    order = np.argsort(series, kind="stable")
-    numbers = np.empty(len(series))
-    numbers[order] = positions_within(series[order]) + 1
-    return Times(numbers, False)
-
-
-def _in_order(rows: Rows, values: dict[int, np.ndarray], options: TableOptions) -> tuple[Rows, dict[int, np.ndarray]]:
-    """Sort the rows, and leave one for each series and time."""
-    table, moves = rows.table, np.diff(rows.series)
-    ordered = ((moves > 0) | ((moves == 0) & (np.diff(rows.ticks) >= 0))).all()
-    order = rows.index if ordered else np.lexsort((rows.ticks, rows.series))
-    fresh = np.append(True, (np.diff(rows.series[order]) != 0) | (np.diff(rows.ticks[order]) != 0))
-    if not fresh.all():
-        if options.duplicates == "error":
-            at = int(fresh.argmin())
-            table.fail(
-                order[at],
-                rows.column,
-                f"repeats the time of row {table.rows[order[at - 1]]}. If the rows are different series, give --id; "
-                "otherwise --duplicates sum, first or last.",
-            )
-        outcome = "added up" if options.duplicates == "sum" else f"dropped for the {options.duplicates}"
-        table.notes.append(f"{plural(int((~fresh).sum()), 'duplicate row')} {outcome}")
-    kept = order[np.roll(fresh, -1) if options.duplicates == "last" else fresh]
-    if options.duplicates == "sum":
-        values = {column: np.add.reduceat(own[order], np.flatnonzero(fresh)) for column, own in values.items()}
-    else:
-        values = {column: own[kept] for column, own in values.items()}
-    return Rows(table, rows.column, rows.clock, rows.series[kept], rows.ticks[kept], kept), values
 
 
 def _counted(

@@ -2,12 +2,38 @@
 
 import numpy as np
 
+from torch_mbpp.config.table_options import TableOptions
 from torch_mbpp.data.ragged import Ragged
+from torch_mbpp.io.tables.intervals import Intervals
+from torch_mbpp.io.tables.spacing import Rows
 
 _MOST_INTERVALS = 2000
 
 
-def earlier_counts(
+def past_of(
+    rows: Rows, grid: Intervals, columns: list[np.ndarray], edges: Ragged, options: TableOptions
+) -> list[Ragged]:
+    """The counts before the origin, and the immigrants if there are any; nothing if no series has such counts."""
+    # A file of immigrants' times is cut at the origin, and counts without their immigrants would mislead.
+    if grid.spans is None or options.immigrant_times is not None:
+        return []
+    if options.count_includes_immigrants and len(columns) > 1:
+        columns = [(columns[0] - columns[1]).clip(0), columns[1]]
+    if options.cumulative:
+        # A first total may have gathered over any time.
+        firsts = [np.flatnonzero(~np.isnan(own)) for own in columns]
+        firsts = [seen[np.diff(rows.series[seen], prepend=-1) > 0] for seen in firsts]
+        columns = [np.where(np.isin(np.arange(len(x)), at), np.nan, x) for x, at in zip(columns, firsts, strict=True)]
+    rules = options.cumulative or options.accumulated, options.absent_rows == "zero"
+    widths = edges.values[edges.offsets[:-1] + 1]
+    past = [_earlier_counts(rows.series, grid.spans, counts, widths, *rules) for counts in columns]
+    if not len(past[0].values):
+        return []
+    rows.table.notes.append("rows before the origin kept as a past for --mid-stream")
+    return past
+
+
+def _earlier_counts(
     series: np.ndarray, spans: np.ndarray, counts: np.ndarray, widths: np.ndarray, gathers: bool, absent_is_zero: bool
 ) -> Ragged:
     """Oldest first, and NaN where nothing is known.
