@@ -8,14 +8,14 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_mbpp._core.devices import takes_gpu_path
 from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.numerics.exponentials import exp_curvature, exp_slope, phi, phi1
-from torch_mbpp._core.numerics.scan import SteadyScan, delay, linear_scan, scan_in_place
+from torch_mbpp._core.numerics.scan import delay, linear_scan
 from torch_mbpp._core.sources import Counts, Impulses, Source, Steps, Waves, locate, pick, total_by_interval
 from torch_mbpp._core.tensors import resize_time
 from torch_mbpp._core.terms import Term, weighted_sum
-from torch_mbpp.compensators.base import Compensator, Linearisation, chain_rule
+from torch_mbpp.compensators.base import Compensator, Linearisation
+from torch_mbpp.compensators.sensitivities import is_on_grid, linearisation
 from torch_mbpp.errors import InputError
 from torch_mbpp.exogenous import Exogenous
 from torch_mbpp.kernels import Kernel
@@ -54,20 +54,7 @@ class ClosedFormCompensator(Compensator):
         terms = self.source_terms(grid)
         if not (grid.even and all(term.is_plain and is_on_grid(term.source) for term in terms)):
             return super().linearise(grid, endogenous, leaves, kernel_leaves)
-        quantities = sensitive_quantities(self.kernel, terms, grid.widths)
-        if takes_gpu_path(grid.edges.device):
-            return _linearise_in_few_calls(quantities, terms, grid, endogenous, leaves)
-        (growth, gain), chain = quantities[:2], chain_rule(quantities, leaves)
-        with torch.no_grad():
-            rows = len(leaves[0])
-            mean, columns = _sensitivities(growth[:, 0].expand(rows), gain[:, 0], terms, grid.size, endogenous)
-        return Linearisation(mean.T, columns.permute(1, 2, 0), chain)
-
-
-def sensitive_quantities(kernel: Kernel, terms: list[Term], width: Tensor) -> list[Tensor]:
-    """What hand-written sensitivities differentiate by: aΔ, bΔ and each term's weight."""
-    jump, decay = kernel.as_curve().exponentials()
-    return [(jump - decay) * width, jump * width, *(term.weight for term in terms)]
+        return linearisation(self.kernel, terms, grid, endogenous, leaves)
 
 
 class ExponentialSolver:
@@ -129,82 +116,3 @@ class ExponentialSolver:
             total_by_interval(state * exponent.exp(), index, self.grid.size),
             lambda: total_by_interval(born + state * rest * phi1(exponent), index, self.grid.size),
         )
-
-
-def is_on_grid(source: Source) -> bool:
-    simple = isinstance(source, Counts) or (isinstance(source, Impulses) and source.at_origin)
-    return simple and not source.requires_grad
-
-
-def _sensitivities(z: Tensor, gain: Tensor, terms: list[Term], size: int, endogenous: bool) -> tuple[Tensor, Tensor]:
-    """The mean ``(time, series)`` and its derivatives ``(time, quantities, series)`` by z = aΔ, bΔ and each weight.
-
-    Time leads, so that each step of a scan is one contiguous operation.
-    """
-    decay, (p1, p2, p3) = z.exp(), phi(z, 3)
-    slope1, slope2 = p1 - p2, p2 - 2 * p3
-    columns = z.new_zeros(size, 2 + len(terms), len(z))
-    by_growth, by_gain, states = columns[:, 0], columns[:, 1], columns[:, 2:]
-    inputs: list[Tensor | None] = []
-    spread, state = torch.zeros_like(by_gain), torch.zeros_like(by_gain)
-    for term, own in zip(terms, states.unbind(1), strict=True):
-        if isinstance(term.source, Impulses):
-            own[0] = term.source.sizes[:, 0]
-            inputs.append(None)
-        elif isinstance(term.source, Counts):
-            inputs.append(counts := term.source.counts.T.contiguous())
-            torch.mul(counts[:-1], p1, out=own[1:])
-            spread.addcmul_(counts, term.weight[:, 0])
-    scan_in_place(decay[None], states)
-    for term, own in zip(terms, states.unbind(1), strict=True):
-        state.addcmul_(own, term.weight[:, 0])
-
-    torch.mul(state[:-1], decay, out=by_growth[1:]).addcmul_(spread[:-1], slope1)
-    scan_in_place(decay[None], by_growth)
-    by_growth.mul_(gain * p1).addcmul_(state, gain * slope1).addcmul_(spread, gain * slope2)
-    torch.mul(state, p1, out=by_gain).addcmul_(spread, p2)
-
-    mean = torch.mul(by_gain, gain, out=state) if endogenous else spread.addcmul_(by_gain, gain)
-    for term, own, own_input in zip(terms, states.unbind(1), inputs, strict=True):
-        outside = None if endogenous or own_input is not None else own[0].clone()
-        own.mul_(gain * p1)
-        if own_input is not None:
-            own.addcmul_(own_input, gain * p2 + (0 if endogenous else 1))
-        if outside is not None:
-            own[0] += outside
-            mean[0] += outside * term.weight[:, 0]
-    return mean, columns
-
-
-def _linearise_in_few_calls(
-    quantities: list[Tensor], terms: list[Term], grid: Grid, endogenous: bool, leaves: Sequence[Tensor]
-) -> Linearisation:
-    """As :func:`_sensitivities` and the chain rule, with all terms in each call and one backward pass."""
-    rows, count = len(leaves[0]), len(quantities)
-    values = torch.stack([quantity.expand(rows, 1) for quantity in quantities])
-    seeds = torch.eye(count, dtype=values.dtype, device=values.device)[..., None, None].expand(-1, -1, rows, 1)
-    links: Sequence[Tensor | None] = [None] * len(leaves)
-    if values.requires_grad:
-        links = torch.autograd.grad(values, leaves, seeds, retain_graph=True, allow_unused=True, is_grads_batched=True)
-    chain = torch.stack([values.new_zeros(count, rows) if link is None else link for link in links], dim=1)
-
-    z, gain, weights = values.detach()[0], values.detach()[1], values.detach()[2:]
-    with torch.no_grad():
-        decay, (p1, p2, p3), scan = z.exp(), phi(z, 3), SteadyScan(z, grid.size)
-        slope1, slope2 = p1 - p2, torch.sub(p2, p3, alpha=2)
-        outside = torch.stack([term.source.masses(grid).expand(rows, -1) for term in terms])
-        # An impulse is in the state from the start of its interval, so all that it does is one order of φ lower.
-        is_impulse = [isinstance(term.source, Impulses) for term in terms]
-        by_kind = (p1, p2, slope1, slope2), (decay, p1, decay, slope1)
-        shares = torch.stack([share for kind in is_impulse for share in by_kind[kind]]).unflatten(0, (-1, 4))
-        left, born, left_slope, born_slope = shares.unbind(1)
-        states = scan(outside * left)
-        offspring = (outside * born).addcmul_(states, p1)
-        by_weight = offspring * gain if endogenous else torch.addcmul(outside, offspring, gain)
-
-        state, weighted = (states * weights).sum(0), outside * weights
-        state_slope = scan((weighted * left_slope).sum(0).addcmul_(state, decay))
-        by_growth = (weighted * born_slope).sum(0).addcmul_(state, slope1).addcmul_(state_slope, p1).mul_(gain)
-        by_gain = (offspring * weights).sum(0)
-        columns = torch.stack([by_growth, by_gain, *by_weight], dim=1).transpose(0, 1)
-        return Linearisation((by_weight * weights).sum(0), columns, chain)

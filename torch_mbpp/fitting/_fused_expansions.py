@@ -12,7 +12,7 @@ from torch_mbpp._core.grid import Grid
 from torch_mbpp._core.sources import Counts, Impulses
 from torch_mbpp._core.terms import Term, first_burst
 from torch_mbpp.compensators.base import chain_rule
-from torch_mbpp.compensators.closed_form import is_on_grid, sensitive_quantities
+from torch_mbpp.compensators.sensitivities import is_on_grid, sensitive_quantities
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting._fused_streams import StreamsExpander
 from torch_mbpp.fitting.task import Task

@@ -25,6 +25,8 @@ from torch_mbpp.parameters import Amplitude
 
 # Event times resolve delays far shorter than the mean gap between them.
 _EVENT_RESOLUTION = 1e-5
+# A weight that dwarfs every other term, far from overflow. Dividing by a power of two is exact.
+_DOMINANT = 2.0**200
 
 
 class SearchSpace:
@@ -151,7 +153,17 @@ class SearchSpace:
         values = {c.name: self.events.new_full((), weights.get(c.name, 1.0)) for c in self.coordinates if c.is_weight}
         return self.by_problem(self.streams.outside_events(self._task.at(values).model, names))
 
+    def _supplied_per_unit(self, names: list[str], weight: str) -> Tensor:
+        """The outside events that one unit of a weight brings to the streams ``names``.
+
+        No declaration can give this: it depends on the drivers, and on any factor that the weight's module is wrapped
+        in. But s is linear in each weight, so any two values give its slope. They are taken far apart, or the
+        difference would be lost in the rounding of another term whose driver comes in far larger units.
+        """
+        return (self._supplied(names, {weight: _DOMINANT}) - self._supplied(names, {weight: 0})) / _DOMINANT
+
     def _scale(self, coordinate: Coordinate) -> Tensor:
+        """A parameter's value per unit of its coordinate. A weight of this size would supply all the events."""
         if coordinate.is_ratio:
             sides = zip(*self.streams.pairs[coordinate.name], strict=True)
             source, target = (self.by_problem(self.streams.events(list(side))) for side in sides)
@@ -163,9 +175,8 @@ class SearchSpace:
             return self.events.scatter_reduce(0, self.problem, sizes.expand(len(batch)), "amin", include_self=False)
         if not coordinate.is_weight:
             return torch.ones_like(self.events)
-        # A huge value stands out from the other terms' rounding, in whatever units they come.
-        big, names = 2.0**200, self.streams.holding(coordinate)
-        supplied = (self._supplied(names, {coordinate.name: big}) - self._supplied(names, {coordinate.name: 0})) / big
+        names = self.streams.holding(coordinate)
+        supplied = self._supplied_per_unit(names, coordinate.name)
         events = self.by_problem(self.streams.events(names)) * (self.events > 0)
         return torch.where(supplied != 0, events / supplied.abs(), 0)
 

@@ -1,4 +1,13 @@
-"""Whittle's spectral likelihood for a stationary series."""
+"""Whittle's spectral likelihood for a stationary series.
+
+A stationary Hawkes process with mean rate m has the spectrum m/|1 − H(ω)|², where H is the kernel's Fourier transform
+(Hawkes, 1971). Counting in intervals averages over a box, which multiplies that by sinc²(ω/2), and then samples once
+an interval, which folds the aliases ωₖ = ω + 2πk onto ω. With an interval as the unit of time,
+
+    f(ω) = m·Σₖ sinc²(ωₖ/2)/|1 − H(ωₖ)|² = m·(1 + Σₖ sinc²(ωₖ/2)·(|1 − H(ωₖ)|⁻² − 1)),
+
+since the sinc² alone sum to 1. The last sum is the *excess* over Poisson counts, and converges much the faster.
+"""
 
 import math
 from collections.abc import Sequence
@@ -61,7 +70,12 @@ class WhittleLoss(Objective):
         return torch.where(used, spectrum.log() + periodogram / spectrum, 0).sum(1)
 
     def interval_scores(self, model: Process, batch: Batch, leaves: Sequence[Tensor]) -> Tensor:
-        """The score is a quadratic form in the whitened series. Split by time, it keeps the fourth cumulants."""
+        """The score is a quadratic form in the whitened series. Split by time, it keeps the fourth cumulants.
+
+        With w the counts' transform over √f, the score is a constant less Σⱼ |wⱼ|²·∂log fⱼ/2n, over all frequencies
+        but 0. By Parseval that sum is Σₜ uₜ·vₜ/2, where u and v are w and w·∂log f taken back to time. Centring the
+        parts stands in for the constant.
+        """
         spectrum, used = self._spectrum(model, batch)
         lengths, size = batch.lengths[:, None], batch.counts.shape[1]
         index = torch.arange(size, device=lengths.device)
@@ -99,21 +113,25 @@ class WhittleLoss(Objective):
 
 
 def _aliases(index: Tensor, lengths: Tensor, first: int, last: int) -> Tensor:
+    """The Fourier indices j + k·n that fold onto each j, for k from ``first`` up to ``last``."""
     return index[..., None] + lengths[..., None] * torch.arange(first, last, device=index.device)
 
 
 def _excess_by_formula(kernel: Kernel, index: Tensor, lengths: Tensor, grid: Grid) -> Tensor:
-    """Σₖ sinc²(ωₖ/2)·(|1 − H(ωₖ)|⁻² − 1). The sinc² alone sum to 1, which is the slow part of the tail."""
+    """From the nearest aliases, and an integral for the rest. ``cycles`` is ωₖ/2π."""
     cycles = _aliases(index, lengths, -_ALIASES, _ALIASES).to(grid.edges.dtype) / lengths[..., None]
     transform = kernel.as_curve().fourier(2 * math.pi * cycles.flatten(1) / grid.widths)
     terms = torch.sinc(cycles) ** 2 * (_amplification(transform).unflatten(1, cycles.shape[1:]) - 1)
-    # What is left falls off as the fourth power.
+    # Beyond the outermost, at x cycles, terms fall as C/u⁴. Their sum is about ∫ from x + ½, which is C/3(x + ½)³.
     outer = cycles[..., [0, -1]].abs()
     return terms.sum(2) + (terms[..., [0, -1]] * outer**4 / (3 * (outer + 0.5) ** 3)).sum(2)
 
 
 def _excess_on_cells(kernel: Kernel, index: Tensor, lengths: Tensor, grid: Grid) -> Tensor:
-    """The same for any kernel, from cells that split each interval."""
+    """The same for any kernel, from cells that split each interval.
+
+    On cells there are only as many aliases as cells, and the box's sinc² becomes that of a sum of cells.
+    """
     cells = 2 * _ALIASES
     mass, lean = cell_moments(kernel, grid.widths / cells, grid.size * cells)
     within = torch.arange(grid.size * cells, device=index.device) < lengths * cells
@@ -125,4 +143,5 @@ def _excess_on_cells(kernel: Kernel, index: Tensor, lengths: Tensor, grid: Grid)
 
 
 def _amplification(transform: Tensor) -> Tensor:
+    """|1 − H|⁻²."""
     return 1 / ((1 - transform.real) ** 2 + transform.imag**2)
