@@ -7,6 +7,7 @@ from scipy import stats
 import torch_mbpp as mb
 from torch_mbpp import workflows
 from torch_mbpp.forecasting import count_scores, log_score, rps
+from torch_mbpp.inference import forecasts
 from torch_mbpp.observations import GeneralisedPoisson, NegativeBinomial, Poisson
 
 
@@ -77,3 +78,13 @@ def test_a_run_holds_the_scores_that_the_likelihood_gains():
 def test_without_held_out_counts_there_is_nothing_to_score():
     with pytest.raises(mb.InputError, match="Hold some out"):
         mb.fit(mb.MBPP(mb.ExponentialKernel(), mb.Constant()), mb.Panel(counts()), starts=1).one_step()
+
+
+def test_a_table_made_in_parts_is_the_same(monkeypatch):
+    panel = mb.Panel([*counts(), counts()[0, :19], counts()[1, :22]])
+    whole = workflows.fit(panel, loss="icll", train=20, starts=1)
+    monkeypatch.setattr(forecasts, "_SERIES_IN_A_PART", 1)
+    parts = workflows.fit(panel, loss="icll", train=20, starts=1)
+    pd.testing.assert_frame_equal(parts.table("one_step"), whole.table("one_step"))
+    assert parts.metrics["one_step"] == pytest.approx(whole.metrics["one_step"])
+    assert parts.metrics["one_step"]["rps"] == pytest.approx(whole.table("one_step")["rps"].mean())

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_mbpp.data import Batch, Panel
+from torch_mbpp.data.batching import plan_batches
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.fitter import Solution
-from torch_mbpp.fitting.groups import problem_batches
+from torch_mbpp.fitting.groups import alike, single_series
 from torch_mbpp.fitting.setup import warn_of_filled
 from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.fitting.task import Task
@@ -25,7 +26,7 @@ from torch_mbpp.forecasting.rules import check_rule, require_counts
 from torch_mbpp.inference._held_out import HeldOut
 from torch_mbpp.inference.blending import Blending
 from torch_mbpp.inference.event_forecasts import PATHS, EventForecasts, path_mean, path_quantiles
-from torch_mbpp.inference.one_step import check_one_step, one_step_of
+from torch_mbpp.inference.one_step import check_one_step, in_order, one_step_of
 from torch_mbpp.inference.parameter_draws import Neighbourhood
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
 from torch_mbpp.inference.sampling import FitSampler
@@ -34,6 +35,7 @@ from torch_mbpp.processes.filter.dice import check_draws
 if TYPE_CHECKING:
     import pandas as pd
 
+_SERIES_IN_A_PART = 4096
 KNOWN = FutureDrivers()
 
 
@@ -204,18 +206,27 @@ class Forecasts(EventForecasts):
         """A row per count after the training window: ``id``, ``time``, ``observed``, ``mean``, ``log_score``, ``rps``.
 
         Each is predicted from all earlier counts and the panel's own drivers, with the parameters of the training
-        window. After a loss on the mean, the variance is scaled to that window's one-step errors.
+        window. After a loss on the mean, the variance is scaled to that window's one-step errors. Coupled streams add
+        a column ``stream``.
         """
         import pandas as pd
 
+        return pd.concat(self.one_step_parts(), ignore_index=True)
+
+    def one_step_parts(self) -> Iterator["pd.DataFrame"]:
+        """:meth:`one_step` for a few thousand series at a time, where the whole table would not fit in memory."""
         check_one_step(self.task, self.data, self.train)
         assert self.train is not None
-        frames = []
-        for group in problem_batches(self.data, np.arange(len(self.data)), None, 1024, self.rows.device):
-            rows = self.rows[group.problems]
-            fitted = self.solution.status[rows] < NO_DATA
-            frames.append(one_step_of(self.task.take(rows), self.data, group.batch, self.train, fitted))
-        return pd.concat(frames).astype({"id": str}).sort_index(kind="stable").reset_index(drop=True)
+        lengths, device = self.data.workloads(None), self.rows.device
+        for run in np.array_split(np.arange(len(lengths)), -(-len(lengths) // _SERIES_IN_A_PART)):
+            frames = []
+            for chosen in plan_batches(lengths[run], 1024):
+                whole = self.data.batch(run[chosen]).to(device)
+                for group in alike(single_series(whole, whole.rows)):
+                    rows = self.rows[group.problems]
+                    fitted = self.solution.status[rows] < NO_DATA
+                    frames.append(one_step_of(self.task.take(rows), self.data, group.batch, self.train, fitted))
+            yield in_order(frames)
 
     def _of_events(self, horizon: int, rule: str, drivers: FutureDrivers, paths: int = PATHS, seed: int = 0) -> Tensor:
         check_forecast(horizon, rule, drivers)

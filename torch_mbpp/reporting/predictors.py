@@ -130,6 +130,7 @@ class FitPredictor(SavedFitPredictor):
     def __init__(self, result: FitResult, horizon: int, rule: ForecastRule, drivers: FutureDrivers) -> None:
         super().__init__(result, horizon, rule, drivers)
         self.fit, self._filled = result, torch.zeros(len(result.data), 2, dtype=torch.int64, device="cpu")
+        self._one_step: list[pd.DataFrame] = []
 
     def tables(self) -> dict[str, Iterable[pd.DataFrame]]:
         fitted = map(self._fitted, self.parts(0))
@@ -142,18 +143,14 @@ class FitPredictor(SavedFitPredictor):
                 tables["weekdays"] = [weekday_frame(self.result, part.factors())]
         if isinstance(self.result, CoupledResult):
             tables |= {"excitation": [self.result.excitation()], "split": [self.result.split()]}
-        if self._one_step is not None:
-            tables["one_step"] = [self._one_step]
+        self._one_step.clear()
+        tables["one_step"] = one_step_if_any(self.result, self._one_step)
         return tables | super().tables()
 
     def metrics(self) -> dict[str, Any]:
         warnings = Counter(message for messages in self.result.warnings for message in messages)
         counts = {"status": dict(Counter(self.result.status).most_common()), "warnings": dict(warnings.most_common())}
         return counts | missing_driver_metrics(self.panel, self._filled) | one_step_metrics(self._one_step)
-
-    @cached_property
-    def _one_step(self) -> pd.DataFrame | None:
-        return one_step_if_any(self.result)
 
     @torch.no_grad()
     def _fitted(self, rows: np.ndarray) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from torch_mbpp.forecasting.calibration import LEVELS
 from torch_mbpp.forecasting.streams import StreamsAhead
 from torch_mbpp.inference.event_forecasts import path_quantiles
 from torch_mbpp.inference.forecasts import KNOWN, Forecasts
-from torch_mbpp.inference.one_step import check_one_step, one_step_frame, scored
+from torch_mbpp.inference.one_step import check_one_step, in_order, one_step_frame, scored
 from torch_mbpp.inference.streams.ahead import all_counted, batch_ahead, check_ahead, dispersions_of
 from torch_mbpp.processes import Coupled
 from torch_mbpp.processes.filter.dice import check_draws
@@ -100,13 +100,12 @@ class StreamForecasts(Forecasts):
     def calibration(self, horizon: int, rule: ForecastRule = "model", *, drivers: FutureDrivers = KNOWN) -> Calibration:
         raise InputError("The intervals of coupled streams come from sample paths, and have no calibration.")
 
-    def one_step(self) -> "pd.DataFrame":
+    def one_step_parts(self) -> Iterator["pd.DataFrame"]:
         """With a column ``stream``. A count is predicted from those of all streams whose intervals ended earlier."""
-        import pandas as pd
-
         check_one_step(self.task, self.data, self.train)
-        panel, frames = self.counted, []
+        panel = self.counted
         for rows in self._runs(4 * int(panel.workloads(None).max())):
+            frames = []
             training, whole = (panel.batch(rows, train=n).to(self.rows.device) for n in (self.train, None))
             task = self.task.take(self.rows[whole.rows])
             assert isinstance(task.model, Coupled)
@@ -117,7 +116,7 @@ class StreamForecasts(Forecasts):
                 scores = scored(laws[name], own.counts, own.mask & (places >= training.streams[name].lengths[:, None]))
                 frames.append(one_step_frame(panel.stream(name), own, scores, self.is_fitted(whole)))
                 frames[-1].insert(1, "stream", name)
-        return pd.concat(frames).astype({"id": str}).sort_index(kind="stable").reset_index(drop=True)
+            yield in_order(frames)
 
     @cached_property
     def counted(self) -> Panel:

@@ -16,7 +16,7 @@ from torch_mbpp.inference.regions.result import REGION_PATHS
 from torch_mbpp.io.writer import TableWriter
 from torch_mbpp.reporting._forecast_tables import ForecastTables
 from torch_mbpp.reporting._frames import fitted_frame, forecast_frame, missing_driver_metrics
-from torch_mbpp.reporting._one_step import one_step_metrics
+from torch_mbpp.reporting._one_step import one_step_metrics, one_step_sums
 from torch_mbpp.reporting.hub import write_hub
 from torch_mbpp.reporting.outputs import Outputs
 from torch_mbpp.reporting.summary import result_lines
@@ -89,7 +89,7 @@ class RegionTables:
             "pooling": {name: asdict(pool) for name, pool in result.pooling.items()},
             "warnings": result.warnings,
             **missing_driver_metrics(result.data, torch.stack([batch.filled, 0 * batch.filled], dim=1)),
-            **one_step_metrics(self.frames.get("one_step")),
+            **one_step_metrics([one_step_sums(self.frames["one_step"])] if "one_step" in self.frames else []),
         }
 
     def _forecasts(self, folder: Path) -> dict[str, Any]:
