@@ -56,7 +56,7 @@ def run(run: Run, data: str, driver: str, count: int | None, models: list[dict],
         quality = [f"{np.mean(reached <= 1.001 * theirs):.1%}", f"{np.mean(reached < 0.999 * theirs):.1%}", len(chosen)]
         rows.append([f"{own['kernel']}, {own['method']}", *_ratios(ours / len(part), loops[own["method"]]), *quality])
     if command:
-        further = _per_further_video(shared_file(data), driver, *command, run.folder)
+        further = _per_further_video(shared_file(data), driver, command[0], command[1], run.folder)
         rows.append(["mbpp fit, per further video", *_ratios(further, loops["closed_form"]), "", "", ""])
 
     run.text(f"{len(panel):,} videos, {torch.get_num_threads()} threads against one. Times are in ms a video.")

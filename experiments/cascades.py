@@ -33,7 +33,8 @@ def cascade(rng: np.random.Generator, beta: float, ratio: float, first: float, c
 def run(run: Run, beta: float, cases: list[dict], seed: int) -> None:
     def one(index: int, repeat: int) -> dict[str, list[float]]:
         rng, case, began = np.random.default_rng([seed, index, repeat]), cases[index], time.process_time()
-        ratios = rng.beta(*case["ratios"], case["series"]) if "ratios" in case else [case["ratio"]] * case["series"]
+        shapes, count = case.get("ratios"), case["series"]
+        ratios = np.full(count, case["ratio"]) if shapes is None else rng.beta(shapes[0], shapes[1], count)
         whole = [cascade(rng, beta, ratio, rng.uniform(*case["first"]), case) for ratio in ratios]
         seen = [events[:, events[0] <= case["end"]] for events in whole]
         panel = mb.Panel.from_events([events[0] for events in seen], case["end"], marks=[events[1] for events in seen])

@@ -25,7 +25,7 @@ def run(run: Run, methods: dict[str, dict[str, Any]], every: int, picture: dict[
 
     def forecast(method: str, as_of: str) -> dict[str, Any]:
         # The last round, which is the largest, is timed with its report.
-        output = {"out": run.folder / method, "overwrite": True} if as_of == rounds[-1] else {}
+        output: dict[str, Any] = {"out": run.folder / method, "overwrite": True} if as_of == rounds[-1] else {}
         start = time.process_time()
         with warnings.catch_warnings(action="ignore", category=MBPPWarning):
             done = workflows.fit(versions[versions["as_of"] <= as_of], **output, **methods[method])
@@ -59,6 +59,7 @@ def run(run: Run, methods: dict[str, dict[str, Any]], every: int, picture: dict[
 def _draw(run: Run, versions: pd.DataFrame, options: dict[str, Any], location: str, train: int) -> None:
     with warnings.catch_warnings(action="ignore", category=MBPPWarning):
         result = workflows.fit(versions, train=train, **options).result
+    assert result is not None
     figure = Figure(figsize=(7.5, 3.3), layout="constrained")
     axes = plot_forecast(result, location, horizon=4, rule="paths", ax=figure.add_subplot())
     axes.set_title(f"Weekly admissions in location {location}, forecast from the data as they then stood", pad=20)

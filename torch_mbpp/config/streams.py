@@ -28,7 +28,7 @@ def coupled_process(options: ModelOptions, panel: Panel, kernel: Kernel | None) 
         if stream.has_event_times and own.background == "augmented":
             own = replace(own, background="constant")
         shape, source = kernel_and_source(own, stream.driver_names, stream.separable, kernel, stream)
-        found = {"exogenous": source, **modulations(own, stream)}
+        found: dict[str, Any] = {"exogenous": source, **modulations(own, stream)}
         if panel.has_event_times or not stream.has_event_times:
             found["reporting"] = reporting(own, stream)
         if kind := mark_kind(own, stream):

@@ -29,11 +29,12 @@ def chain_ladder(
     """
     paired = ~np.isnan(before + after)
     before, later, counted = np.where(paired, before, 0), np.where(paired, after, 0), paired * weights[:, None, None]
-    pairs, growth = counted.sum(0), np.ones(before.shape[1:])
+    pairs, (series, ages) = counted.sum(0), before.shape[1:]
+    growth = np.ones((series, ages))
     for _ in range(_PASSES if (spans > 1).any() else 1):
         # A pair that skips releases also holds the growth at later ages.
         onward = np.pad(growth, ((0, 0), (0, step * spans.max(initial=1))), constant_values=1)
-        skipped = [[onward[:, k * step :][:, : growth.shape[1]] for k in range(1, span)] for span in spans]
+        skipped = [[onward[:, k * step :][:, :ages] for k in range(1, span)] for span in spans]
         after = later / np.reshape([np.ones_like(growth) * np.prod(parts, 0) for parts in skipped], later.shape)
         growth = _growth(before, after, counted)
 
@@ -57,9 +58,8 @@ def _growth(before: np.ndarray, after: np.ndarray, counted: np.ndarray) -> np.nd
     # One large series' correction must not speak for all. So sizes are evened out, and the wildest changes drawn in.
     changes, sizes = (after - before) / (before + _PRIOR_EVENTS), (before + _PRIOR_EVENTS) * counted
     before, after, pairs = before * counted, after * counted, counted.sum(0)
-    low, high = (
-        np.quantile(changes, q, 1, keepdims=True, method=m) for q, m in ((_WILD, "lower"), (1 - _WILD, "higher"))
-    )
+    low = np.quantile(changes, _WILD, 1, keepdims=True, method="lower")
+    high = np.quantile(changes, 1 - _WILD, 1, keepdims=True, method="higher")
     shares = 1 / (before.sum(0) / pairs.clip(1e-9) + _PRIOR_EVENTS)
     shares /= shares.mean(0)
     changes, counts = (changes.clip(low, high) * sizes * shares).sum(1), (before * shares).sum(1)

@@ -54,12 +54,13 @@ def laid_out(task: Task, batch: Batch, terms: list[Term], rescale: bool) -> "Cou
     inputs = torch.stack([term.source.masses(grid).expand(len(batch), -1) for term in terms], dim=1)
     weights = loss.count_weights(batch)
     lengths = ((weights != 0) * torch.arange(1, grid.size + 1, device="cpu")).amax(1)
-    padded = (
-        array(torch.nn.functional.pad(part, (0, -grid.size % VECTOR))) for part in (inputs, batch.counts, weights)
+    inputs, counts, weights = (
+        torch.nn.functional.pad(part, (0, -grid.size % VECTOR)) for part in (inputs, batch.counts, weights)
     )
     is_impulse = np.array([isinstance(term.source, Impulses) for term in terms])
     beta, shift, _ = cast(tuple[float, float, float], loss.traits().compiled)
-    return Counted(*padded, array(lengths), is_impulse, loss.endogenous, (float(beta), shift, float(loss.eps), rescale))
+    form = float(beta), shift, float(loss.eps), rescale
+    return Counted(array(inputs), array(counts), array(weights), array(lengths), is_impulse, loss.endogenous, form)
 
 
 def _for_counts(task: Task, batch: Batch, rescale: bool) -> Expander | None:

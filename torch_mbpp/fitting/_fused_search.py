@@ -58,11 +58,14 @@ def fused_search(problems: BatchProblems) -> Search | None:
         return array(torch.cat([values, torch.ones_like(values[:1])])[order].movedim(0, -1))
 
     def search(starts: Tensor, owners: Tensor, max_iterations: int, tolerance: float) -> Minimum:
-        rows = array(problems.members[owners, 0]), *map(arranged, (starts, space.low[:, owners], space.high[:, owners]))
+        series = array(problems.members[owners, 0])
+        first, low, high = map(arranged, (starts, space.low[:, owners], space.high[:, owners]))
         settings = arranged(space.stride[:, 0]), by_mass, problems.patience, int(max_iterations), float(tolerance)
         at_once = max(1, _COUNTS_AT_ONCE // grid.size)
         parts = in_threads(
-            lambda run: race(Course(*(part[run] for part in rows), *settings), data, *sizes), len(owners), at_once
+            lambda run: race(Course(series[run], first[run], low[run], high[run], *settings), data, *sizes),
+            len(owners),
+            at_once,
         )
         position, value, *rest = (torch.from_numpy(np.concatenate(part)) for part in zip(*parts, strict=True))
         return Minimum(position.T[[order.index(k) for k in range(len(starts))]], value * factor, *rest)

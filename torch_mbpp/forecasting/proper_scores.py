@@ -23,7 +23,8 @@ def proper_scores(predictive: Predictive, observed: Tensor) -> dict[str, Tensor]
     size = max(1, _COUNTS_AT_ONCE // observed.shape[1])
     hub, drawn = predictive.quantiles((*HUB_LEVELS, *_EVEN)).cpu().split([len(HUB_LEVELS), len(_EVEN)], dim=2)
     by_part = [_scores(*part) for part in zip(hub.split(size), drawn.split(size), observed.split(size), strict=True)]
-    covered = [coverage(*(hub[..., HUB_LEVELS.index(end)] for end in ends), observed) for ends in _INTERVALS.values()]
+    at_level = dict(zip(HUB_LEVELS, hub.unbind(2), strict=True))
+    covered = [coverage(at_level[low], at_level[high], observed) for low, high in _INTERVALS.values()]
     return dict(zip(PROPER_SCORES, [*torch.cat(by_part, 1), *covered], strict=True))
 
 

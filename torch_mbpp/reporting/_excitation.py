@@ -111,11 +111,10 @@ def _draw_matrix(ax: Axes, links: pd.DataFrame, names: list[str]) -> None:
     ax.pcolormesh(*[np.arange(len(names) + 1) - 0.5] * 2, shades, cmap="Blues", vmin=0, vmax=1.1, ec="white", lw=1)
     short = [plain(label(str(name), 16 if len(names) < 4 else 7)) for name in names]
     ax.set_xticks(range(len(names)), short, size="small")
-    ax.set_yticks(
-        range(len(names)), short, size="small", **({"rotation": 90, "va": "center"} if len(names) < 3 else {})
-    )
-    if len(names) >= 3:
-        ax.set_yticklabels([plain(label(str(name), 8)) for name in names], size="small")
+    if len(names) < 3:
+        ax.set_yticks(range(len(names)), short, size="small", rotation=90, va="center")
+    else:
+        ax.set_yticks(range(len(names)), [plain(label(str(name), 8)) for name in names], size="small")
     ax.set(xlabel="to", ylim=(len(names) - 0.5, -0.5))
     ax.text(0, 1.02, "from", transform=ax.transAxes, ha="right")
     ax.tick_params(length=0)
@@ -127,7 +126,7 @@ def _draw_links(ax: Axes, links: pd.DataFrame) -> None:
     ax.barh(places, values, color="#0072b2", alpha=0.3)
     if (links["fits"] == 1).all():
         ax.hlines(places + 0.4, links[_LOW], links[_HIGH].clip(upper=3 * values.max(initial=0)), color="#0072b2", lw=1)
-    for place, source, target in zip(places, links["source"], links["target"], strict=True):
+    for place, (source, target) in enumerate(zip(links["source"], links["target"], strict=True)):
         text = plain(f" {label(str(source), 20)} → {label(str(target), 20)}")
         ax.text(0, place, text, va="center", size="small")
     ax.set(yticks=[], xlim=(0, None), ylim=(len(links) - 0.4, -0.6), xlabel="events per event")

@@ -17,7 +17,7 @@ class Marking:
         if marks.sample is None:
             raise InputError("To simulate marks, say which are typical: Marks(sample=...), or marks.set_sample(...).")
         self._values, self._draws = np.array(marks.sample), draws
-        self._shares = shares = np.array(marks.shares) / np.sum(marks.shares)
+        self._shares = shares = np.array(marks.shares) / np.array(marks.shares).sum()
         self._factors = np.broadcast_to(host(marks(self._values)), (series, len(self._values)))
         self._variance = (self._factors - 1) ** 2 @ shares
         self._cuts, self._drawn = shares.cumsum()[:-1], [np.empty(0, dtype=np.int16)]

@@ -75,8 +75,8 @@ class CoupledResult(StreamForecasts, FitResult):
             assert isinstance(model, Coupled)
             for name, parts in model.sources(group.batch).items():
                 own = model.batches_of(group.batch)[name]
-                totals = parts.where((torch.arange(parts.shape[2]).to(own.lengths) < own.lengths[:, None])[:, None], 0)
-                totals = totals.sum(2).where(self.solution.status[group.rows, None] < NO_DATA, torch.nan).cpu().numpy()
+                inside = parts.where((torch.arange(parts.shape[2]).to(own.lengths) < own.lengths[:, None])[:, None], 0)
+                totals = inside.sum(2).where(self.solution.status[group.rows, None] < NO_DATA, torch.nan).cpu().numpy()
                 place, events = 1 + model.stream_names.index(name), totals.sum(1)
                 kinds = totals[:, 0], totals[:, place], np.delete(totals, [0, place], axis=1).sum(1)
                 shares = np.array(kinds) / np.where(events > 0, events, np.nan)

@@ -60,8 +60,8 @@ def _add_interval(settings: tuple[Layout, int], carried: Any, importance: Any, *
     # What no later interval reads is left as it was, and so is never worked out.
     is_read = np.array([any(entry.known != 0 for entry in column) for column in parts["transition"].T])
     is_read |= len(parts["evidence"]) > 0
-    is_read = [*is_read, *np.outer(is_read, is_read)[np.tril_indices(layout.size)], parts["fall_per_event"].known != 0]
-    kept = [number for one in np.where(is_read, after, before) for number in (one.value, *one.slopes)]
+    moves = [*is_read, *np.outer(is_read, is_read)[np.tril_indices(layout.size)], parts["fall_per_event"].known != 0]
+    kept = [number for one in np.where(moves, after, before) for number in (one.value, *one.slopes)]
 
     # A prediction may overflow in a gap, where it counts for nothing.
     mean, variance = ((0 - parts["seen"]).if_below(0, part, 1) for part in (mean, variance.clamp_min(mean)))
