@@ -21,7 +21,7 @@ from torch_mbpp.processes.filter import Filter
 _COPIES = 33
 _PATH_STEPS_AT_ONCE = 200_000
 # The mean size of Student's t over its standard deviation, by its degrees of freedom.
-_MEAN_SIZES = {4.0: 0.707, 5.0: 0.735, USUAL_FREEDOM: 0.765, 30.0: 0.791}
+_MEAN_SIZES = {3.0: 0.637, 3.5: 0.682, 4.0: 0.707, 5.0: 0.735, USUAL_FREEDOM: 0.765, 30.0: 0.791}
 # Counts from this mean on are nearly normal, and the usual tails count as much as so many of them.
 _LARGE_MEAN, _PRIOR_COUNTS = 10, 50
 
