@@ -4,7 +4,7 @@ data: data/active/active-views-shares.json.bz2
 driver: shares
 count: null
 folds: 5
-epochs: 24
+epochs: 80
 trees: 300
 # The cut-offs of the training videos that the trees learn from.
 boosting_cutoffs: [90]

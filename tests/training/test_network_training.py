@@ -12,7 +12,6 @@ import torch_mbpp as mb
 from torch_mbpp.forecasting import last_week, smape
 from torch_mbpp.networks import MBPPNetwork, WindowEncoder
 from torch_mbpp.training import NetworkDataModule, NetworkModule
-from torch_mbpp.training._muon import Muon
 from torch_mbpp.workflows.synthetic import demo_panel
 
 QUIET = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
@@ -41,19 +40,6 @@ def test_training_beats_its_start_and_last_week_on_unseen_series():
     assert errors[0] < 0.95 * min(errors[1:])
 
 
-@pytest.mark.parametrize("shape", [(3, 8), (8, 3)])
-def test_muon_steps_alike_in_every_direction_of_a_matrix_and_as_adamw_elsewhere(shape):
-    torch.manual_seed(0)
-    left, _, right = torch.linalg.svd(torch.randn(shape).double(), full_matrices=False)
-    matrix, bias, twin = torch.zeros(shape).double(), torch.ones(3), torch.ones(3)
-    matrix.grad = left * torch.tensor([50, 5, 1]) @ right
-    bias.grad = twin.grad = torch.randn(3)
-    Muon([matrix, bias], [matrix], 0.01, 0.1).step()
-    torch.optim.AdamW([twin], 0.01, weight_decay=0.1).step()
-    assert torch.equal(bias, twin)
-    torch.testing.assert_close(-left.T @ matrix @ right.T / (0.002 * 8**0.5), torch.eye(3).double(), atol=0.35, rtol=0)
-
-
 def test_even_a_network_that_is_far_off_lies_within_its_own_intervals():
     module, data = trained(epochs=0)
     with torch.no_grad():
@@ -65,17 +51,6 @@ def test_even_a_network_that_is_far_off_lies_within_its_own_intervals():
         low, median, high = read(forecast, batch, [0.05, 0.5, 0.95]).unbind(-1)
         torch.testing.assert_close(median, value)
         assert (low < value).all() and (value < high).all()
-
-
-def test_a_run_that_began_with_adamw_alone_resumes_with_it(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            "torch_mbpp.training.network_module.Muon",
-            lambda parameters, _, lr, weight_decay: torch.optim.AdamW(parameters, lr, weight_decay=weight_decay),
-        )
-        trained(epochs=1)[0].trainer.save_checkpoint(path := tmp_path / "one.ckpt")
-    trainer = trained(checkpoint=path)[0].trainer
-    assert trainer.global_step == 16 and len(trainer.optimizers[0].param_groups) == 1
 
 
 def test_the_seed_decides_the_run():

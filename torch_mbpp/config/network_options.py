@@ -20,8 +20,8 @@ class TrainOptions:
         epochs: The most passes over the training series.
         patience: Stop after so many epochs without a better validation loss.
         batch_size: Series in a training step, over all processes together.
-        learning_rate: At the peak of its schedule.
-        weight_decay: Decoupled, as AdamW's.
+        learning_rate: AdamW's, at the peak of its schedule.
+        weight_decay: AdamW's.
         hide_drivers: The fraction of training steps in which the future drivers are hidden.
         seed: The same seed gives the same run.
         trainer: Arguments of Lightning's Trainer, such as {strategy: ddp, devices: 2}.
@@ -34,7 +34,7 @@ class TrainOptions:
     context: int | None = None
     validation: float = 0.1
     test: float = 0.1
-    epochs: int = 24
+    epochs: int = 80
     patience: int = 25
     batch_size: int = 256
     learning_rate: float = 4e-3

@@ -16,7 +16,6 @@ from torch_mbpp.networks import LogForecastLoss, MBPPNetwork
 from torch_mbpp.networks.checks import check_fractions, check_sizes
 from torch_mbpp.training._checkpoints import SelfContained
 from torch_mbpp.training._contents import PARTS, describe_parts
-from torch_mbpp.training._muon import Muon
 from torch_mbpp.training._windows import can_be_scored
 from torch_mbpp.training.network_data import NetworkDataModule
 
@@ -27,9 +26,8 @@ _AVERAGED = 0.1
 
 
 class NetworkModule(SelfContained):
-    """Trains a network through its forecasts, on a cosine schedule over the Trainer's ``max_epochs``.
+    """Trains a network through its forecasts, with AdamW and a cosine schedule over the Trainer's ``max_epochs``.
 
-    The encoder's linear layers learn by Muon, and the other weights by AdamW.
     A running average of the weights is validated after each epoch, as ``val_loss``. When training ends, ``network``
     holds the best of those averages, and one loaded from a checkpoint of an epoch holds that epoch's. Use it with a
     :class:`NetworkDataModule`.
@@ -39,7 +37,7 @@ class NetworkModule(SelfContained):
         loss: From a forecast and the outcomes (NaN where unknown) to a value per series. By default a
             LogForecastLoss that is given the training series' totals.
         learning_rate: The schedule's peak.
-        weight_decay: Decoupled, as AdamW's.
+        weight_decay: AdamW's.
         patience: Stop after so many epochs without a better ``val_loss``.
         hide_drivers: The fraction of steps in which the future drivers are hidden, so that the one network also
             forecasts when they are unknown.
@@ -76,7 +74,7 @@ class NetworkModule(SelfContained):
         self._hidden = hide_drivers if network.drivers else 0.0
         self._validated: list[Tensor] = []
         self._parts: dict[str, Any] = {}
-        self._is_averaging, self._uses_muon = False, True
+        self._is_averaging = False
 
     def forward(self, batch: Batch, future_drivers: FutureDrivers | None = None) -> Tensor:
         return self.network(batch, future_drivers)
@@ -104,9 +102,7 @@ class NetworkModule(SelfContained):
 
     def configure_optimizers(self) -> Any:
         trained = [parameter for parameter in self.network.parameters() if parameter.requires_grad]
-        layers = (layer for name, layer in self.network.named_modules() if name.split(".")[0] == "encoder")
-        matrices = [layer.weight for layer in layers if isinstance(layer, nn.Linear) and self._uses_muon]
-        optimiser = Muon(trained, matrices, self.hparams["learning_rate"], weight_decay=self.hparams["weight_decay"])
+        optimiser = torch.optim.AdamW(trained, self.hparams["learning_rate"], weight_decay=self.hparams["weight_decay"])
         steps = self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:
@@ -177,9 +173,6 @@ class NetworkModule(SelfContained):
             state = checkpoint["state_dict"]
             state.update({f"network.{key}": state[f"_average.{key}"] for key in self.network.state_dict()})
             self.network.eval()
-        for optimiser in checkpoint.get("optimizer_states", ()):
-            # A run that began with AdamW alone goes on with it.
-            self._uses_muon = len(optimiser["param_groups"]) > 1
         for name, saved in checkpoint["hyper_parameters"].items():
             if self.hparams.get(name, saved) != saved and self._trainer is not None:
                 raise InputError(
