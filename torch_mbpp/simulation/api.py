@@ -19,6 +19,7 @@ from torch_mbpp.simulation._factors import Factors, along, draw_factors, with_ti
 from torch_mbpp.simulation._immigrants import sample_immigrants
 from torch_mbpp.simulation._marks import Marking
 from torch_mbpp.simulation._offspring import sample_clusters, sample_in_order, sample_poisson_offspring
+from torch_mbpp.simulation._queue import sample_by_queue
 from torch_mbpp.simulation.coupled import CoupledRealisation, simulate_streams
 from torch_mbpp.simulation.realisation import Realisation
 
@@ -37,6 +38,7 @@ def simulate(
 
     A :class:`~torch_mbpp.Hawkes` process is sampled exactly, by clusters. An :class:`~torch_mbpp.MBPP` is a Poisson
     process, so its offspring are independent of the immigrants drawn; they are placed on at least 2,048 cells.
+    One exponential Hawkes sequence of over half a million events, under a steady rate, is drawn by a compiled loop.
     :class:`~torch_mbpp.Coupled` streams are sampled by clusters too, and come as a :class:`CoupledRealisation`.
     Each series draws its own path of a :class:`~torch_mbpp.Drift`, with a step at each unit of time.
     With :class:`~torch_mbpp.Marks`, each event draws its mark from their ``sample``.
@@ -87,6 +89,8 @@ def simulate(
     marks: dict[str, list[np.ndarray]] = {}
     varies = len(ends) > 1 or bool(series_sizes(view))
     factors = draw_factors(view, Grid(edges, 0, False, None), count, draws)
+    if count == 1 and factors is None and (long := sample_by_queue(view, Grid(edges, 0, False, None), draws)):
+        return long
     for rows in torch.arange(count, device=view.device).split(_SERIES_AT_ONCE):
         part, window = view.given(rows=rows, validate=False) if varies else view, Grid(edges, 0, False, None).take(rows)
         part.exogenous.check_accuracy(window)
