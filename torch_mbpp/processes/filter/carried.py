@@ -52,7 +52,7 @@ class Carried:
 
 def compiles(counts: Tensor, steps: float) -> bool:
     is_plain = has_values(counts) and not (is_transformed() or takes_gpu_path(counts.device))
-    return is_plain and counts.dtype == torch.float64 and steps > _LONGEST_LOOP
+    return is_plain and counts.dtype == torch.float64 and steps > _LONGEST_LOOP and len(counts) > 0
 
 
 def scan_of(system: System, step: Any, further: int = 0) -> tuple["Scan", Tensor]:
