@@ -5,7 +5,6 @@ import numpy as np
 import torch_mbpp as mb
 from experiments.runner import Run, shared_file
 from torch_mbpp.config import model_and_loss
-from torch_mbpp.inference.event_forecasts import path_quantiles
 
 
 def run(run: Run, data: str, hours: list[float], models: dict[str, dict], starts: int) -> None:
@@ -16,7 +15,8 @@ def run(run: Run, data: str, hours: list[float], models: dict[str, dict], starts
         seen = times <= end
         panel = mb.Panel.from_events(times[seen], end, marks=followers[seen])
         result = mb.fit(model_and_loss(panel, background="none", **models[name])[0], panel, starts=starts)
-        by_end = seen.sum() + path_quantiles(result.event_paths(1, times[-1] - end)[:, 0, 0], (0.5, 0.1, 0.9))
+        paths = mb.SamplePaths(result.event_paths(1, times[-1] - end).transpose(0, 1))
+        by_end = seen.sum() + paths.total_quantiles((0.5, 0.1, 0.9))[0]
         final = result.final_size().loc[0, ["q50", "q10", "q90"]]
         spans = ("{:,.0f} ({:,.0f} to {:,.0f})".format(*sizes) for sizes in (by_end, final))
         return [name, f"{end:g}", f"{seen.sum():,}", f"{result.parameters['beta'].item():.2f}", *spans]

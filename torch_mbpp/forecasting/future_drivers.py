@@ -116,6 +116,10 @@ class FutureDrivers:
         return _continued(driver, future.edges, ahead)
 
 
+#: The default: the data's own drivers, with no what-if.
+KNOWN = FutureDrivers()
+
+
 def step_of(name: str, interval: int, future: Future) -> Tensor:
     """Which step of each series' horizon a what-if on ``name`` changes."""
     chosen = future.steps == interval - 1

@@ -2,6 +2,7 @@
 
 from typing import Literal, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from torch_mbpp.data.batch import Batch, Future
 from torch_mbpp.errors import InputError
 from torch_mbpp.forecasting._robust import robust
 from torch_mbpp.forecasting.continuation import continued
-from torch_mbpp.forecasting.future_drivers import per_interval
+from torch_mbpp.forecasting.future_drivers import FutureDrivers, per_interval
 from torch_mbpp.forecasting.paths import SamplePaths, default_paths
 from torch_mbpp.parameters.module import series_sizes
 from torch_mbpp.processes import MBPP, Process
@@ -96,6 +97,14 @@ def forecast(
     read = model.exogenous.drivers_read()
     drivers = [per_interval(driver, grid, len(batch)) for name, driver in future.drivers.items() if name in read]
     return robust(expected, fitted[:, past.lead :], batch, outside, drivers)
+
+
+def check_forecast(horizon: int, rule: str, drivers: FutureDrivers) -> None:
+    if not isinstance(horizon, int | np.integer) or horizon < 1:
+        raise InputError(f"horizon must be a whole number of intervals, at least 1, but got {horizon!r}.")
+    if not isinstance(drivers, FutureDrivers):
+        raise InputError(f"drivers must be a FutureDrivers, such as FutureDrivers('recent_mean'), not {drivers!r}.")
+    check_rule(rule)
 
 
 def check_rule(rule: str) -> None:

@@ -24,14 +24,15 @@ from torch_mbpp.forecasting import (
     smape,
 )
 from torch_mbpp.forecasting.calibration import LEVELS
+from torch_mbpp.forecasting.future_drivers import KNOWN
 from torch_mbpp.forecasting.metrics import held
 from torch_mbpp.forecasting.paths import default_paths
 from torch_mbpp.forecasting.predictive import WIDEST, Predictive, left_out, warn_of_left_out
 from torch_mbpp.forecasting.proper_scores import PROPER_SCORES, proper_scores
+from torch_mbpp.forecasting.rules import check_forecast
 from torch_mbpp.inference._held_out import HeldOut
 from torch_mbpp.inference._methods import Method, fit_hip, of_baseline, of_fit, of_regions
 from torch_mbpp.inference.estimation import fit
-from torch_mbpp.inference.forecasts import KNOWN, check_forecast
 from torch_mbpp.inference.regions import fit_regions
 from torch_mbpp.inference.regions.result import REGION_PATHS
 from torch_mbpp.inference.result import FitResult

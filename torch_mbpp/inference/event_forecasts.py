@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
@@ -13,14 +13,17 @@ from torch import Tensor
 from torch_mbpp._core.sources import Impulses, MarkedEvents, Steps
 from torch_mbpp.data import Panel
 from torch_mbpp.errors import DataWarning, InputError, warn
-from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.status import NO_DATA
 from torch_mbpp.fitting.task import Task
+from torch_mbpp.forecasting import FutureDrivers, SamplePaths
 from torch_mbpp.forecasting.calibration import LEVELS, quantile_name
-from torch_mbpp.inference.parameter_draws import Neighbourhood
+from torch_mbpp.forecasting.future_drivers import KNOWN
+from torch_mbpp.forecasting.rules import check_forecast
+from torch_mbpp.inference.rows import FittedRows
 from torch_mbpp.modulation.marks import typical_marks
 from torch_mbpp.processes import Hawkes
 from torch_mbpp.processes.base import events_of
+from torch_mbpp.processes.filter.dice import check_draws
 from torch_mbpp.simulation.continuation import continued_counts, remaining_events
 
 if TYPE_CHECKING:
@@ -32,16 +35,8 @@ _MOST_VALUES = 100_000_000
 _Sampler = Callable[[Hawkes, Impulses, float, int], np.ndarray]
 
 
-class EventForecasts:
+class EventForecasts(FittedRows):
     """Methods of :class:`~torch_mbpp.FitResult`."""
-
-    data: Panel
-    task: Task
-    solution: Solution
-
-    if TYPE_CHECKING:
-
-        def _neighbourhoods(self) -> Iterator[Neighbourhood]: ...
 
     def event_paths(self, horizon: int, step: float = 1.0, *, paths: int = PATHS, seed: int = 0) -> Tensor:
         """From a fit to event times: counts in the steps after each series' end, ``(paths, series, horizon)``.
@@ -76,7 +71,8 @@ class EventForecasts:
             raise InputError(NO_FINAL_SIZE)
         _check_paths(paths, seed, len(self.data))
         sizes = self._final_sizes if (paths, seed) == (PATHS, 0) else self._sizes(paths, seed)
-        columns = dict(zip(map(quantile_name, LEVELS), path_quantiles(sizes).T.numpy(), strict=True))
+        quantiles = SamplePaths(sizes.T[..., None]).total_quantiles()
+        columns = dict(zip(map(quantile_name, LEVELS), quantiles.T.numpy(), strict=True))
         endless = torch.where(sizes.isnan(), torch.nan, sizes.isinf().double()).mean(0).numpy()
         return pd.DataFrame({"id": self.data.ids, "observed": self.data.workloads(None), **columns, "endless": endless})
 
@@ -90,6 +86,13 @@ class EventForecasts:
             return False
         terms = model.exogenous.source_terms(self.data.batch([0]).to(model.device).grid)
         return all((isinstance(t.source, Impulses) and t.source.at_origin) or not t.weight.any() for t in terms)
+
+    def _of_events(
+        self, horizon: int, rule: str, drivers: FutureDrivers, paths: int = PATHS, seed: int = 0
+    ) -> SamplePaths:
+        check_forecast(horizon, rule, drivers)
+        check_for_events(rule, drivers)
+        return SamplePaths(self.event_paths(horizon, paths=paths, seed=seed).transpose(0, 1))
 
     @cached_property
     def _final_sizes(self) -> Tensor:
@@ -109,7 +112,8 @@ class EventForecasts:
                 members = group.members[problem][group.members[problem] >= 0]
                 # A series' name seeds its paths, so that its neighbours do not change them.
                 seeds = [
-                    seed << 32 | zlib.crc32(self.data.ids[row].encode(errors="replace")) for row in batch.rows[members]
+                    int(seed) << 32 | zlib.crc32(self.data.ids[row].encode(errors="replace"))
+                    for row in batch.rows[members]
                 ]
                 values = near.draw(problem, paths, np.random.default_rng([seeds[0], 1]))
                 for member, own in zip(members, seeds, strict=True):
@@ -126,18 +130,16 @@ NO_FINAL_SIZE = (
 )
 
 
-def path_quantiles(paths: Tensor, levels: Sequence[float] = LEVELS) -> Tensor:
-    """Over the first dimension, with the levels last. Each is one of the paths' own values."""
-    if not len(levels) or not all(0 < level < 1 for level in levels):
-        raise InputError(f"levels must lie between 0 and 1, but got {levels!r}.")
-    ranks = [max(math.ceil(level * len(paths) - 1e-9) - 1, 0) for level in levels]
-    return paths.sort(0).values[ranks].movedim(0, -1)
-
-
-def path_mean(paths: Tensor) -> Tensor:
-    if share := float(paths.isinf().any(-1).double().mean(0).max()):
+def mean_of(paths: SamplePaths) -> Tensor:
+    if share := float(paths.counts.isinf().any(2).double().mean(1).max()):
         warn(f"Up to {share:.1%} of a series' paths run away, so its mean is infinite. Read the quantiles instead.")
-    return paths.mean(0)
+    return paths.counts.mean(1)
+
+
+def check_for_events(rule: str, drivers: FutureDrivers) -> None:
+    if rule not in ("model", "paths") or drivers != KNOWN:
+        what = "A what-if, or a rule for future drivers," if drivers != KNOWN else f"The forecast rule {rule}"
+        raise InputError(f"{what} is for counts. Leave it out, or count the events with --interval.")
 
 
 def check_event_forecast(task: Task, panel: Panel, horizon: int, step: float) -> None:
@@ -167,9 +169,7 @@ def check_event_forecast(task: Task, panel: Panel, horizon: int, step: float) ->
 
 
 def _check_paths(paths: int, seed: int, width: int) -> None:
-    for name, value, least in (("paths", paths, 1), ("seed", seed, 0)):
-        if not isinstance(value, int) or value < least:
-            raise InputError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+    check_draws(paths, seed)
     if paths * width > _MOST_VALUES:
         raise InputError(
             f"{paths:,} paths would hold {paths * width:,} counts, but the limit is {_MOST_VALUES:,}. "

@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mbpp.data import Batch, Panel
+from torch_mbpp.data import Batch
 from torch_mbpp.data.batching import plan_batches
 from torch_mbpp.errors import InputError
-from torch_mbpp.fitting.fitter import Solution
 from torch_mbpp.fitting.groups import alike, single_series
 from torch_mbpp.fitting.setup import warn_of_filled
 from torch_mbpp.fitting.status import NO_DATA
@@ -20,14 +19,14 @@ from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, SamplePaths, last_week, score
 from torch_mbpp.forecasting.blend import Blend
 from torch_mbpp.forecasting.calibration import LEVELS
+from torch_mbpp.forecasting.future_drivers import KNOWN
 from torch_mbpp.forecasting.paths import Sampler, default_paths
 from torch_mbpp.forecasting.predictive import WIDEST, left_out, warn_of_left_out
-from torch_mbpp.forecasting.rules import check_rule, require_counts
+from torch_mbpp.forecasting.rules import check_forecast, require_counts
 from torch_mbpp.inference._held_out import HeldOut
 from torch_mbpp.inference.blending import Blending
-from torch_mbpp.inference.event_forecasts import PATHS, EventForecasts, path_mean, path_quantiles
+from torch_mbpp.inference.event_forecasts import EventForecasts, mean_of
 from torch_mbpp.inference.one_step import check_one_step, in_order, one_step_of
-from torch_mbpp.inference.parameter_draws import Neighbourhood
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
 from torch_mbpp.inference.sampling import FitSampler
 from torch_mbpp.processes.filter.dice import check_draws
@@ -36,28 +35,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SERIES_IN_A_PART = 4096
-KNOWN = FutureDrivers()
 
 
 class Forecasts(EventForecasts):
     """Methods of :class:`~torch_mbpp.FitResult`."""
 
-    data: Panel
-    train: int | None
-    rows: Tensor
-    task: Task
-    solution: Solution
     _calibrations: dict[tuple[int, str, str], Calibration]
     #: What :meth:`blended` chose, which the rule ``"paths"`` then samples from.
     blend: Blend | None = None
-
-    if TYPE_CHECKING:
-
-        def _per_series(
-            self, function: Callable[[Task, Batch], Tensor], horizon: int = 0, drivers: FutureDrivers = KNOWN
-        ) -> Tensor: ...
-
-        def _neighbourhoods(self) -> Iterator[Neighbourhood]: ...
 
     def forecast(self, horizon: int, rule: ForecastRule = "model", *, drivers: FutureDrivers = KNOWN) -> Tensor:
         """Counts for ``horizon`` intervals after each training window, ``(series, horizon)``.
@@ -74,7 +59,7 @@ class Forecasts(EventForecasts):
             drivers: The drivers over the horizon; by default the panel's own.
         """
         if self.data.has_event_times:
-            return path_mean(self._of_events(horizon, rule, drivers))
+            return mean_of(self._of_events(horizon, rule, drivers))
         if rule == "paths":
             return self._from_paths(SamplePaths.forecast, horizon, drivers)
         return self._from_forecast(lambda predicted, _: predicted, horizon, rule, drivers)
@@ -140,7 +125,7 @@ class Forecasts(EventForecasts):
     ) -> Tensor:
         """Of each future count, ``(series, horizon, levels)``, from the paths or by :meth:`calibration`."""
         if self.data.has_event_times:
-            return path_quantiles(self._of_events(horizon, rule, drivers), levels)
+            return self._of_events(horizon, rule, drivers).quantiles(levels)
         if rule == "paths":
             return self._from_paths(lambda drawn: drawn.quantiles(levels), horizon, drivers)
         found, outside = self.calibration(horizon, rule, drivers=drivers), []
@@ -163,7 +148,7 @@ class Forecasts(EventForecasts):
     ) -> Tensor:
         """Of each series' total over the horizon, ``(series, levels)``, in the same way."""
         if self.data.has_event_times:
-            return path_quantiles(self._of_events(horizon, rule, drivers).sum(2), levels)
+            return self._of_events(horizon, rule, drivers).total_quantiles(levels)
         if rule == "paths":
             return self._from_paths(lambda drawn: drawn.total_quantiles(levels), horizon, drivers)
         found = self.calibration(horizon, rule, drivers=drivers)
@@ -185,7 +170,7 @@ class Forecasts(EventForecasts):
         count = default_paths(len(self.data), horizon) if paths is None else paths
         check_draws(count, seed)
         if self.data.has_event_times:
-            return self._of_events(horizon, rule, drivers, count, seed).transpose(0, 1)
+            return self._of_events(horizon, rule, drivers, count, seed).counts
         if rule == "paths":
             return self._from_paths(lambda drawn: drawn.counts, horizon, drivers, count, seed)
         found = self.calibration(horizon, rule, drivers=drivers)
@@ -228,11 +213,6 @@ class Forecasts(EventForecasts):
                     frames.append(one_step_of(self.task.take(rows), self.data, group.batch, self.train, fitted))
             yield in_order(frames)
 
-    def _of_events(self, horizon: int, rule: str, drivers: FutureDrivers, paths: int = PATHS, seed: int = 0) -> Tensor:
-        check_forecast(horizon, rule, drivers)
-        check_for_events(rule, drivers)
-        return self.event_paths(horizon, paths=paths, seed=seed)
-
     def _sampler(self, horizon: int, drivers: FutureDrivers) -> Sampler:
         return self._own_sampler if self.blend is None else self._blending.sampler(self.blend, drivers)
 
@@ -270,17 +250,3 @@ class Forecasts(EventForecasts):
         values = self._per_series(predict, horizon, drivers)
         warn_of_filled(torch.cat(filled), self.data, "over the horizon")
         return values
-
-
-def check_for_events(rule: str, drivers: FutureDrivers) -> None:
-    if rule not in ("model", "paths") or drivers != KNOWN:
-        what = "A what-if, or a rule for future drivers," if drivers != KNOWN else f"The forecast rule {rule}"
-        raise InputError(f"{what} is for counts. Leave it out, or count the events with --interval.")
-
-
-def check_forecast(horizon: int, rule: str, drivers: FutureDrivers) -> None:
-    if not isinstance(horizon, int | np.integer) or horizon < 1:
-        raise InputError(f"horizon must be a whole number of intervals, at least 1, but got {horizon!r}.")
-    if not isinstance(drivers, FutureDrivers):
-        raise InputError(f"drivers must be a FutureDrivers, such as FutureDrivers('recent_mean'), not {drivers!r}.")
-    check_rule(rule)

@@ -25,6 +25,10 @@ def leeway(parameters: int) -> float:
     return 4 + 1.5 * parameters
 
 
+def _is_on_bound(point: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return (point <= low + 1e-9) | (point >= high - 1e-9)
+
+
 @dataclass(frozen=True)
 class Neighbourhood:
     """Fitted problems in the fitter's coordinates. ``covariance`` holds several estimates; the largest counts."""
@@ -54,9 +58,8 @@ class Neighbourhood:
         centre, low, high = (
             part[:, problem].cpu().numpy() for part in (self.position, self.space.low, self.space.high)
         )
-        errors, root = self._spread(problem)
-        errors = np.minimum(errors, np.minimum(high - low, _WIDEST))
-        is_doubtful = (errors > _SMALL_ERROR).any() or ((centre <= low + 1e-9) | (centre >= high - 1e-9)).any()
+        errors, root = self._spread(problem, high - low)
+        is_doubtful = (errors > _SMALL_ERROR).any() or _is_on_bound(centre, low, high).any()
         low, high, kept = np.minimum(low, centre), np.maximum(high, centre), centre[None]
         for attempt in range(_ATTEMPTS):
             points = centre + generator.normal(size=(_PROPOSALS, len(centre))) @ root.T * errors / 2**attempt
@@ -80,10 +83,9 @@ class Neighbourhood:
         points = np.repeat(centre[:, None], count, axis=1)
         is_noise = np.array([c.is_amplitude and not (c.is_weight or c.in_kernel) for c in self.space.coordinates])
         for problem, row in enumerate(self.group.problems.tolist()):
-            errors, root = self._spread(problem)
-            errors = np.minimum(errors, np.minimum(high[problem] - low[problem], _WIDEST))
+            errors, root = self._spread(problem, high[problem] - low[problem])
             own = centre[problem]
-            is_held = (own <= low[problem] + 1e-9) | (own >= high[problem] - 1e-9)
+            is_held = _is_on_bound(own, low[problem], high[problem])
             root = root - root @ np.linalg.pinv(root[is_held]) @ root[is_held]
             normal = np.random.default_rng(row).normal(size=(count // 2, len(errors))) @ root.T
             normal = np.concatenate([normal, -normal])[: count - 1]
@@ -91,21 +93,22 @@ class Neighbourhood:
             points[problem, 1:] = np.where(is_noise, in_proportion, own + normal * errors)
         points = points.clip(np.minimum(low, centre)[:, None], np.maximum(high, centre)[:, None])
         owner = torch.arange(len(centre), device=self.position.device).repeat_interleave(count)
-        position = list(constant(points, self.position).flatten(0, 1).T)
-        values = self.space.natural(position, self.task.take(self.space.longest[owner]), owner)
+        values = self._natural(owner, points.reshape(len(owner), -1))
         return {name: value.view(-1, count) for name, value in values.items()}
 
-    def _spread(self, problem: int) -> tuple[np.ndarray, np.ndarray]:
-        """The standard errors, and a square root of the correlations."""
+    def _spread(self, problem: int, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The standard errors, no wider than the ``room`` between the bounds, and a square root of the correlations."""
         estimates = self.covariance[:, problem].nan_to_num(0).cpu().numpy()
         variances = estimates.diagonal(axis1=1, axis2=2).clip(1e-300)
         largest = np.log(variances).sum(1).argmax()
         errors = np.sqrt(variances[largest])
         strengths, directions = np.linalg.eigh((estimates[largest] / errors / errors[:, None]).clip(-1, 1))
-        return np.where(errors > 1e-100, errors, 0), directions * np.sqrt(strengths.clip(0))
+        return np.minimum(np.where(errors > 1e-100, errors, 0), room.clip(max=_WIDEST)), directions * np.sqrt(
+            strengths.clip(0)
+        )
 
-    def _natural(self, problem: int, points: np.ndarray) -> dict[str, Tensor]:
-        owner = self.space.longest.new_full((len(points),), problem)
+    def _natural(self, problems: Tensor | int, points: np.ndarray) -> dict[str, Tensor]:
+        owner = torch.as_tensor(problems, device=self.position.device).expand(len(points)).contiguous()
         return self.space.natural(
             list(constant(points, self.position).T), self.task.take(self.space.longest[owner]), owner
         )

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers, SamplePaths
 from torch_mbpp.inference import FitResult
-from torch_mbpp.inference.event_forecasts import PATHS, path_quantiles
-from torch_mbpp.inference.forecasts import check_for_events
+from torch_mbpp.inference.event_forecasts import PATHS, check_for_events
 from torch_mbpp.reporting._format import duration, number, percent
 from torch_mbpp.reporting.predictors import FitPredictor
 
@@ -70,7 +69,8 @@ class EventPredictor(FitPredictor):
     def by_step(self) -> pd.DataFrame:
         """Also quantiles of the events from the start of the series to each step's end."""
         paths, series = self._paths, len(self.panel)
-        so_far = path_quantiles(paths.cumsum(2), (0.1, 0.5, 0.9)).numpy() + self.panel.workloads(None)[:, None, None]
+        running = SamplePaths(paths.cumsum(2).transpose(0, 1))
+        so_far = running.quantiles((0.1, 0.5, 0.9)).numpy() + self.panel.workloads(None)[:, None, None]
         columns = {
             "id": np.repeat(self.panel.ids, self.steps),
             "step": np.tile(np.arange(1, self.steps + 1), series),

@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting import STATUSES
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.forecasting.future_drivers import KNOWN
+from torch_mbpp.forecasting.rules import check_forecast
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.checks import LAGS
-from torch_mbpp.inference.forecasts import KNOWN, check_forecast
 from torch_mbpp.reporting import _draw, _wording
 from torch_mbpp.reporting._moving import weekday_factors
 from torch_mbpp.reporting._traces import BAND, Counts, is_fitted, kernel_curve, narrowed, path_of, position_of, trace

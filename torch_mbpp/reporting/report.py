@@ -8,8 +8,8 @@ from tempfile import TemporaryDirectory
 from torch_mbpp.data.panel import check_window
 from torch_mbpp.errors import InputError, warn_of_no_effect
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
+from torch_mbpp.forecasting.future_drivers import KNOWN
 from torch_mbpp.inference import FitResult
-from torch_mbpp.inference.forecasts import KNOWN
 from torch_mbpp.reporting._traces import position_of
 from torch_mbpp.reporting.event_forecasts import predictor_of
 from torch_mbpp.reporting.page import REPORT_FILE, write_page

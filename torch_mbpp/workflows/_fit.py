@@ -11,8 +11,7 @@ from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.forecasting.continuation import check_exact
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.estimation import fit
-from torch_mbpp.inference.event_forecasts import check_event_forecast
-from torch_mbpp.inference.forecasts import check_for_events
+from torch_mbpp.inference.event_forecasts import check_event_forecast, check_for_events
 from torch_mbpp.inference.streams.ahead import check_ahead
 from torch_mbpp.io.saved_fit import save_fit
 from torch_mbpp.modulation.drift import shared_drift

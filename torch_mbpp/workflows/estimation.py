@@ -15,9 +15,9 @@ from torch_mbpp.fitting.fitter import BATCH_SIZE, Fitter
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import ForecastRule, FutureDrivers
 from torch_mbpp.forecasting.baselines import WEEK
+from torch_mbpp.forecasting.future_drivers import KNOWN
 from torch_mbpp.inference import Backtest, FitResult, backtesting, estimation
 from torch_mbpp.inference.contest import can_compete
-from torch_mbpp.inference.forecasts import KNOWN
 from torch_mbpp.io.sources import as_panel
 from torch_mbpp.kernels import Kernel
 from torch_mbpp.losses import Objective

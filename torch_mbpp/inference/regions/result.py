@@ -14,8 +14,8 @@ from torch_mbpp.data.alignment import on_one_clock
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.regions import RegionSolution, RegionSpace, solve
 from torch_mbpp.forecasting import FutureDrivers
+from torch_mbpp.forecasting.future_drivers import KNOWN
 from torch_mbpp.forecasting.regions import expected_path, region_paths
-from torch_mbpp.inference.forecasts import KNOWN
 from torch_mbpp.inference.linked import Pool
 from torch_mbpp.inference.one_step import one_step_frame, scored
 from torch_mbpp.inference.regions import uncertainty

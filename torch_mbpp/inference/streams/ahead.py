@@ -13,8 +13,8 @@ from torch_mbpp.data.streams import leading_stream
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.forecasting import FutureDrivers
+from torch_mbpp.forecasting.rules import check_forecast
 from torch_mbpp.forecasting.streams import added_events
-from torch_mbpp.inference.forecasts import check_forecast
 from torch_mbpp.inference.one_step import error_factor
 from torch_mbpp.losses import StreamsLoss
 from torch_mbpp.processes import Coupled

@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 from torch_mbpp.data import Batch, Panel
 from torch_mbpp.errors import InputError
 from torch_mbpp.fitting.status import NO_DATA
-from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, last_week, score
+from torch_mbpp.forecasting import Calibration, ForecastRule, FutureDrivers, SamplePaths, last_week, score
 from torch_mbpp.forecasting.calibration import LEVELS
+from torch_mbpp.forecasting.future_drivers import KNOWN
 from torch_mbpp.forecasting.streams import StreamsAhead
-from torch_mbpp.inference.event_forecasts import path_quantiles
-from torch_mbpp.inference.forecasts import KNOWN, Forecasts
+from torch_mbpp.inference.forecasts import Forecasts
 from torch_mbpp.inference.one_step import check_one_step, in_order, one_step_frame, scored
 from torch_mbpp.inference.streams.ahead import all_counted, batch_ahead, check_ahead, dispersions_of
 from torch_mbpp.processes import Coupled
@@ -38,7 +38,7 @@ class StreamForecasts(Forecasts):
 
     def forecast(self, horizon: int, rule: ForecastRule = "model", *, drivers: FutureDrivers = KNOWN) -> Tensor:
         """Expected counts ``(series, streams, steps)``, with no stream known after the training window."""
-        return self._stacked(lambda ahead, _: ahead.means(), horizon, rule, drivers, 1)
+        return self._stacked(StreamsAhead.means, horizon, rule, drivers, 1)
 
     def sample_paths(
         self,
@@ -52,11 +52,7 @@ class StreamForecasts(Forecasts):
         """``(series, streams, paths, steps)``. A path is one future of all the streams, at the fitted parameters."""
         count = self.path_count if paths is None else paths
         check_draws(count, seed)
-
-        def drawn(ahead: StreamsAhead, seed: int) -> dict[str, Tensor]:
-            return {name: part.transpose(0, 1) for name, part in ahead.paths(count, seed).items()}
-
-        return self._stacked(drawn, horizon, rule, drivers, count, seed)
+        return self._of_paths(lambda drawn: drawn.counts, horizon, rule, drivers, count, seed)
 
     def quantiles(
         self,
@@ -67,11 +63,7 @@ class StreamForecasts(Forecasts):
         drivers: FutureDrivers = KNOWN,
     ) -> Tensor:
         """Of the sample paths, ``(series, streams, steps, levels)``."""
-
-        def found(ahead: StreamsAhead, seed: int) -> dict[str, Tensor]:
-            return {name: path_quantiles(x, levels).mT for name, x in ahead.paths(self.path_count, seed).items()}
-
-        return self._stacked(found, horizon, rule, drivers, self.path_count).mT
+        return self._of_paths(lambda drawn: drawn.quantiles(levels).mT, horizon, rule, drivers, self.path_count).mT
 
     def total_quantiles(
         self,
@@ -82,11 +74,7 @@ class StreamForecasts(Forecasts):
         drivers: FutureDrivers = KNOWN,
     ) -> Tensor:
         """Of each stream's total over the horizon, ``(series, streams, levels)``."""
-
-        def found(ahead: StreamsAhead, seed: int) -> dict[str, Tensor]:
-            return {name: path_quantiles(x.sum(2), levels) for name, x in ahead.paths(self.path_count, seed).items()}
-
-        return self._stacked(found, horizon, rule, drivers, self.path_count)
+        return self._of_paths(lambda drawn: drawn.total_quantiles(levels), horizon, rule, drivers, self.path_count)
 
     def score(self, horizon: int, rule: ForecastRule = "model") -> dict[str, dict[str, float | None]]:
         """APE and sMAPE of the leading stream, beside those of ``"last_week"``."""
@@ -148,20 +136,33 @@ class StreamForecasts(Forecasts):
         count = max(1, _PATH_STEPS_AT_ONCE // size)
         return np.split(np.arange(len(self.data)), range(count, len(self.data), count))
 
-    @torch.no_grad()
-    def _stacked(
+    def _of_paths(
         self,
-        function: Callable[[StreamsAhead, int], dict[str, Tensor]],
+        read: Callable[[SamplePaths], Tensor],
         horizon: int,
         rule: str,
         drivers: FutureDrivers,
         paths: int,
         seed: int = 0,
     ) -> Tensor:
+        def by_stream(ahead: StreamsAhead) -> dict[str, Tensor]:
+            return {name: read(SamplePaths(x.transpose(0, 1))) for name, x in ahead.paths(paths, seed).items()}
+
+        return self._stacked(by_stream, horizon, rule, drivers, paths)
+
+    @torch.no_grad()
+    def _stacked(
+        self,
+        function: Callable[[StreamsAhead], dict[str, Tensor]],
+        horizon: int,
+        rule: str,
+        drivers: FutureDrivers,
+        paths: int,
+    ) -> Tensor:
         """``function`` gives each stream's values, with the series first and any steps last."""
         parts = []
         for ahead in self.continuations(horizon, rule, drivers, paths):
-            found = function(ahead, seed)
+            found = function(ahead)
             part = torch.stack(_padded([found[name] for name in self.data.stream_names]), dim=1)
             parts.append(part.where(self.is_fitted(ahead.batch).reshape(-1, *[1] * (part.ndim - 1)), torch.nan))
         return torch.cat(_padded(parts))
