@@ -50,6 +50,8 @@ def write_reference(app: Sphinx, page: str, source: list[str]) -> None:
             is_class = inspect.isclass(getattr(importlib.import_module(path), name))
             source[0] += f"\n.. auto{'class' if is_class else 'function'}:: {name}\n"
             source[0] += "   :show-inheritance:\n" * is_class
+            # Its methods are spread over private bases.
+            source[0] += "   :inherited-members:\n" * (name == "FitResult")
 
 
 def keep_punctuation(app: Sphinx, kind: str, name: str, member: object, options: object, lines: list[str]) -> None:
