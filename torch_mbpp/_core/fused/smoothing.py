@@ -19,7 +19,8 @@ def notes_of(layout: Layout, places: int, has_evidence: bool) -> dict[str, tuple
 
 
 def forwards(settings: tuple[Layout, tuple[int, ...]], carried: np.ndarray, **parts: Any) -> tuple[list, list]:
-    layout, places, told = settings[0], list(settings[1]), []
+    layout, places = settings[0], list(settings[1])
+    told: list[Any] = []
     state, covariance, used, record = filtered(layout, carried, parts)
     if len(parts["evidence"]):
         state, covariance, told = with_evidence(layout, state, covariance, *parts["evidence"])

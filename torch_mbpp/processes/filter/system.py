@@ -6,7 +6,7 @@ and the states of each drift. With several streams, each count is a run of one f
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -217,7 +217,8 @@ def _transfer_once_each(kernel: Kernel, widths: Tensor) -> Transfer:
     places = torch.stack(values, dim=1).unique(dim=0, return_inverse=True)[1]
     rows = places.new_empty(int(places.max()) + 1).scatter_(0, places, torch.arange(len(places), device=places.device))
     distinct = _transfer(kernel.given(rows=rows, validate=False), widths)
-    return replace(distinct, **{name: x[places] for name, x in vars(distinct).items() if isinstance(x, Tensor)})
+    spread: dict[str, Any] = {name: x[places] for name, x in vars(distinct).items() if isinstance(x, Tensor)}
+    return replace(distinct, **spread)
 
 
 def _factors(term: Term, transfer: Transfer, grid: Grid, endogenous: bool) -> Factors | None:
