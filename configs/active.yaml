@@ -1,4 +1,4 @@
-# The protocol of the paper's section 8, with its best method:
+# The protocol of the paper's section 8, with the closed form:
 #   mbpp download active
 #   mbpp fit --config configs/active.yaml --out runs/active
 data: active
