@@ -68,7 +68,8 @@ def resolve(app: Sphinx, env: BuildEnvironment, node: Element, text: Element) ->
     if node.get("refdomain") != "py":
         return None
     module = node.get("py:module")
-    for scope in ("", f"{module}.{node.get('py:class')}.", f"{module}.", "torch_mbpp."):
+    # Overloads are read from the source, so their annotations, such as Process, come without a module.
+    for scope in ("", f"{module}.{node.get('py:class')}.", f"{module}.", "torch_mbpp.", "torch_mbpp.processes."):
         try:
             found = pkgutil.resolve_name(scope + node["reftarget"])
         except (ImportError, AttributeError, ValueError):
