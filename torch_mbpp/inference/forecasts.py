@@ -26,9 +26,10 @@ from torch_mbpp.forecasting.rules import check_forecast, require_counts
 from torch_mbpp.inference._held_out import HeldOut
 from torch_mbpp.inference.blending import Blending
 from torch_mbpp.inference.event_forecasts import EventForecasts, mean_of
-from torch_mbpp.inference.one_step import check_one_step, in_order, one_step_of
+from torch_mbpp.inference.one_step import check_one_step, one_step_of
 from torch_mbpp.inference.predictions import predicted_future, without_unfitted
 from torch_mbpp.inference.sampling import FitSampler
+from torch_mbpp.inference.trajectory import in_order
 from torch_mbpp.processes.filter.dice import check_draws
 
 if TYPE_CHECKING:

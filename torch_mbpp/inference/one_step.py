@@ -59,13 +59,6 @@ def one_step_frame(panel: Panel, batch: Batch, scores: Tensor, fitted: Tensor) -
     return long_frame(panel, batch, columns).dropna(subset="observed")
 
 
-def in_order(frames: list["pd.DataFrame"]) -> "pd.DataFrame":
-    """Those of :func:`one_step_frame` as one, by series."""
-    import pandas as pd
-
-    return pd.concat(frames).astype({"id": str}).sort_index(kind="stable").reset_index(drop=True)
-
-
 @torch.no_grad()
 def one_step_of(task: Task, panel: Panel, batch: Batch, train: int, fitted: Tensor) -> "pd.DataFrame":
     """For a batch of whole series, with which the task is lined up."""

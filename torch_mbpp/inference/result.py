@@ -24,7 +24,7 @@ from torch_mbpp.inference.forecasts import Forecasts
 from torch_mbpp.inference.linked import Pool
 from torch_mbpp.inference.rows import SERIES_AT_ONCE
 from torch_mbpp.inference.summary import summarise
-from torch_mbpp.inference.trajectory import EVENT_BINS, long_frame, paths_of
+from torch_mbpp.inference.trajectory import EVENT_BINS, in_order, long_frame, paths_of
 from torch_mbpp.inference.uncertainty import RATIO, TWO_SIDED, Estimate
 from torch_mbpp.inference.warnings import RIVAL_WORDS, describe
 from torch_mbpp.processes import Coupled
@@ -210,11 +210,7 @@ class FitResult(Forecasts, Diagnostics):
         ``branching_ratio_realtime`` uses those up to its own interval, and the expected ``offspring`` those before it,
         but both with parameters from the whole window. Event times are counted into 100 intervals.
         """
-        import pandas as pd
-
-        frames = [long_frame(self.data, batch, columns) for batch, columns in self._paths]
-        table = pd.concat(frames).astype({"id": str}).sort_index(kind="stable")
-        return table.reset_index(drop=True)
+        return in_order([long_frame(self.data, batch, columns) for batch, columns in self._paths])
 
     @cached_property
     def _paths(self) -> list[tuple[Batch, dict[str, Tensor]]]:

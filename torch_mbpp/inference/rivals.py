@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_mbpp._core.terms import total_masses
 from torch_mbpp.data import Batch
 from torch_mbpp.fitting.task import Task, free_coordinates
+from torch_mbpp.forecasting.baselines import WEEK
 from torch_mbpp.inference.profile import Values, kernel_sizes
 from torch_mbpp.modulation import Drift, Modulation
 from torch_mbpp.modulation.change_point import ChangePoint
@@ -20,7 +21,6 @@ from torch_mbpp.observations import ReportNoise, Weekday
 from torch_mbpp.observations.week import days_covered
 from torch_mbpp.parameters import Domain, Real
 
-_WEEK = 7
 _LEAST_WEEKS = 3
 # An F statistic with 6 degrees of freedom passes this by chance about once in twenty times.
 _WEEKLY_HINT = 2.1
@@ -119,7 +119,7 @@ def unexcited(task: Task, batch: Batch, values: Values) -> Values:
     model, grid = task.at(values).model.on(batch), batch.grid
     outside = total_masses(model.source_terms(grid), grid)[:, grid.lead :]
     # A drift sets out from the first counts, wherever it goes later.
-    used = batch.mask if drift_in(model.background) is None else batch.mask & (batch.mask.cumsum(1) <= _WEEK)
+    used = batch.mask if drift_in(model.background) is None else batch.mask & (batch.mask.cumsum(1) <= WEEK)
     growth = (((batch.counts * used).sum(1) + 0.5) / outside.where(used, 0).sum(1)).nan_to_num(1, 1)
     fall = (_HARDLY_ANY / model.branching_ratio).clamp_max(1)
     weights = {c.name: values[c.name] * growth for c in free_coordinates(task) if c.is_weight}
@@ -130,26 +130,26 @@ def hints_at_a_week(task: Task, batch: Batch) -> Tensor:
     """Whether counts differ from their week's mean by their place in it. This only spares fits that would lose."""
     length = batch.counts.shape[1]
     never = torch.zeros_like(batch.lengths, dtype=torch.bool)
-    if length < _LEAST_WEEKS * _WEEK or any(isinstance(part, Weekday) for part in task.model.modules()):
+    if length < _LEAST_WEEKS * WEEK or any(isinstance(part, Weekday) for part in task.model.modules()):
         return never
     is_daily = (batch.edges.diff() == batch.edges[:, :2].diff()).all(1)
     if batch.calendar is not None:
         is_daily = is_daily & ((batch.calendar[:, 1] * batch.edges[:, :2].diff()[:, 0] - 1).abs() < 1e-6)
-    roots, seen = batch.counts.sqrt().unfold(1, _WEEK, 1), batch.mask.unfold(1, _WEEK, 1)
-    middle = _WEEK // 2
+    roots, seen = batch.counts.sqrt().unfold(1, WEEK, 1), batch.mask.unfold(1, WEEK, 1)
+    middle = WEEK // 2
     errors = (roots[..., middle] - roots.sum(2) / seen.sum(2).clamp_min(1)) * seen[..., middle]
-    day = torch.eye(_WEEK, dtype=errors.dtype, device=errors.device)[torch.arange(errors.shape[1]) % _WEEK]
+    day = torch.eye(WEEK, dtype=errors.dtype, device=errors.device)[torch.arange(errors.shape[1]) % WEEK]
     sizes = seen[..., middle].to(errors.dtype) @ day
     between = ((errors @ day) ** 2 / sizes.clamp_min(1)).sum(1)
-    within = (errors.square().sum(1) - between) / (sizes.sum(1) - _WEEK).clamp_min(1)
-    return is_daily & (batch.mask.sum(1) >= _LEAST_WEEKS * _WEEK) & (between / (_WEEK - 1) > _WEEKLY_HINT * within)
+    within = (errors.square().sum(1) - between) / (sizes.sum(1) - WEEK).clamp_min(1)
+    return is_daily & (batch.mask.sum(1) >= _LEAST_WEEKS * WEEK) & (between / (WEEK - 1) > _WEEKLY_HINT * within)
 
 
 def _roughness(batch: Batch) -> Tensor:
     """The variance that the counts' logarithm gains in an interval, judged a week apart."""
-    logs, both = batch.counts.log1p(), batch.mask[:, _WEEK:] & batch.mask[:, :-_WEEK]
-    squares = (logs[:, _WEEK:] - logs[:, :-_WEEK]).square() * both
-    return (squares.sum(1) / (_WEEK * both.sum(1).clamp_min(1))).clamp(1e-4, 0.1)
+    logs, both = batch.counts.log1p(), batch.mask[:, WEEK:] & batch.mask[:, :-WEEK]
+    squares = (logs[:, WEEK:] - logs[:, :-WEEK]).square() * both
+    return (squares.sum(1) / (WEEK * both.sum(1).clamp_min(1))).clamp(1e-4, 0.1)
 
 
 def _likeliest_step(batch: Batch) -> tuple[Tensor, Tensor]:

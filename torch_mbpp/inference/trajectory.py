@@ -184,3 +184,10 @@ def long_frame(panel: Panel, batch: Batch, columns: dict[str, Tensor]) -> "pd.Da
     series, stamps = rows[live.nonzero()[0]], panel.timeline.stamps(rows, batch.edges.expand(len(batch), -1).numpy())
     numbers = {name: column.cpu().numpy()[live] for name, column in columns.items()}
     return pd.DataFrame({"id": np.array(panel.ids, dtype=object)[series], "time": stamps[live], **numbers}, series)
+
+
+def in_order(frames: list["pd.DataFrame"]) -> "pd.DataFrame":
+    """Those of :func:`long_frame` as one, by series."""
+    import pandas as pd
+
+    return pd.concat(frames).astype({"id": str}).sort_index(kind="stable").reset_index(drop=True)

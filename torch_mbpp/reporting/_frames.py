@@ -12,9 +12,9 @@ from torch_mbpp.data import Batch, Panel
 from torch_mbpp.fitting.task import Task
 from torch_mbpp.inference import FitResult
 from torch_mbpp.inference.predictions import predicted_counts
+from torch_mbpp.inference.trajectory import EVENT_BINS
 
 _ROWS_AT_ONCE = 500_000
-_EVENT_BINS = 100
 
 
 def fitted_frame(panel: Panel, batch: Batch, fitted: Tensor) -> pd.DataFrame:
@@ -61,7 +61,7 @@ def missing_driver_metrics(panel: Panel, filled: Tensor) -> dict[str, Any]:
 
 
 def shown_counts(batch: Batch) -> Batch:
-    return batch if batch.events is None else batch.binned(_EVENT_BINS)
+    return batch if batch.events is None else batch.binned(EVENT_BINS)
 
 
 def observed_and_fitted(task: Task, batch: Batch) -> tuple[Batch, Tensor]:

@@ -17,8 +17,9 @@ from torch_mbpp.forecasting.calibration import LEVELS
 from torch_mbpp.forecasting.future_drivers import KNOWN
 from torch_mbpp.forecasting.streams import StreamsAhead
 from torch_mbpp.inference.forecasts import Forecasts
-from torch_mbpp.inference.one_step import check_one_step, in_order, one_step_frame, scored
+from torch_mbpp.inference.one_step import check_one_step, one_step_frame, scored
 from torch_mbpp.inference.streams.ahead import all_counted, batch_ahead, check_ahead, dispersions_of
+from torch_mbpp.inference.trajectory import in_order
 from torch_mbpp.processes import Coupled
 from torch_mbpp.processes.filter.dice import check_draws
 
