@@ -1,4 +1,4 @@
-"""The filter for several streams, which do not drift: a copy of ``processes.filter.recursion`` on its ``System``."""
+"""The filter for several streams, which neither drift nor deplete: a copy of ``processes.filter.recursion``."""
 
 import math
 
@@ -22,13 +22,11 @@ def advance(
     eps: float,
     floor_share: float,
     in_turn: bool,
-    is_recent: bool,
     states: np.ndarray,
     covariances: np.ndarray,
-    used: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    """Carry ``states``, ``covariances`` and ``used`` from time 0 to each series' ``ends``, in place.
+    """Carry ``states`` and ``covariances`` from time 0 to each series' ``ends``, in place.
 
     ``given`` is ``(numbers, series, intervals × streams)``, and ``found`` takes the means and variances.
     """
@@ -44,7 +42,7 @@ def advance(
     for row in range(len(states)):
         kinds, added, reading = _own(kind, row), _own(inputs, row), _own(weights, row)
         moves, effects = _own(transition, row), _own(effect, row)
-        timings, so_far = _own(timing, row), used[row]
+        timings = _own(timing, row)
         for i in range(size):
             updated[i] = states[row, i]
             for j in range(size):
@@ -74,7 +72,7 @@ def advance(
                     columns[d, i] = effects[own, d, i]
             for d in range(streams):
                 now, place = first + d, tally + d
-                log_ratio = given[4, row, now] - given[9, row, now] * so_far
+                log_ratio = given[4, row, now]
                 ratio = math.exp(log_ratio) if log_ratio != 0 else 1.0
                 outside, spread = given[2, row, now], math.sqrt(abs(covariance[place, place]) + eps**2)
                 floors[d] = floor_share * (outside + ratio * (spread + abs(added[t, 1, place]) / 2)) + eps
@@ -162,9 +160,6 @@ def advance(
                             entry = spreads[other, i, j] - shared[i] * slope[j] - slope[i] * shared[j]
                             spreads[other, i, j] = entry
                             covariance[i, j] += more * entry + unseen * surprises[other, i] * surprises[other, j]
-            latest = max(updated[tally], 0.0)
-            so_far = math.sqrt(latest + eps) if is_recent else so_far + latest
-        used[row] = so_far
         for i in range(size):
             states[row, i] = updated[i]
             for j in range(size):

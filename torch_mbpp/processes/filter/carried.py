@@ -94,10 +94,10 @@ def _of_streams(system: System, ends: Tensor) -> tuple[Tensor, Tensor, Tensor, T
     (rows, length), size = system.given.report.shape, system.start.shape[1]
     fixed = system.transition, system.effect, system.timing, system.kind, system.inputs
     arrays = (array(part.cpu()) for part in (*fixed, torch.stack(system.given), system.weights, ends))
-    found = np.zeros((rows, size)), np.zeros((rows, size, size)), np.zeros(rows), np.ones((2, rows, length))
-    advance(*arrays, system.tally, system.eps, system.floor, system.in_turn, system.is_recent, *found)
-    state, covariance, used, moments = map(torch.from_numpy, found)
-    return state, covariance, used, moments
+    found = np.zeros((rows, size)), np.zeros((rows, size, size)), np.ones((2, rows, length))
+    advance(*arrays, system.tally, system.eps, system.floor, system.in_turn, *found)
+    state, covariance, moments = map(torch.from_numpy, found)
+    return state, covariance, state.new_zeros(rows), moments
 
 
 def _read(tensor: Tensor) -> np.ndarray:
