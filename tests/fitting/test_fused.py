@@ -74,7 +74,7 @@ def test_a_whole_search_takes_the_same_steps(kernel, source, method, loss, monke
     plain, compiled = problems_of(mb.MBPP(kernel, source, method), loss, monkeypatch)
     owners = torch.tensor([3, 0, 1])
     starts = plain.space.starts(6, 0, False)[:, owners]
-    for steps in (0, 2, 8):
+    for steps in (0, 2, 12):
         expected, found = (
             minimise(plain, starts, owners, steps, 1e-5),
             fused_search(compiled)(starts, owners, steps, 1e-5),

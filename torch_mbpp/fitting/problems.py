@@ -27,6 +27,8 @@ _GPU_ELEMENTS = 8_000_000
 _FUSED_ROWS = 16_384
 # By then only the slowest starts are left, and it pays to try many steps for each even where one is dear.
 _SINGLE_STEPS = 20
+# The way to a corner of the box, and out of one, is long and flat.
+_CORNER_PATIENCE = 10
 
 
 class BatchProblems:
@@ -39,9 +41,8 @@ class BatchProblems:
         self.low, self.high = space.low, space.high
         # Each parameter that enters nonlinearly takes a start a step or two longer to find its valley.
         self.patience = max(1, 2 * sum(not coordinate.is_amplitude for coordinate in space.coordinates) - 1)
-        if task.model.is_discrete and self.patience > 3:
-            # At whole lags a shape has corners, such as all mass at lag 1, and the way to them is long and flat.
-            self.patience *= 2
+        if space.cornered:
+            self.patience = max(self.patience, _CORNER_PATIENCE)
         is_cheap = isinstance(task.loss, CountLoss) and task.model.has_fast_paths and task.model.method == "closed_form"
         self.single_steps = self.patience + 1 if is_cheap else _SINGLE_STEPS
         self.rescale = space.scale_is_free and members.shape[1] == 1

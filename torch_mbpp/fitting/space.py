@@ -6,6 +6,7 @@ the series, which stays near 1 while the amplitude itself may cross many orders 
 coupled streams, which may differ a thousandfold, a ratio too is searched as the share of its target's events.
 """
 
+import itertools
 import math
 from typing import cast
 
@@ -43,6 +44,8 @@ class SearchSpace:
         streams: The batch by stream.
         longest: Each problem's longest series.
         own_values: The task's parameters for each problem.
+        cornered: The coordinates of a shape whose best fits often lie in the corners of its box. At whole lags a power
+            law's corners are kernels in their own right, such as all mass at lag 1, or the same at every lag.
     """
 
     def __init__(self, task: Task, batch: Batch, members: Tensor, coordinates: list[Coordinate] | None = None) -> None:
@@ -72,6 +75,9 @@ class SearchSpace:
         self.stride = constant(strides, self.low)[:, None]
         self.is_weight = constant([c.is_weight for c in self.coordinates], self.low)[:, None] > 0
         self.is_mass = constant([c.is_mass for c in self.coordinates], self.low)[:, None] > 0
+        shape = {k: c.declaration.domain for k, c in enumerate(self.coordinates) if c.in_kernel and c.is_logarithmic}
+        is_wide = task.model.is_discrete and any(domain.discrete_search for domain in shape.values())
+        self.cornered = list(shape) if is_wide and len(shape) == 2 else []
         self.scale_is_free = self._is_homogeneous()
 
     def natural(self, position: list[Tensor], task: Task, owner: Tensor) -> dict[str, Tensor]:
@@ -84,12 +90,20 @@ class SearchSpace:
         return values | {c.name: values[c.name] / masses[c.name] for c in self.coordinates if c.is_mass}
 
     def starts(self, count: int, seed: int, warm: bool) -> Tensor:
-        """``(coordinates, problems, count)``: one central start, then a Latin hypercube that all problems share."""
+        """``(coordinates, problems, count)``: one central start, then a Latin hypercube that all problems share.
+
+        With more than one, the corners of a ``cornered`` shape follow.
+        """
         generator = np.random.default_rng(seed)
         strata = np.stack([generator.permutation(count - 1) for _ in self.coordinates])
         draws = (strata + generator.uniform(size=strata.shape)) / max(count - 1, 1)
         points = constant(np.concatenate([np.full((len(draws), 1), 0.5), draws], axis=1), self.low)
         starts = [self._start(draw) for draw in points.T]
+        for sides in itertools.product((self.low, self.high), repeat=2) if self.cornered and count > 1 else ():
+            corner = starts[0].clone()
+            for k, side in zip(self.cornered, sides, strict=True):
+                corner[k] = side[k]
+            starts.append(corner)
         if warm:
             starts[0] = self.position_of(self.own_values)
         return torch.clamp(torch.stack(starts, dim=2), self.low[..., None], self.high[..., None])

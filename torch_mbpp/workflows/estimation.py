@@ -69,7 +69,8 @@ def fit(
         priors: A density for each named parameter: from ``torch.distributions``, or such as ``{"beta": [2, 2]}``.
         rivals: Set self-excitation against a moving background, a weekly pattern and noise, and take the branching
             ratio's interval from them all. ``"auto"`` does so if the loss is ``"auto"``.
-        starts: Starting points for each set. Those that fall far behind the best are dropped early.
+        starts: Starting points for each set. Those that fall far behind the best are dropped early. The power
+            law under ``"hip"`` gets four more, at the corners of its shape's range.
         seed: Chooses the starts. The same seed gives the same fit.
         max_iterations: The most steps from one start.
         tolerance: A start stops when a step could lower its loss by less than this fraction.
