@@ -1,6 +1,7 @@
-"""Loops compiled by Numba for large fits on the CPU. Plain torch stays the definition, and the path on a GPU.
+"""Compiled loops for fits on the CPU. Plain torch stays the definition, and the path on a GPU.
 
-The submodules import Numba and compile on first use, so only work that repays that wait is sent to them.
+Those that import Numba take seconds to compile, so only work that repays that wait is sent to them. Those that go
+through ``scan`` take a fraction of a second.
 """
 
 from collections.abc import Callable, Iterator

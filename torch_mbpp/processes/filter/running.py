@@ -1,7 +1,7 @@
 """Running the filter in torch or compiled, and its derivatives."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -150,7 +150,7 @@ class _ByDifferences(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        run, rows = ctx.run, seed.shape[1]
+        run = ctx.run
         values = dict(zip(run._values(), ctx.saved_tensors, strict=True))
         wanted = [name for name, needed in zip(values, ctx.needs_input_grad[1:], strict=True) if needed]
         if torch.is_grad_enabled():
@@ -160,12 +160,17 @@ class _ByDifferences(torch.autograd.Function):
             moments = run._at(values)._in_torch()
             found = list(torch.autograd.grad(moments, inputs, seed, create_graph=True, materialize_grads=True))
         else:
-            signs = seed.new_tensor([1, -1])[:, None]
-            found = []
-            for name in wanted:
-                step = _TWO_SIDED_STEP * torch.where(values[name] != 0, values[name].abs(), _LEAST_SIZE)
-                both = {key: value.expand(2, rows) for key, value in values.items()}
-                above, below = run._at_each(both | {name: both[name] + signs * step})
-                slope = torch.where(seed != 0, seed * (above - below), 0).sum(dim=(0, 2)) / (2 * step)
-                found.append(slope.sum_to_size(values[name].shape))
+            # Two values, each moved up and down, fill the lanes of the compiled loop.
+            found = [slope for k in range(0, len(wanted), 2) for slope in _slopes(run, values, wanted[k : k + 2], seed)]
         return None, *map(dict(zip(wanted, found, strict=True)).get, values)
+
+
+def _slopes(run: Filter, values: dict[str, Tensor], names: list[str], seed: Tensor) -> Iterator[Tensor]:
+    """Of the moments along ``seed``, by each named value."""
+    sets = {name: value.expand(2 * len(names), seed.shape[1]).clone() for name, value in values.items()}
+    steps = [_TWO_SIDED_STEP * torch.where(values[name] != 0, values[name].abs(), _LEAST_SIZE) for name in names]
+    for k, (name, step) in enumerate(zip(names, steps, strict=True)):
+        sets[name][2 * k : 2 * k + 2] += seed.new_tensor([[1], [-1]]) * step
+    for name, step, (above, below) in zip(names, steps, run._at_each(sets).split(2), strict=True):
+        slope = torch.where(seed != 0, seed * (above - below), 0).sum(dim=(0, 2)) / (2 * step)
+        yield slope.sum_to_size(values[name].shape)
