@@ -38,4 +38,4 @@ def test_event_series_are_fitted_one_by_one_through_lightning(mbpp):
     mbpp([*SIMULATE, "--series", "3", "--out", "sim"])
     mbpp(f"fit {EVENTS} --out run")
     assert pd.read_csv("run/parameters.csv")["status"].isin(["converged", "at_bound"]).tolist() == [True] * 3
-    assert "--interval" in mbpp(f"fit {EVENTS} --horizon 3 --out other", 1)
+    assert "--interval" in mbpp(f"fit {EVENTS} --horizon 3 --forecast robust --out other", 1)

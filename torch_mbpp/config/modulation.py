@@ -72,7 +72,7 @@ def mark_kind(options: ModelOptions, panel: Panel | None) -> MarkKind | None:
     """``None`` for data without marks."""
     if panel is None or panel.storage.marks is None:
         return None
-    return likely_kind(panel.storage.marks.values) if options.mark_kind == "auto" else options.mark_kind
+    return options.mark_kind or likely_kind(panel.storage.marks.values)
 
 
 def _given(options: ModelOptions, panel: Panel | None) -> dict[str, list[Any]]:

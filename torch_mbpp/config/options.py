@@ -23,7 +23,7 @@ class ModelOptions:
             default), such as {covariates: background}; the harmonics' order, 1 by default; drift: walk or reverting;
             and depletion, by the total of events or by recent ones.
         fading: The branching ratio falls as 1 / (1 + t / halving), as a cascade grows stale.
-        mark_kind: Offspring grow as (1 + mark)^beta for a size, or exp(beta·mark) for a magnitude. auto: by range.
+        mark_kind: Offspring grow as (1 + mark)^beta for a size, or exp(beta·mark) for a magnitude; else by range.
         generation_time: A known kernel shape: {mean: 6.5, sd: 4.2}, or {weights: [...]} from lag 1.
         import_ratio: Imported cases have a branching ratio of their own.
         reporting: Effects of reporting: any of weekday, batched and noise.
@@ -68,7 +68,7 @@ class ModelOptions:
     pooled: list[str] = field(default_factory=list)
     priors: dict[str, Any] = field(default_factory=dict)
     fading: bool = False
-    mark_kind: Literal["auto", "size", "magnitude"] = "auto"
+    mark_kind: Literal["size", "magnitude"] | None = None
     stream_options: dict[str, Any] = field(default_factory=dict)
     blend: Literal["auto", "on", "off"] = "auto"
 

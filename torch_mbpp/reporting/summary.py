@@ -60,7 +60,7 @@ def model_line(model: ModelOptions, scenario: str, streams: int = 0) -> str:
     if known := model.generation_time:
         shape = "by lag" if "weights" in known else f"of mean {known['mean']:g} and sd {known['sd']:g} time units"
         kernel = f"known generation time {shape}"
-    if model.mark_kind != "auto":
+    if model.mark_kind:
         kernel += f", marks taken as {model.mark_kind}s"
     linked = {"shared": model.shared, "pooled": model.pooled, "a prior for": list(model.priors)}
     links = "".join(f"; {kind} {', '.join(names)}" for kind, names in linked.items() if names)
