@@ -147,3 +147,12 @@ def test_one_large_series_does_not_set_the_completeness_of_small_ones():
     frame = published([[0.5, 0.5]] + [[0.9, 0.1]] * 40)[0]
     frame.loc[frame.id == "s0", "y"] *= 100
     assert_close(nowcast(read(frame)).completeness.to_numpy()[1:], np.full(40, 0.9), 0.03)
+
+
+def test_a_blend_is_checked_on_history_that_came_with_the_first_release():
+    frame = published([[0.9, 0.1]] * 3)[0]
+    frame = frame.assign(issued=frame.issued.clip(lower=frame.issued.max())).drop_duplicates(
+        ["id", "date"], keep="last"
+    )
+    model = mb.MBPP(mb.ExponentialKernel(), mb.Constant(), reporting=Incomplete())
+    assert mb.fit(model, read(frame), mb.ConditionalLoss(), starts=1).blended(3).blend.cases >= 30

@@ -31,6 +31,7 @@ class Versions:
         lengths: Each series' intervals.
         rows: The series of each row of the panel.
         absent: What a count is before its first version: NaN or 0.
+        backdated: A window that ends before the first release sees that one, rather than nothing.
     """
 
     series: np.ndarray
@@ -42,6 +43,7 @@ class Versions:
     lengths: np.ndarray
     rows: np.ndarray
     absent: float
+    backdated: bool = False
 
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, rows=self.rows[rows])
@@ -56,6 +58,7 @@ class Versions:
         series, position = self.rows[rows], np.arange(counts.shape[1])
         window = np.where(lengths < self.lengths[series], lengths, np.inf if train is None else train)
         releases = np.searchsorted(self._releases, self.starts[series] + window + _ROUNDING) - 1
+        releases = releases.clip(0) if self.backdated else releases
         counts, completeness = counts.copy(), np.zeros((3, *counts.shape))
         completeness[0] = 1
         for release in np.unique(releases):

@@ -109,5 +109,7 @@ def _cut(panel: Panel, lengths: np.ndarray) -> Panel:
     short, width = copy.copy(panel), int(lengths.max())
     counts = panel.storage.counts.pad(np.arange(len(panel)), width)
     kept = Ragged.from_lengths(counts[np.arange(width) < lengths[:, None]], lengths)
-    short.storage = replace(panel.storage, counts=kept)
+    # Most of a table's history comes with its first release, which the whole window has seen.
+    versions = panel.storage.versions and replace(panel.storage.versions, backdated=True)
+    short.storage = replace(panel.storage, counts=kept, versions=versions)
     return short

@@ -18,6 +18,7 @@ from torch_mbpp.forecasting.local import Local
 from torch_mbpp.forecasting.paths import Sampler
 from torch_mbpp.inference._held_out import HeldOut, sample_of
 from torch_mbpp.inference.predictions import predicted_future
+from torch_mbpp.observations import Incomplete, Reporting, ReportNoise, Stages
 
 #: The weights before any backtest. A model with parts that the user chose starts with more.
 _PRIOR = {"model": 1.0, "flat": 1.0, "growth": 2.0, "shared": 2.0, "fading": 0.5, "driven": 0.5}
@@ -45,13 +46,18 @@ class Blending:
 
     @torch.no_grad()
     def choose(self, horizon: int, drivers: FutureDrivers) -> Blend:
-        prior = _PRIOR | ({} if self._is_plain else {"model": _CHOSEN_MODEL})
+        model = self._task.model
+        # Revisions are no choice of a model, and every candidate allows for them.
+        stages = [part for part in model.modules() if not isinstance(part, Incomplete | ReportNoise | Stages)]
+        has_parts = self._seasons or model.branching is not None or model.background is not None
+        is_chosen = has_parts or any(isinstance(part, Reporting) for part in stages)
+        prior = _PRIOR | ({"model": _CHOSEN_MODEL} if is_chosen else {})
         absent = {"shared": len(self._data) == 1, "driven": not self._drivers}
         if absent["shared"]:
             prior["growth"] += prior["shared"]
         prior = {name: weight for name, weight in prior.items() if not absent.get(name)}
         prior = {name: weight / sum(prior.values()) for name, weight in prior.items()}
-        enough = _ENOUGH_SLOW_CASES if self._task.model.needs_filter else _ENOUGH_CASES
+        enough = _ENOUGH_SLOW_CASES if is_chosen and model.needs_filter else _ENOUGH_CASES
         held_out = HeldOut(self._data, self._train, horizon, drivers, enough, apart=2)
         parts, outcomes = [], []
         for predicted, observed, batch in held_out.forecasts(held_out.refitted(self._task, self._rows, self.rule)):
