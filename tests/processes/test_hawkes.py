@@ -133,7 +133,10 @@ def test_an_offspring_before_every_immigrant_is_reported_and_the_loss_stays_fini
         (lambda: mb.fit(mb.ExponentialKernel(), mb.Panel.from_events([1], 2), mb.ICLLLoss()), "Use PPLLLoss"),
         (lambda: mb.fit(mb.Hawkes(mb.RayleighKernel(), mb.Constant()), [1, 2]), "so an MBPP"),
         (lambda: mb.fit(mb.Hawkes(mb.RayleighKernel(), mb.Augmented()), mb.Panel.from_events([1], 2)), "impulses"),
-        (lambda: mb.fit(mb.ExponentialKernel(), mb.Panel.from_events([1], 2)).forecast(3), "Count the events"),
+        (
+            lambda: mb.fit(mb.ExponentialKernel(), mb.Panel.from_events([1], 2)).forecast(3, "robust"),
+            "count the events",
+        ),
     ],
 )
 def test_data_and_loss_that_do_not_match_are_refused(call, message):
