@@ -77,8 +77,8 @@ def test_every_public_component_is_listed():
     }
     bases = (mb.Kernel, mb.Exogenous, mb.Driven, mb.Objective, mb.CountLoss)
     public = {value for name in mb.__all__ if isinstance(value := getattr(mb, name), type) and issubclass(value, bases)}
-    # These hold their model's kernel or suit one method alone, so they have tests of their own.
-    assert public - set(bases) - listed == {mb.SteadyPast, mb.ObservedPast, mb.Imports, mb.LagKernel}
+    # These hold their model's kernel, or suit one method or several streams alone, so they have tests of their own.
+    assert public - set(bases) - listed == {mb.SteadyPast, mb.ObservedPast, mb.Imports, mb.LagKernel, mb.StreamsLoss}
     assert {options["method"] for options in METHODS.values()} | {"renewal"} == set(mb.compensators.METHODS)
 
 
