@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 LOWEST ?= .venv-lowest
 
-.PHONY: install demo test test-lowest lint docs check-wheel check-released
+.PHONY: install demo test test-studies test-lowest lint docs check-wheel check-released
 
 install: $(READY)
 
@@ -16,7 +16,10 @@ demo: $(READY)
 	$(BIN)/mbpp demo --out runs/demo --overwrite
 
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal -m "not study"
+
+test-studies: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist worksteal -m study
 
 $(LOWEST)/.installed: pyproject.toml constraints.txt .ci/lowest-pins
 	$(PYTHON) -m venv $(LOWEST)

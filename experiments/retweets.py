@@ -1,5 +1,7 @@
 """One real cascade, forecast from its first hours to the end of its record."""
 
+import warnings
+
 import numpy as np
 
 import torch_mbpp as mb
@@ -14,7 +16,10 @@ def run(run: Run, data: str, hours: list[float], models: dict[str, dict], starts
     def forecast(name: str, end: float) -> list[str]:
         seen = times <= end
         panel = mb.Panel.from_events(times[seen], end, marks=followers[seen])
-        result = mb.fit(model_and_loss(panel, background="none", **models[name])[0], panel, starts=starts)
+        with warnings.catch_warnings():
+            # The record is in whole seconds, as the manual says.
+            warnings.filterwarnings("ignore", ".*share their time")
+            result = mb.fit(model_and_loss(panel, background="none", **models[name])[0], panel, starts=starts)
         paths = mb.SamplePaths(result.event_paths(1, times[-1] - end).transpose(0, 1))
         by_end = seen.sum() + paths.total_quantiles((0.5, 0.1, 0.9))[0]
         final = result.final_size().loc[0, ["q50", "q10", "q90"]]

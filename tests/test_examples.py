@@ -23,7 +23,13 @@ def covers_the_truth(names):
 OUTCOMES = {"layer_in_a_network": recovers_the_ratios, "posterior": covers_the_truth}
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+SCRIPTS = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.study] * (path.stem == "posterior"))
+    for path in sorted(EXAMPLES.glob("*.py"))
+]
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     if "import pyro" in script.read_text("utf-8"):
         pytest.importorskip("pyro")

@@ -8,6 +8,7 @@ from torch_mbpp import InputError
 CONFIGS = sorted((Path(__file__).parents[2] / "configs" / "experiments").glob("*.yaml"))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_every_config_runs_in_quick_mode(config, tmp_path, request):
     if "data/" in config.read_text():

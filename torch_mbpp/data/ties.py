@@ -8,8 +8,8 @@ _MANY = 0.25
 
 
 def tied_times(times: Ragged) -> int:
-    """How many of each series' sorted times equal the one before."""
-    repeats = np.flatnonzero(times.values[1:] == times.values[:-1]) + 1
+    """How many of each series' sorted times equal the one before. A cascade may well start with many at time 0."""
+    repeats = np.flatnonzero((times.values[1:] == times.values[:-1]) & (times.values[1:] != 0)) + 1
     return int((~np.isin(repeats, times.offsets)).sum())
 
 
