@@ -64,9 +64,6 @@ class TableOptions:
     time: list[str] = field(default_factory=list)
     count: str | None = None
     exogenous: list[str] = field(default_factory=list)
-    covariates: list[str] = field(default_factory=list)
-    population: str | None = None
-    as_of: str | None = None
     immigrants: str | None = None
     immigrant_times: str | None = None
     immigrant_counts: str | None = None
@@ -106,3 +103,6 @@ class TableOptions:
     stream_times: str | None = None
     stream_counts: str | None = None
     marks: str | None = None
+    covariates: list[str] = field(default_factory=list)
+    population: str | None = None
+    as_of: str | None = None

@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -51,7 +51,17 @@ class FitResult(Forecasts, Diagnostics):
             each row's :attr:`rival`, while ``model``, and with it the checks and forecasts, has none.
     """
 
-    def __new__(cls, task: Task | None = None, *_: Any, **__: Any) -> "FitResult":
+    def __new__(
+        cls,
+        task: Task | None = None,
+        solution: Solution | None = None,
+        data: Panel | None = None,
+        ids: list[str] | None = None,
+        rows: np.ndarray | None = None,
+        train: int | None = None,
+        contest: dict[str, Tensor] | None = None,
+    ) -> "FitResult":
+        # The arguments are spelt out because they are the class's signature. Copying passes none.
         if task is not None and isinstance(task.model, Coupled):
             from torch_mbpp.inference.streams import CoupledResult
 
