@@ -96,3 +96,11 @@ def test_the_report_leads_with_the_latest_ratio_and_plots_the_path_and_the_week(
     factors = [factor.item() for factor in result.model.reporting.factors().values()]
     assert [1 + bar.get_height() for bar in bars] == pytest.approx(factors)
     assert np.argmin(factors) == np.argmin(week)
+
+
+def test_a_joint_report_says_whose_path_it_shows(tmp_path):
+    counts = np.random.default_rng(0).poisson(50, (2, 20))
+    model = mb.MBPP(mb.LagKernel([1.0]), mb.Constant(), branching=mb.Drift())
+    result = mb.fit(model, mb.Panel(counts, ids=["north", "south"]), mb.ConditionalLoss(), joint=True, starts=1)
+    reporting.write_report(result, tmp_path / "report.html")
+    assert "in the first series, north," in (tmp_path / "report.html").read_text("utf-8")

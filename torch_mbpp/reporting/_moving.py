@@ -25,10 +25,12 @@ def findings(result: FitResult, row: int, position: int) -> Html:
     path = path_of(result, position)
     last, ratio = path.iloc[-1], result.branching_ratio[row].item()
     above, below = (path[f"{RATIO}_low"] > 1).mean(), (path[f"{RATIO}_high"] < 1).mean()
+    # Series that share their parameters still have a path each.
+    where = f" in the first series, {label(result.data.ids[position])}" if (result.rows == row).sum() > 1 else ""
     text = (
-        f"The branching ratio moves. At the end, each event directly triggers about {last[RATIO]:.2f} others (95% "
-        f"interval {last[f'{RATIO}_low']:.2f} to {last[f'{RATIO}_high']:.2f}). It was clearly above 1 for {above:.0%} "
-        f"of the time and clearly below for {below:.0%}; its mean over all events is {ratio:.2f}."
+        f"The branching ratio moves. At the end{where}, each event directly triggers about {last[RATIO]:.2f} others "
+        f"(95% interval {last[f'{RATIO}_low']:.2f} to {last[f'{RATIO}_high']:.2f}). It was clearly above 1 for "
+        f"{above:.0%} of the time and clearly below for {below:.0%}; its mean over all events is {ratio:.2f}."
     )
     return join(tag("p", text, kind="lead"), *map(warning, result.warnings[row]), _ratio(result, path, _CAPTION, True))
 
