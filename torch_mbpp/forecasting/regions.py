@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_mbpp.data import Batch
 from torch_mbpp.observations import GeneralisedPoisson
+from torch_mbpp.processes.filter.dice import inverse_gaussian
 from torch_mbpp.processes.regions import Regions
 from torch_mbpp.processes.regions.system import filtered
 
@@ -49,12 +50,10 @@ def _run(model: Regions, batch: Batch, paths: int, extra: Tensor, draw: Callable
 
 
 def _draw(mean: Tensor, variance: Tensor) -> Tensor:
-    """Large clusters take the generalised Poisson's limit, the inverse Gaussian (Michael, Schucany and Haas)."""
+    """Large clusters take the generalised Poisson's limit, the inverse Gaussian."""
     is_large = variance > _LARGEST_CLUSTERS * mean
     counts = GeneralisedPoisson(mean, torch.where(is_large, mean, variance)).sample()
     if not is_large.any():
         return counts
-    half = torch.randn_like(mean) ** 2 * variance / mean**2 / 2
-    factor = 1 + half + (half * (half + 2)).sqrt()
-    limit = mean * torch.where(torch.rand_like(mean) < factor / (1 + factor), 1 / factor, factor)
+    limit = inverse_gaussian(mean, variance, torch.randn_like(mean), 1 - torch.rand_like(mean))
     return torch.where(is_large, (limit + torch.rand_like(mean)).floor(), counts)

@@ -27,13 +27,10 @@ _LARGE_MEAN, _PRIOR_COUNTS = 10, 50
 
 
 class FitSampler:
-    """A sampler for batches of the panel. ``rows`` is each series' row of the task's parameters.
-
-    Without ``neighbourhoods``, the parameters are taken as known.
-    """
+    """A sampler for batches of the panel. ``rows`` is each series' row of the task's parameters."""
 
     def __init__(
-        self, task: Task, rows: Tensor, panel: Panel, train: int | None, neighbourhoods: Iterable[Neighbourhood] = ()
+        self, task: Task, rows: Tensor, panel: Panel, train: int | None, neighbourhoods: Iterable[Neighbourhood]
     ) -> None:
         check_exact(task.model)
         self._task, self._rows = task, rows

@@ -47,14 +47,19 @@ class Dice:
         """Poisson about an inverse Gaussian. That has the moments of the generalised Poisson and nearly its shape, and
         needs no loop over generations."""
         normal, chooser = self.normal(2).split(1, dim=1)
-        spread = (variance - mean).clamp_min(0) / mean**2 * normal**2
-        factor = 1 + spread / 2 + (spread + spread**2 / 4).sqrt()
-        rate = mean * torch.where(torch.special.ndtr(chooser) * (1 + factor) < 1, factor, 1 / factor)
+        rate = inverse_gaussian(mean, (variance - mean).clamp_min(0), normal, torch.special.ndtr(chooser))
         rates = iter(rate.nan_to_num(0).clamp(0, _LARGEST_DRAW).unflatten(0, (-1, self.paths)).numpy())
         return self._each(lambda generator: generator.poisson(next(rates))).to(rate).where(rate < _LARGEST_DRAW, rate)
 
     def _each(self, draw: Callable[[np.random.Generator], np.ndarray]) -> Tensor:
         return torch.from_numpy(np.concatenate([draw(generator) for generator in self._generators]))
+
+
+def inverse_gaussian(mean: Tensor, variance: Tensor, normal: Tensor, uniform: Tensor) -> Tensor:
+    """A draw with these moments, from a normal and a uniform one (Michael, Schucany and Haas)."""
+    spread = variance / mean**2 * normal**2
+    factor = 1 + spread / 2 + (spread + spread**2 / 4).sqrt()
+    return mean * torch.where(uniform * (1 + factor) < 1, factor, 1 / factor)
 
 
 def check_draws(paths: int, seed: int) -> None:
